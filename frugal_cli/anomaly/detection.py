@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.clusters import cluster_masses, corrected_p, describe_clusters, label_clusters
-from frugal_cli.anomaly.domain import in_spreads, interpolate, sample_scan
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scores import mixture_scores
-from frugal_cli.anomaly.spatial import SpatialReference
+from frugal_cli.anomaly.spatial.domain import in_spreads, interpolate, sample_scan
+from frugal_cli.anomaly.spatial.model import SpatialReference
 from frugal_cli.anomaly.voxels import Scan, to_volume, world_positions
 from frugal_cli.mixture.scaling import Scaling
-from frugal_cli.mri.coordinate_maps import sample
+from frugal_cli.mri.registration.coordinate_maps import sample
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 

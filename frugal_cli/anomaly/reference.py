@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import compress
 
-from frugal_cli.anomaly.spatial import SpatialReference
+from frugal_cli.anomaly.spatial.model import SpatialReference
 from frugal_cli.anomaly.thresholds import Calibration
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.coordinate_maps import CoordinateMap
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from frugal_cli.commands.standard import Out, Summary, command
+from frugal_cli.commands.options.standard import Out, Summary, command
 from frugal_cli.runtime.settings import Settings
 
 _COLUMNS = ("voxel_auroc", "average_precision", "lesion_recall", "voxel_fpr")

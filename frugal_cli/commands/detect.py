@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from frugal_cli.commands.reference_options import CohortPath, MinCluster
-from frugal_cli.commands.standard import Out, ParticipantLabel, Summary, comma_list, command
+from frugal_cli.commands.options.reference import CohortPath, MinCluster
+from frugal_cli.commands.options.standard import Out, ParticipantLabel, Summary, comma_list, command
 from frugal_cli.runtime.settings import Settings
 
 _LISTED_SUBJECTS = 10

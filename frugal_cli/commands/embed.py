@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from frugal_cli.commands.standard import Out, Summary, comma_list, command
+from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 
 if TYPE_CHECKING:
     from frugal_cli.runtime.settings import Settings

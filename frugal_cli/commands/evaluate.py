@@ -2,9 +2,9 @@ from typing import Annotated
 
 import typer
 
-from frugal_cli.commands import reference_options as shared
-from frugal_cli.commands.stack_options import GroupBy
-from frugal_cli.commands.standard import Out, Summary, comma_list, command
+from frugal_cli.commands.options import reference as shared
+from frugal_cli.commands.options.stacks import GroupBy
+from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 from frugal_cli.runtime.settings import Settings
 
 _HEADLINES = (

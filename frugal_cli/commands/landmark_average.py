@@ -2,9 +2,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from frugal_cli.commands.landmark_options import Align, KernelOrder, KernelWidth, LandmarkFiles, Weights
-from frugal_cli.commands.stack_options import GroupBy, Participants
-from frugal_cli.commands.standard import Out, Summary, command
+from frugal_cli.commands.options.landmarks import Align, KernelOrder, KernelWidth, LandmarkFiles, Weights
+from frugal_cli.commands.options.stacks import GroupBy, Participants
+from frugal_cli.commands.options.standard import Out, Summary, command
 from frugal_cli.runtime.errors import listing
 
 if TYPE_CHECKING:

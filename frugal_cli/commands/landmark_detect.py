@@ -2,9 +2,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from frugal_cli.commands import landmark_options as shared
-from frugal_cli.commands.stack_options import GroupBy, Participants
-from frugal_cli.commands.standard import Out, Summary, comma_list, command
+from frugal_cli.commands.options import landmarks as shared
+from frugal_cli.commands.options.stacks import GroupBy, Participants
+from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 from frugal_cli.runtime.errors import listing
 
 if TYPE_CHECKING:

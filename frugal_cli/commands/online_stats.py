@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from frugal_cli.commands.stack_options import Feature, Mask, Participants
-from frugal_cli.commands.standard import Out, Summary, comma_list, command
+from frugal_cli.commands.options.stacks import Feature, Mask, Participants
+from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 
 if TYPE_CHECKING:
     from frugal_cli.runtime.settings import Settings

@@ -2,8 +2,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from frugal_cli.commands.stack_options import Feature, GroupBy, Mask, Participants, StackPath
-from frugal_cli.commands.standard import Out, Summary, comma_list, command
+from frugal_cli.commands.options.stacks import Feature, GroupBy, Mask, Participants, StackPath
+from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 
 if TYPE_CHECKING:
     from frugal_cli.runtime.settings import Settings

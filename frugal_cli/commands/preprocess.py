@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from frugal_cli.commands.standard import Out, ParticipantLabel, Summary, comma_list, command
+from frugal_cli.commands.options.standard import Out, ParticipantLabel, Summary, comma_list, command
 from frugal_cli.runtime.settings import Settings
 
 

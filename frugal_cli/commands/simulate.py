@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from frugal_cli.commands.standard import Out, Summary, command
+from frugal_cli.commands.options.standard import Out, Summary, command
 from frugal_cli.runtime.settings import Settings
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from frugal_cli.inference.t_statistics import squared_error
+from frugal_cli.inference.statistics.t_statistics import squared_error
 from frugal_cli.runtime.arrays import Array
 
 _BLOCK_SITES = 2**14

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.mixture import kernels
-from frugal_cli.mixture.lanes import aligned_zeros
 from frugal_cli.mixture.model import LN2, Mixture
+from frugal_cli.mixture.simd import aligned_zeros
 from frugal_cli.mixture.special import student_terms
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel

@@ -7,7 +7,7 @@ other family's branches away. `model.Mixture.packed` gives the parameters; logar
 
 from typing import Any
 
-from frugal_cli.mixture.lanes import WIDTH, exp2, filled, load, log2, maximum, registers, store
+from frugal_cli.mixture.simd import WIDTH, exp2, filled, load, log2, maximum, registers, store
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.mixture import kernels
-from frugal_cli.mixture.lanes import WIDTH, aligned_zeros
+from frugal_cli.mixture.simd import WIDTH, aligned_zeros
 from frugal_cli.mixture.special import student_terms
 from frugal_cli.runtime.arrays import Array
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frugal_cli.mri.coordinate_maps import sample, voxel_positions
 from frugal_cli.mri.grids import Box, subgrid
+from frugal_cli.mri.registration.coordinate_maps import sample, voxel_positions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.jit import kernel

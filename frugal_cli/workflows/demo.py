@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from frugal_cli.anomaly.evaluation import LesionTally
-from frugal_cli.io.cohorts import read_cohort
-from frugal_cli.io.images import open_image
-from frugal_cli.io.scans import ScanFiles, scan_files
+from frugal_cli.io.formats.images import open_image
+from frugal_cli.io.study.cohorts import read_cohort
+from frugal_cli.io.study.scans import ScanFiles, scan_files
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
@@ -14,7 +14,7 @@ from frugal_cli.runtime.files import PathLike, atomic_write
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.detect import detect
 from frugal_cli.workflows.fit_reference import fit_reference
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.simulate import simulate
 
 _REFERENCES = {"published": False, "spatial": True}
@@ -65,7 +65,7 @@ def demo(out: PathLike, *, settings: Settings = DEFAULT_SETTINGS) -> Report:
             run.metrics[name] = _against_truth(run.out / maps, patients)
         page = None
         if settings.html:
-            from frugal_cli.reports.demo_page import comparison_picture, demo_page
+            from frugal_cli.reports.pages.demo import comparison_picture, demo_page
 
             shown = patients[0]
             assert shown.truth is not None

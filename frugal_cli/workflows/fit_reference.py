@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.cohorts import read_cohort
-from frugal_cli.io.identifiers import id_key
-from frugal_cli.io.references import load_reference, load_samples, save_reference
+from frugal_cli.io.state.references import load_reference, load_samples, save_reference
+from frugal_cli.io.study.cohorts import read_cohort
+from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows._fitting import Fitted, fit_controls
-from frugal_cli.workflows._reference_options import check_subjects, resolve_options, warn_of_mixed_groups
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.fitting import Fitted, fit_controls
+from frugal_cli.workflows.shared.reference_options import (
+    check_subjects,
+    resolve_options,
+    warn_of_mixed_groups,
+)
+from frugal_cli.workflows.shared.run import Run
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -109,7 +113,7 @@ def fit_reference(
         run.metrics |= _metrics(fitted)
         page = None
         if settings.html:
-            from frugal_cli.reports.fit_reference_page import fit_reference_page
+            from frugal_cli.reports.pages.fit_reference import fit_reference_page
 
             page = fit_reference_page(
                 fitted.reference, fitted.samples, fitted.fit.trace, fitted.selection, run.metrics

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from frugal_cli.geometry import sphere
-from frugal_cli.geometry.sphere_means import Resultant, RunningMean, batch_mean, measure
-from frugal_cli.io.sphere_points import PointStack, open_points
-from frugal_cli.io.sphere_state import SavedPoints, read_saved, write_saved
+from frugal_cli.geometry.sphere.means import Resultant, RunningMean, batch_mean, measure
+from frugal_cli.io.stacks.sphere_points import PointStack, open_points
+from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -19,7 +19,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.runtime.workers import Workers
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 
 _ESTIMATORS = ("incremental", "batch", "extrinsic")
 # The batch mean takes a pass over the subjects for each step; up to this many values stay in memory.
@@ -119,7 +119,7 @@ def ifme(
         _write(run, source, maps)
         page = None
         if settings.html:
-            from frugal_cli.reports.ifme_page import ifme_page
+            from frugal_cli.reports.pages.ifme import ifme_page
 
             page = ifme_page(run.metrics, source.stack.layout, maps)
         # A batch mean goes on incrementally: its state is the same.

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from frugal_cli.geometry import sphere
-from frugal_cli.geometry.pga import METHODS, SPARE_COMPONENTS, Analysis, IncrementalPGA
-from frugal_cli.inference.sphere_classification import classify, held_out
-from frugal_cli.io.groups import require_independent
-from frugal_cli.io.sphere_points import PointStack, open_points
-from frugal_cli.io.sphere_state import SavedPoints, read_saved, write_saved
-from frugal_cli.io.tables import as_columns, write_table
+from frugal_cli.geometry.sphere.pga import METHODS, SPARE_COMPONENTS, Analysis, IncrementalPGA
+from frugal_cli.inference.statistics.sphere_classification import classify, held_out
+from frugal_cli.io.formats.tables import as_columns, write_table
+from frugal_cli.io.stacks.sphere_points import PointStack, open_points
+from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
+from frugal_cli.io.study.groups import require_independent
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -20,7 +20,7 @@ from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 
 _DEFAULT_COMPONENTS = 10
 _MODE_DEVIATIONS = 2
@@ -99,7 +99,7 @@ def ipga(
             _classify(run, source, members, method, count, repeats, test_fraction)
         page = None
         if settings.html:
-            from frugal_cli.reports.ipga_page import ipga_page
+            from frugal_cli.reports.pages.ipga import ipga_page
 
             page = ipga_page(
                 run.metrics, source.stack.layout, analysis, np.array(list(scores.values())), labels

@@ -6,8 +6,8 @@ from frugal_cli.io.landmarks.collection import read_landmarks
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows import _landmarks
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared import landmarks as _landmarks
+from frugal_cli.workflows.shared.run import Run
 
 
 def landmark_average(
@@ -44,7 +44,7 @@ def landmark_average(
         _landmarks.save_average(run, study, average, average.shots, subjects)
         if not settings.html:
             return run.finish()
-        from frugal_cli.reports.landmark_average_page import average_page
+        from frugal_cli.reports.pages.landmark_average import average_page
 
         return run.finish(
             average_page(run.parameters, run.metrics, average, study.shapes, landmarks.labels, subjects)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.geometry.landmark_average import shoot_all
-from frugal_cli.geometry.procrustes import principal_axes
-from frugal_cli.inference.landmark_permutation import compare_groups
-from frugal_cli.inference.predictive import PREDICTOR_OVERLAP, Predictive, predict_groups
-from frugal_cli.inference.resampling import plan_relabellings
-from frugal_cli.io.groups import CONTROL_NAMES, group_key, require_independent
+from frugal_cli.geometry.landmarks.average import shoot_all
+from frugal_cli.geometry.landmarks.procrustes import principal_axes
+from frugal_cli.inference.permutation.resampling import plan_relabellings
+from frugal_cli.inference.predictive.regions import PREDICTOR_OVERLAP, Predictive, predict_groups
+from frugal_cli.inference.statistics.landmark_groups import compare_groups
+from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.landmarks.collection import LandmarkSet, read_landmarks
-from frugal_cli.io.tables import write_table
+from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, require_independent
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -20,8 +20,8 @@ from frugal_cli.runtime.errors import InputError, RunError, listing, require_cho
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows import _landmarks
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared import landmarks as _landmarks
+from frugal_cli.workflows.shared.run import Run
 
 _MIXED_R_HAT = 1.1
 _ALPHA = 0.05
@@ -169,7 +169,7 @@ def landmark_detect(
         table = _save_landmarks(run, landmarks.labels, _by_group(momenta, controls, kept), predictive, tests)
         if not settings.html:
             return run.finish()
-        from frugal_cli.reports.landmark_detect_page import detect_page
+        from frugal_cli.reports.pages.landmark_detect import detect_page
 
         return run.finish(
             detect_page(

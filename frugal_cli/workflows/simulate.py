@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.images import open_image, write_image
-from frugal_cli.io.tables import as_columns, write_table
+from frugal_cli.io.formats.images import open_image, write_image
+from frugal_cli.io.formats.tables import as_columns, write_table
+from frugal_cli.io.study.atlases import read_template
+from frugal_cli.phantoms.brains import FEATURES, STRUCTURES, Anatomy, Lesions, simulate_brain
 from frugal_cli.reports.report import Report
+from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
 from frugal_cli.runtime.errors import require_range
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.receipts import Outcome, run_once, work_key
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.simulate.brains import FEATURES, STRUCTURES, Anatomy, Lesions, simulate_brain
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 
 _MOST_SUBJECTS = 10_000
 
@@ -90,7 +90,7 @@ def simulate(
         run.metrics |= {"controls": controls, "patients": patients, "voxels": len(anatomy.points)}
         page = None
         if settings.html and not run.metrics.get("failed"):
-            from frugal_cli.reports.simulate_page import simulate_page
+            from frugal_cli.reports.pages.simulate import simulate_page
 
             shown = rows[-1]
             maps = {

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.geometry.harmonic_fit import Expansion, degrees_and_orders, fit_harmonics, sphere_directions
-from frugal_cli.io.surfaces import Surface, read_surface, write_surface
-from frugal_cli.io.tables import write_table
-from frugal_cli.io.vertex_data import read_vertex_data, write_vertex_data
+from frugal_cli.geometry.harmonics.fit import Expansion, degrees_and_orders, fit_harmonics, sphere_directions
+from frugal_cli.io.formats.surfaces import Surface, read_surface, write_surface
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.formats.vertex_data import read_vertex_data, write_vertex_data
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -18,7 +18,7 @@ from frugal_cli.runtime.errors import InputError, require_choice, require_range
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 
 _DEFAULT_DEGREES = {"harmonic": 40, "laplace-beltrami": 15}
 # How far the radii of a sphere may vary: their SD over their mean.
@@ -91,7 +91,7 @@ def _choose_degree(degree: int | None, basis: str, values: Array, source: Path) 
 def _harmonic_fit(run: Run, points: Array, values: Array, degree: int, *, bandwidth: float) -> Expansion:
     missing, bridged = ~np.isfinite(values).all(axis=1), None
     if missing.any():
-        from frugal_cli.geometry.harmonic_holes import bridge_holes
+        from frugal_cli.geometry.harmonics.holes import bridge_holes
 
         bridged = bridge_holes(points, values, degree)
     run.metrics["bridged_vertices"] = 0 if bridged is None else int(missing.sum())
@@ -108,7 +108,7 @@ def _harmonic_fit(run: Run, points: Array, values: Array, degree: int, *, bandwi
 
 
 def _mesh_fit(surface: Surface, values: Array) -> Callable[..., Expansion]:
-    from frugal_cli.geometry.harmonic_mesh import fit_eigenfunctions, mesh_laplacian
+    from frugal_cli.geometry.harmonics.mesh import fit_eigenfunctions, mesh_laplacian
 
     if not np.isfinite(values).all():
         raise InputError(
@@ -194,6 +194,6 @@ def spharm(
         }
         if not settings.html:
             return run.finish()
-        from frugal_cli.reports.spharm_page import spharm_page
+        from frugal_cli.reports.pages.spharm import spharm_page
 
         return run.finish(spharm_page(run.parameters, run.metrics, mesh, values, fit))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harness import show
 
-from frugal_cli.io.tables import read_table
+from frugal_cli.io.formats.tables import read_table
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.evaluate import evaluate
 

@@ -13,8 +13,8 @@ import numpy as np
 from harness import best_seconds, run_frugal, show
 from scipy import stats
 
-from frugal_cli.io.tables import write_table
-from frugal_cli.simulate.groups import smooth_noise
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.phantoms.groups import smooth_noise
 
 SUBJECTS, SHAPE, PERMUTATIONS, JOBS = 100, (50, 50, 40), 5000, 2
 # nilearn's TFCE would take over an hour; its time for a permutation is measured on these few.

@@ -18,7 +18,7 @@ import numpy as np
 from harness import best_seconds, run_frugal, show
 from sklearn.mixture import GaussianMixture
 
-from frugal_cli.io.tables import read_table, write_table
+from frugal_cli.io.formats.tables import read_table, write_table
 from frugal_cli.mixture.expectation import expect
 from frugal_cli.mixture.online_em import fit_sample
 from frugal_cli.mixture.scaling import Scaling

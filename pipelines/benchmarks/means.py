@@ -13,15 +13,15 @@ from harness import best_seconds, run_frugal, show
 from pyriemann.geometry.mean import mean_logeuclid, mean_riemann
 
 from frugal_cli.geometry import spd, sphere
-from frugal_cli.geometry.pga import SPARE_COMPONENTS, IncrementalPGA, batch_pga
-from frugal_cli.geometry.spd_means import LogMoments, affine_mean
-from frugal_cli.geometry.sphere_means import RunningMean, mean_of
-from frugal_cli.io.images import SYMMETRIC_MATRIX_INTENT, write_image
-from frugal_cli.io.layouts import VolumeLayout
-from frugal_cli.io.tables import write_table
+from frugal_cli.geometry.spd.means import LogMoments, affine_mean
+from frugal_cli.geometry.sphere.means import RunningMean, mean_of
+from frugal_cli.geometry.sphere.pga import SPARE_COMPONENTS, IncrementalPGA, batch_pga
+from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.stacks.layouts import VolumeLayout
+from frugal_cli.phantoms.spheres import varying_groups, wrapped_normal
+from frugal_cli.phantoms.tensors import log_normal, ring_logs
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.simulate.spheres import varying_groups, wrapped_normal
-from frugal_cli.simulate.tensors import log_normal, ring_logs
 
 SUBJECTS = 10
 

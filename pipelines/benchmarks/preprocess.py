@@ -13,13 +13,13 @@ from harness import best_seconds, run_frugal, show
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.gradients import write_gradients
-from frugal_cli.io.images import open_image, write_image
-from frugal_cli.mri.coordinate_maps import voxel_positions
-from frugal_cli.mri.foreground import foreground
+from frugal_cli.io.formats.gradients import write_gradients
+from frugal_cli.io.formats.images import open_image, write_image
+from frugal_cli.io.study.atlases import read_template
+from frugal_cli.mri.anat.foreground import foreground
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.simulate.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
+from frugal_cli.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 
 
 def dipy_recipe(path):

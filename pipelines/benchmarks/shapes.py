@@ -15,13 +15,14 @@ sys.path.append(str(Path(__file__).resolve().parents[2]))
 import numpy as np
 from harness import best_seconds, run_frugal, show
 
-from frugal_cli.geometry.harmonic_fit import fit_harmonics
-from frugal_cli.geometry.landmark_average import average_shapes
-from frugal_cli.geometry.landmark_kernels import Kernel
-from frugal_cli.geometry.procrustes import radius
-from frugal_cli.io.surfaces import write_surface
-from frugal_cli.simulate import shapes
-from tests.geometry import harmonic_twin, landmark_twin
+from frugal_cli.geometry.harmonics.fit import fit_harmonics
+from frugal_cli.geometry.landmarks.average import average_shapes
+from frugal_cli.geometry.landmarks.kernels import Kernel
+from frugal_cli.geometry.landmarks.procrustes import radius
+from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.phantoms import shapes
+from tests.geometry.harmonics import twin as harmonic_twin
+from tests.geometry.landmarks import twin as landmark_twin
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -55,7 +56,7 @@ def average_against_twin():
         return landmark_twin.flow(start, momenta, steps)
 
     ours = best_seconds(average)
-    with mock.patch("frugal_cli.geometry.landmark_geodesics.flow", numpy_flow):
+    with mock.patch("frugal_cli.geometry.landmarks.geodesics.flow", numpy_flow):
         twin = best_seconds(average, 1)
     assert found[0].converged and np.allclose(found[0].template.shape, found[-1].template.shape, atol=1e-5)
     name = "average of 200 × 100 3-D landmarks: times faster than the NumPy twin"

@@ -8,11 +8,11 @@ enumeration, closed forms and the nominal level. Its study of 356 brains needs d
 import numpy as np
 from scipy import stats
 
-from frugal_cli.inference.correlations import CorrelationDifference, normal_p
-from frugal_cli.inference.permutation import observe, permutation_test
-from frugal_cli.inference.plans import make_plan, step_correlation
-from frugal_cli.inference.t_statistics import GroupT
-from frugal_cli.simulate.groups import correlated_pairs
+from frugal_cli.inference.permutation.engine import observe, permutation_test
+from frugal_cli.inference.permutation.plans import make_plan, step_correlation
+from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
+from frugal_cli.inference.statistics.t_statistics import GroupT
+from frugal_cli.phantoms.groups import correlated_pairs
 
 NULL_STUDIES = 4000
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.geometry.landmark_average import average_shapes
-from frugal_cli.geometry.landmark_kernels import Kernel
+from frugal_cli.geometry.landmarks.average import average_shapes
+from frugal_cli.geometry.landmarks.kernels import Kernel
+from frugal_cli.io.formats.tables import read_table
 from frugal_cli.io.landmarks.collection import read_landmarks
-from frugal_cli.io.tables import read_table
-from frugal_cli.simulate.shapes import ellipses_and_hearts, heart
+from frugal_cli.phantoms.shapes import ellipses_and_hearts, heart
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.landmark_detect import landmark_detect
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.images import write_image
-from frugal_cli.io.tables import as_columns, read_table, write_table
-from frugal_cli.simulate.brains import FEATURES, STRUCTURES, Anatomy, simulate_brain
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.tables import as_columns, read_table, write_table
+from frugal_cli.io.study.atlases import read_template
+from frugal_cli.phantoms.brains import FEATURES, STRUCTURES, Anatomy, simulate_brain
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.evaluate import evaluate
 

@@ -7,11 +7,11 @@ methods differ from each other, and not in their level. pipelines/benchmarks/mea
 import numpy as np
 
 from frugal_cli.geometry import sphere
-from frugal_cli.geometry.sphere_means import Resultant, RunningMean, mean_of
-from frugal_cli.inference.sphere_classification import classify
-from frugal_cli.mri.shape_transform import boundary_of, schrodinger_transform
+from frugal_cli.geometry.sphere.means import Resultant, RunningMean, mean_of
+from frugal_cli.inference.statistics.sphere_classification import classify
+from frugal_cli.mri.anat.shape_transform import boundary_of, schrodinger_transform
+from frugal_cli.phantoms.spheres import bent_nucleus, wrapped_normal
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.simulate.spheres import bent_nucleus, wrapped_normal
 
 # Each repeat is one site of a product of spheres.
 POLES = np.tile([0.0, 0, 1], (100, 1))

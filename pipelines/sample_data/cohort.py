@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.images import write_image
-from frugal_cli.io.tables import as_columns, write_table
-from frugal_cli.simulate.brains import FEATURES, STRUCTURES, Anatomy, Lesions, simulate_brain
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.tables import as_columns, write_table
+from frugal_cli.io.study.atlases import read_template
+from frugal_cli.phantoms.brains import FEATURES, STRUCTURES, Anatomy, Lesions, simulate_brain
 
 RESOLUTION_MM = 7.0
 # Rounded values compress to a fraction of the size.

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.images import write_image
-from frugal_cli.io.npy import write_npy
-from frugal_cli.io.tables import write_table
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.npy import write_npy
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.phantoms import groups
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.simulate import groups
 
 SUBJECTS = 24
 SHAPE = (18, 20, 16)

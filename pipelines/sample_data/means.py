@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.geometry import spd, sphere
-from frugal_cli.io.gradients import write_gradients
-from frugal_cli.io.images import write_image
-from frugal_cli.io.npy import write_npy
-from frugal_cli.io.tables import write_table
-from frugal_cli.io.tensors import TENSOR_ORDERS
-from frugal_cli.mri.coordinate_maps import voxel_positions
-from frugal_cli.mri.gradients import Gradients, fsl_frame
-from frugal_cli.mri.odf_harmonics import hemisphere
+from frugal_cli.io.formats.gradients import write_gradients
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.npy import write_npy
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.stacks.tensors import TENSOR_ORDERS
+from frugal_cli.mri.dwi.gradients import Gradients, fsl_frame
+from frugal_cli.mri.dwi.odf_harmonics import hemisphere
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.phantoms import spheres, tensors
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.simulate import spheres, tensors
 
 
 def centred_grid(shape, mm):

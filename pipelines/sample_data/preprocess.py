@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.gradients import write_gradients
-from frugal_cli.io.images import write_image
-from frugal_cli.io.tables import write_table
+from frugal_cli.io.formats.gradients import write_gradients
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.study.atlases import read_template
+from frugal_cli.phantoms.brains import STRUCTURES
+from frugal_cli.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 from frugal_cli.runtime.files import write_json
-from frugal_cli.simulate.brains import STRUCTURES
-from frugal_cli.simulate.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 
 CREDIT = (
     "Simulated by frugal; no person was scanned. The anatomy follows the tissue maps of the ICBM 2009a "

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.formats.vertex_data import write_vertex_data
 from frugal_cli.io.landmarks.markups import write_markups
-from frugal_cli.io.surfaces import write_surface
-from frugal_cli.io.tables import write_table
-from frugal_cli.io.vertex_data import write_vertex_data
-from frugal_cli.simulate import shapes
+from frugal_cli.phantoms import shapes
 
 
 def write_sections(folder, rng):

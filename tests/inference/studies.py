@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from frugal_cli.inference.correlations import CorrelationDifference
-from frugal_cli.inference.permutation import observe, permutation_test
-from frugal_cli.inference.plans import make_plan
-from frugal_cli.inference.t_statistics import GroupT, RegressionT
-from frugal_cli.inference.wasserstein import WassersteinRatio
+from frugal_cli.inference.permutation.engine import observe, permutation_test
+from frugal_cli.inference.permutation.plans import make_plan
+from frugal_cli.inference.statistics.correlations import CorrelationDifference
+from frugal_cli.inference.statistics.t_statistics import GroupT, RegressionT
+from frugal_cli.inference.statistics.wasserstein import WassersteinRatio
 
 
 def make_statistic(name, m, n, covariates=None):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from frugal_cli.mri.coordinate_maps import CoordinateMap, sample, voxel_positions
-from frugal_cli.mri.deformation import Deformation, pull
-from frugal_cli.mri.denoising import noise_level, non_local_means
+from frugal_cli.mri.anat.denoising import noise_level, non_local_means
+from frugal_cli.mri.anat.tissues import segment
 from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.linear_registration import Blocks, Match
-from frugal_cli.mri.tissues import segment
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample, voxel_positions
+from frugal_cli.mri.registration.deformation import Deformation, pull
+from frugal_cli.mri.registration.linear import Blocks, Match
 from frugal_cli.mri.volumes import Volume, gaussian
 from frugal_cli.runtime.grid import Grid
 from tests.mri.perturbations import rigid

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from frugal_cli.io.surfaces import write_surface
-from frugal_cli.workflows import _preprocess_subject
+from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.workflows.preprocess import subject as _preprocess_subject
 from tests.cohorts import make_cohort, read, save, write
-from tests.geometry.test_spd import random_spd
-from tests.io.landmark_files import fcsv
+from tests.geometry.spd.test_spd import random_spd
+from tests.io.landmarks.landmark_files import fcsv
 from tests.workflows import test_spharm as surface
+from tests.workflows.embed.test_embed import grid, save_subject
 from tests.workflows.mean_studies import save_cohort, six
-from tests.workflows.test_embed import grid, save_subject
 from tests.workflows.test_landmark_commands import SHAPES
 
 MAIN_JOB = ["fit-reference", "detect", "evaluate"]

@@ -12,8 +12,8 @@ from tests.io.saving import DAMAGE, IMAGE_FORMS
 from tests.system.input_studies import BRAIN, DIFFUSION, assert_same, cases, images, phantom, rewrite
 from tests.system.input_studies import clean as clean
 from tests.system.input_studies import study as study
+from tests.workflows.embed.test_embed import BVALS, FIBRE, TURN, degrees, save_study, save_subject
 from tests.workflows.mean_studies import save_cohort
-from tests.workflows.test_embed import BVALS, FIBRE, TURN, degrees, save_study, save_subject
 from tests.workflows.test_ifme_ipga import POINTS, odfs_in
 
 

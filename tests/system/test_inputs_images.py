@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from frugal_cli.io.atlases import read_template
-from frugal_cli.io.surfaces import write_surface
+from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.io.study.atlases import read_template
 from tests.cohorts import LESION, MASK, SHAPE, load, make_cohort, read, save, write
 from tests.io.saving import DAMAGE, IMAGE_FORMS
 from tests.system.input_studies import (

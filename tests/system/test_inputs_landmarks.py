@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.cohorts import read, write
-from tests.io import landmark_files as formats
+from tests.io.landmarks import landmark_files as formats
 from tests.io.saving import DAMAGE
 from tests.system.input_studies import LANDMARKS, cases
 from tests.system.input_studies import study as study

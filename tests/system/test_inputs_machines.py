@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from frugal_cli.runtime import resources
-from frugal_cli.workflows.run import Run
+from frugal_cli.workflows.shared.run import Run
 from tests.conftest import Result
 from tests.system.input_studies import COMMANDS, Study, assert_same, cases, rewrite
 from tests.system.input_studies import clean as clean

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from scipy.stats import special_ortho_group
 
-from frugal_cli.geometry import landmark_average
-from frugal_cli.geometry.landmark_geodesics import Template
-from frugal_cli.geometry.landmark_kernels import Kernel
+from frugal_cli.geometry.landmarks import average as landmark_average
+from frugal_cli.geometry.landmarks.geodesics import Template
+from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.io.landmarks.collection import read_landmarks
-from frugal_cli.simulate.shapes import landmark_cohort, spread_landmarks
-from tests.io import landmark_files as formats
+from frugal_cli.phantoms.shapes import landmark_cohort, spread_landmarks
+from tests.io.landmarks import landmark_files as formats
 
 RNG = np.random.default_rng(0)
 SHAPES = landmark_cohort(spread_landmarks(6, 3, RNG), 10, RNG).round(4)

@@ -12,7 +12,7 @@ from frugal_cli.workflows import InputError, Settings
 from frugal_cli.workflows.ifme import ifme
 from frugal_cli.workflows.ipga import ipga
 from frugal_cli.workflows.shrink_fm import shrink_fm
-from tests.geometry.test_spd import random_spd
+from tests.geometry.spd.test_spd import random_spd
 from tests.io.saving import DAMAGE, IMAGE_FORMS, TABLE_FORMS
 from tests.workflows.group_studies import AFFINE, save_image, save_table
 from tests.workflows.mean_studies import ORDERS, ids, load, save_array, save_cohort, save_mask, six

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from frugal_cli.io.surfaces import write_surface
-from frugal_cli.io.vertex_data import write_vertex_data
-from frugal_cli.simulate.shapes import folded_surface, sphere_points, sphere_triangles
-from tests.geometry.harmonic_twin import design_matrix
+from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.io.formats.vertex_data import write_vertex_data
+from frugal_cli.phantoms.shapes import folded_surface, sphere_points, sphere_triangles
+from tests.geometry.harmonics.twin import design_matrix
 
 POINTS = sphere_points(400)
 TRIANGLES = sphere_triangles(POINTS)

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.groups import select_groups
-from frugal_cli.io.identifiers import id_key, match_ids, require_distinct
+from frugal_cli.io.formats.tables import Table, column_key, read_table
 from frugal_cli.io.landmarks.files import file_stem, read_specimens
 from frugal_cli.io.landmarks.specimen import Specimen
-from frugal_cli.io.tables import Table, column_key, read_table
+from frugal_cli.io.study.groups import select_groups
+from frugal_cli.io.study.identifiers import id_key, match_ids, require_distinct
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing

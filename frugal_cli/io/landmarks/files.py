@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from frugal_cli.io.cohorts import COHORT_TABLE, Cohort
+from frugal_cli.io.formats.opening import read_text
+from frugal_cli.io.formats.tables import Table, read_table
 from frugal_cli.io.landmarks.fcsv import read_fcsv
 from frugal_cli.io.landmarks.markups import read_markups
 from frugal_cli.io.landmarks.morphologika import read_morphologika
@@ -15,8 +16,7 @@ from frugal_cli.io.landmarks.nts import read_nts
 from frugal_cli.io.landmarks.specimen import Specimen
 from frugal_cli.io.landmarks.table import read_landmark_table
 from frugal_cli.io.landmarks.tps import read_tps
-from frugal_cli.io.opening import read_text
-from frugal_cli.io.tables import Table, read_table
+from frugal_cli.io.study.cohorts import COHORT_TABLE, Cohort
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.landmarks.specimen import Specimen
-from frugal_cli.io.opening import read_text
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import write_json

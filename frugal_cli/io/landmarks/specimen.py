@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from frugal_cli.io.opening import read_text
+from frugal_cli.io.formats.opening import read_text
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from frugal_cli.io.identifiers import id_key
+from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.landmarks.markups import to_ras
 from frugal_cli.io.landmarks.specimen import AXES, Specimen
-from frugal_cli.io.tables import Table
+from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing

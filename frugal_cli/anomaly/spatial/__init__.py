@@ -1,0 +1,1 @@
+"""The spatial reference: what is normal at each location."""

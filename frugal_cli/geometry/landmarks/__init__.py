@@ -1,0 +1,1 @@
+"""Landmark shapes: alignment, geodesics and averages."""

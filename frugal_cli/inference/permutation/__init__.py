@@ -1,0 +1,1 @@
+"""Permutation tests: what is exchanged, counting, and correction for many comparisons."""

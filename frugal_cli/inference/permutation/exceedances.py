@@ -1,0 +1,115 @@
+"""Counting how often draws reach the observed values, without keeping the draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frugal_cli.inference.permutation import resampling
+from frugal_cli.runtime.arrays import Array
+
+ALTERNATIVES = ("two-sided", "greater", "less")
+# The null distribution is kept up to this many draws, to be drawn and written.
+KEPT_DRAWS = 20_000
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What counts as reaching an observed value.
+
+    A two-sided p-value is `doubled` from the smaller tail, or else counts absolute values. Values
+    tie within `tolerance`, which is absolute up to `scale` and relative beyond.
+    """
+
+    alternative: str
+    doubled: bool
+    tolerance: float
+    scale: float
+
+    def extremity(self, values: Array) -> Array:
+        """Larger is more extreme."""
+        if self.alternative == "two-sided":
+            return np.asarray(np.abs(values))
+        return values if self.alternative == "greater" else -values
+
+    def floor(self, observed: Array) -> Array:
+        return resampling.tie_floor(observed, self.tolerance, self.scale)
+
+
+def _count(reached: Array) -> Array:
+    if len(reached) < 256:
+        # Bytes that cannot overflow add many times faster than booleans are counted.
+        return np.asarray(reached.view(np.uint8).sum(axis=0, dtype=np.uint8))
+    return np.asarray(np.count_nonzero(reached, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """A piece's result. `counts` (3, sites) are the draws that reach the observed value, that reach it
+    from the other side (for a doubled p-value), and that are undefined; `maxima` are each draw's extreme.
+    """
+
+    counts: Array
+    maxima: Array
+
+
+class Counter:
+    """Counts for some sites, from their `observed` values."""
+
+    def __init__(self, rule: Rule, observed: Array, dtype: np.dtype[np.floating]) -> None:
+        self._rule = rule
+        self._floor = rule.floor(observed if rule.doubled else rule.extremity(observed)).astype(dtype)
+        self._ceiling = -rule.floor(-observed).astype(dtype)
+        self.counts = np.zeros((3, len(observed)), np.int32)
+
+    def add(self, draws: Array) -> Array:
+        """Count `draws` (draws, sites), which are overwritten, and return the extreme of each."""
+        rule = self._rule
+        if rule.doubled:
+            self.counts[0] += _count(draws >= self._floor)
+            self.counts[1] += _count(draws <= self._ceiling)
+        extreme = np.abs(draws, out=draws) if rule.alternative == "two-sided" else rule.extremity(draws)
+        if not rule.doubled:
+            self.counts[0] += _count(extreme >= self._floor)
+        maxima = extreme.max(axis=1)
+        if np.isnan(maxima).any():
+            self.counts[2] += _count(np.isnan(extreme))
+            maxima = np.fmax.reduce(extreme, axis=1, initial=-np.inf)
+        return np.asarray(maxima)
+
+
+@dataclass(frozen=True, eq=False)
+class PValues:
+    """For each tested site; `null` holds the first draws' extremes over sites."""
+
+    p: Array
+    fwe: Array
+    null: Array
+
+
+class Total:
+    """The sum of the pieces' tallies."""
+
+    def __init__(self, rule: Rule, observed: Array) -> None:
+        self._rule = rule
+        self._extremity = rule.extremity(observed)
+        self._reached = np.zeros(len(observed))
+        self._draws = 0
+        self._null = np.zeros(0)
+        self.counts = np.zeros((3, len(observed)), np.int64)
+
+    def add_maxima(self, maxima: Array) -> None:
+        """Take in some draws' extremes over all sites."""
+        tolerance, scale = self._rule.tolerance, self._rule.scale
+        self._reached += resampling.count_at_least(maxima, self._extremity, tolerance=tolerance, scale=scale)
+        self._draws += len(maxima)
+        self._null = np.r_[self._null, maxima[: KEPT_DRAWS - len(self._null)]]
+
+    def p_values(self) -> PValues:
+        """A site's p-value is among the draws that define its statistic, as the observed one does."""
+        above, below, undefined = self.counts
+        defined = self._draws - undefined
+        p = resampling.p_values(np.minimum(above, below) if self._rule.doubled else above, defined)
+        if self._rule.doubled:
+            p = np.minimum(2 * p, 1)
+        corrected = p if len(p) == 1 else np.maximum(resampling.p_values(self._reached, self._draws), p)
+        return PValues(p, corrected, self._null)

@@ -1,0 +1,1 @@
+"""Bayesian prediction of a new subject's landmark momenta."""

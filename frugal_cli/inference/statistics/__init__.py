@@ -1,0 +1,1 @@
+"""The statistics that the tests and experiments compute."""

@@ -1,0 +1,102 @@
+"""The difference between two groups' Pearson correlations, and Fisher's test of it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from frugal_cli.inference.statistics.sums import (
+    Observed,
+    Tile,
+    columns,
+    deviations,
+    first_group_weights,
+    from_largest,
+    in_tiles,
+    squares,
+    standardised,
+)
+from frugal_cli.runtime.arrays import Array
+
+LEAST_SUBJECTS = 3
+# A group with less than this share of a measure's sum of squares is constant but for rounding.
+_NO_SPREAD = 1e-13
+# Groups are unlike if a measure's mean or spread differs by this many standard errors.
+_CLEAR_Z = 3.5
+
+
+def _pearson(count: Array, xx: Array, yy: Array, xy: Array) -> Array:
+    """From centred sums of standardised values; NaN for too few subjects or a constant measure."""
+    defined = (count >= LEAST_SUBJECTS) & (xx > _NO_SPREAD) & (yy > _NO_SPREAD)
+    return np.where(defined, np.clip(xy / np.sqrt(xx * yy), -1, 1), np.nan)
+
+
+def _from_sums(sums: Array) -> Array:
+    count, x, y, xx, yy, xy = sums
+    return _pearson(count, xx - x * x / count, yy - y * y / count, xy - x * y / count)
+
+
+def _keys(totals: Array, sums: Array) -> Array:
+    return np.asarray((_from_sums(sums) - _from_sums(totals[:, None] - sums)) / 2)
+
+
+def _whole_pairs(values: Array) -> Array:
+    return np.where(np.isnan(values).any(axis=-1, keepdims=True), np.nan, values)
+
+
+def normal_p(z: Array, alternative: str) -> Array:
+    """Tail areas of the standard normal distribution."""
+    score = {"greater": z, "less": -z}.get(alternative, np.abs(z))
+    twice_tail = np.vectorize(math.erfc, otypes=[float])(score / math.sqrt(2))
+    return np.asarray(twice_tail if alternative == "two-sided" else twice_tail / 2)
+
+
+@dataclass(frozen=True)
+class CorrelationDifference:
+    """r in the first group minus r in the second, for values (rows, sites, 2).
+
+    The sums are the first group's size, Σx, Σy, Σx², Σy² and Σxy (Chung et al. 2019). The effect is
+    Cohen's q = atanh r₁ − atanh r₂, and Fisher's z is q / √(1/(m − 3) + 1/(n − 3)).
+    `standardize` centres and scales each group before its subjects are exchanged.
+    """
+
+    first: int
+    standardize: bool = False
+
+    def observe(self, values: Array) -> Observed:
+        pairs = _whole_pairs(values)
+        z = np.where(np.isnan(pairs), np.nan, standardised(pairs))
+        (m, mean_a, a), (n, mean_b, b) = deviations(z[: self.first]), deviations(z[self.first :])
+        spread_a, spread_b = squares(a) / (m - 1), squares(b) / (n - 1)
+        shifted = np.abs(mean_a - mean_b) > _CLEAR_Z * np.sqrt(spread_a / m + spread_b / n)
+        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(2 / (m - 1) + 2 / (n - 1))
+        m, n = m[:, 0], n[:, 0]
+        r_a, r_b = (
+            _pearson(size, squares(x), squares(y), (x * y).sum(axis=0))
+            for size, (x, y) in ((m, np.moveaxis(a, -1, 0)), (n, np.moveaxis(b, -1, 0)))
+        )
+        effect = np.arctanh(r_a) - np.arctanh(r_b)
+        fisher = np.where((m > 3) & (n > 3), effect / np.sqrt(1 / (m - 3) + 1 / (n - 3)), np.nan)
+        constant = (np.fmin.reduce(from_largest(pairs), axis=0) == 0).any(axis=-1)
+        extras = {"r_first": r_a, "r_second": r_b, "fisher_z": fisher, "unlike": (shifted | scaled).any(-1)}
+        return Observed(r_a - r_b, effect, constant, m + n < len(values), extras)
+
+    def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
+        weights = first_group_weights(self.first, len(values))
+        for sites in in_tiles(np.arange(values.shape[1])):
+            pairs = _whole_pairs(columns(values, sites))
+            present = ~np.isnan(pairs[..., 0])
+            groups = np.split(pairs, [self.first]) if self.standardize else [pairs]
+            shares = [(~np.isnan(group)).sum(axis=0) / present.sum(axis=0)[:, None] for group in groups]
+            z = np.concatenate([standardised(g) * np.sqrt(s) for g, s in zip(groups, shares, strict=True)])
+            x, y = z[..., 0], z[..., 1]
+            features = np.stack([present, x, y, x * x, y * y, x * y])
+            yield Tile(sites, weights, features, partial(_keys, features.sum(axis=1)))
+
+    def to_key(self, stat: Array) -> Array:
+        return stat / 2
+
+    def from_key(self, key: Array) -> Array:
+        return key * 2

@@ -1,0 +1,84 @@
+"""Stacks with a tensor, a vector or harmonics at each site: their frames, their sites, and results a site.
+
+Reorienting an image moves its voxels and leaves the components alone, so images stored in different
+axis orders agree only once their components are turned too.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from frugal_cli.io.stacks.layouts import ArrayLayout, Layout, TableLayout, VolumeLayout, write_result
+from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.mri.dwi.gradients import fsl_frame, voxel_frame
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing, require_choice
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.workers import Workers
+
+FRAMES = ("world", "voxel", "fsl")
+
+
+def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
+    """For each row stored in another axis order, the (3, 3) matrix into the frame of the stack's grid."""
+    if frame is not None:
+        require_choice("--frame", frame, FRAMES)
+    if frame == "world" or not isinstance(stack.layout, VolumeLayout) or len(stack.shape) == 1:
+        return {}
+    grid, images = stack.layout.grid, stack.source.images
+    odd = {
+        place * len(stack) // len(images): image
+        for place, image in enumerate(images)
+        if image.grid.axes_onto(grid) != ([0, 1, 2], [False] * 3)
+    }
+    if odd and frame is None:
+        raise InputError(
+            f"{listing(image.path for image in odd.values())}: stored in another axis order than the rest, "
+            "and a header does not say which axes the components follow. Say so with --frame: world "
+            "(MRtrix3, frugal), fsl (FSL, and DIPY given FSL's bvecs) or voxel."
+        )
+    to_world = fsl_frame if frame == "fsl" else voxel_frame
+    return {row: np.rint(to_world(grid.affine).T @ to_world(image.grid.affine)) for row, image in odd.items()}
+
+
+def where_anyone_has_data(stack: Stack, workers: Workers) -> Stack:
+    """Unmasked images cut to the voxels that are finite and not all zero in at least one subject."""
+    keep = np.zeros(stack.shape[0], bool)
+    for _, array in stack.subjects(dtype=np.float32, workers=workers):
+        largest = np.abs(array.reshape(len(array), -1, order="A")).max(axis=1)
+        keep |= np.isfinite(largest) & (largest > 0)
+    stack = stack.restrict(keep)
+    warn(f"No mask: using the {keep.sum():,} voxels that are finite and not zero in some subject.")
+    return stack
+
+
+def describe_place(stack: Stack, row: int, site: int, site_shape: tuple[int, ...]) -> str:
+    """A subject and site as the user knows them."""
+    subject = f"subject {stack.ids[row]}" if stack.has_ids else f"subject {row + 1} (index {row})"
+    if not site_shape:
+        return subject
+    if isinstance(stack.layout, TableLayout):
+        return f"{subject} at {' '.join(names[site] for names in stack.layout.keys.values())}"
+    if isinstance(stack.layout, VolumeLayout):
+        voxel = np.unravel_index(stack.layout.indices[site], stack.layout.grid.shape, order="F")
+        return f"{subject} at voxel {', '.join(map(str, voxel))}"
+    return f"{subject} at site index {', '.join(map(str, np.unravel_index(site, site_shape)))}"
+
+
+def write_site_values(
+    output: Callable[[str], Path],
+    name: str,
+    values: Array,
+    layout: Layout,
+    site_shape: tuple[int, ...],
+    fill: float = 0,
+) -> None:
+    """Write (sites,) in the stack's kind of file; with no sites, an image stack gets a table of one row."""
+    if not site_shape and not isinstance(layout, ArrayLayout):
+        write_result(output, name, values, TableLayout({}))
+    elif isinstance(layout, VolumeLayout):
+        filled = np.nan_to_num(values, nan=fill) if values.dtype.kind == "f" else values
+        write_result(output, name, filled, layout, fill=fill)
+    else:
+        write_result(output, name, values.reshape(site_shape), layout)

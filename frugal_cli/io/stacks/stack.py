@@ -1,0 +1,201 @@
+"""A stack: one array a subject, streamed, with the table that describes the subjects."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from frugal_cli.io.formats.images import is_image, open_image
+from frugal_cli.io.formats.tables import Table, read_table
+from frugal_cli.io.stacks import sources
+from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.io.study.cohorts import Cohort, table_path
+from frugal_cli.io.study.groups import select_groups
+from frugal_cli.io.study.identifiers import id_key, match_ids
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.workers import SERIAL, Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """A subject's array has `shape`:
+
+    - .npy, and a cohort of .npy or text files: as stored
+    - images: (voxels in the mask, *further axes of the file); surfaces: (vertices, ...)
+    - a wide table: (columns,); a long table: (sites,)
+
+    Several features of a cohort or a long table add a last axis. `tables` have a row a subject,
+    in the stack's order. Without `has_ids`, `ids` are row numbers from 1.
+    """
+
+    path: Path
+    ids: list[str]
+    has_ids: bool
+    shape: tuple[int, ...]
+    layout: Layout
+    tables: list[Table]
+    files: list[Path]
+    source: sources.Source
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def subjects(
+        self,
+        rows: Sequence[int] | None = None,
+        *,
+        dtype: DTypeLike | None = np.float64,
+        workers: Workers = SERIAL,
+    ) -> Iterator[tuple[int, Array]]:
+        """Each row and its array, one at a time and in the stack's order, whatever the order of `rows`."""
+        ascending = list(range(len(self))) if rows is None else sorted(set(rows))
+        arrays = self.source.read(ascending, self.layout, workers)
+        return ((row, np.asarray(array, dtype)) for row, array in zip(ascending, arrays, strict=True))
+
+    def load(
+        self, rows: Sequence[int] | None = None, *, dtype: DTypeLike = np.float64, workers: Workers = SERIAL
+    ) -> Array:
+        """(subjects, *shape) all at once, in the order of `rows`."""
+        order = np.arange(len(self)) if rows is None else np.asarray(rows)
+        values = np.empty((len(order), *self.shape), dtype)
+        for row, array in self.subjects(rows, dtype=dtype, workers=workers):
+            values[order == row] = array
+        return values
+
+    def table_with(self, column: str) -> Table:
+        """The table that holds a column: --participants first, then the stack's own."""
+        for table in self.tables:
+            if table.find(column):
+                return table
+        found = listing((name for table in self.tables for name in table.columns), 30)
+        raise InputError(
+            f"There is no column {column!r} for the subjects of {self.path}. The columns found are: {found}. "
+            "Name one of those, or give a table that has it with --participants."
+        )
+
+    def groups(
+        self, column: str, names: Sequence[str] | None, *, count: int | None = None, least: int = 1
+    ) -> dict[str, list[int]]:
+        return select_groups(self.table_with(column), column, names, count=count, least=least)
+
+    def restrict(self, keep: Array) -> "Stack":
+        """The same images on fewer voxels."""
+        assert isinstance(self.layout, VolumeLayout)
+        if not keep.any():
+            raise InputError(f"No voxel of {self.path} is left to use. Check the images and their masks.")
+        return replace(self, layout=self.layout.restrict(keep), shape=(int(keep.sum()), *self.shape[1:]))
+
+
+def _open_source(
+    path: Path,
+    features: Sequence[str],
+    default_features: Sequence[Sequence[str]],
+    set_aside: Sequence[str],
+    repeated_ids: bool,
+    visits: str | None,
+) -> sources.Source:
+    if path.suffix.lower() == ".npy" or is_image(path):
+        if features:
+            raise InputError(f"--feature names columns of a table, and {path} is not one. Leave it out.")
+        return sources.from_image_series(path) if is_image(path) else sources.from_npy(path)
+    table = read_table(table_path(path)).by_visit(visits)
+    features = features or next((names for names in default_features if all(map(table.find, names))), [])
+    columns = [table.require(name) for name in features]
+    if columns and not any(map(table.is_numeric, columns)):
+        return sources.from_cohort(Cohort(table, table.ids()), columns)
+    if sources.site_columns(table):
+        return sources.from_long_table(table, columns, set_aside)
+    return sources.from_wide_table(table, columns, set_aside, repeated_ids)
+
+
+def _align(table: Table, source: sources.Source, path: Path) -> Table:
+    if source.ids is None or table.id_column is None:
+        if len(table) != source.count:
+            raise InputError(
+                f"{table.path} has {len(table)} rows and {path} has {source.count} subjects. "
+                "With no IDs to match they go by row order, so the counts must agree."
+            )
+        if source.table is not None:
+            table.require_same_order(source.table)
+            lacking = table.path if table.id_column is None else path
+            warn(
+                f"{lacking.name} has no participant_id to match, so the rows of {table.path.name} and "
+                f"{path.name} are taken to be in the same order."
+            )
+        return table
+    listed = table.ids()
+    rows = match_ids(source.ids, listed, wanted_in=path, source=table.path)
+    present = set(map(id_key, source.ids))
+    if absent := [name for name in listed if id_key(name) not in present]:
+        warn(f"Left out, in {table.path.name} but with no data in {path.name}: {listing(absent)}.")
+    return table.take(rows)
+
+
+def _apply_masks(stack: Stack, masks: list[Path], infer_mask: bool, workers: Workers) -> Stack:
+    layout = stack.layout
+    if not isinstance(layout, VolumeLayout):
+        if masks:
+            raise InputError(f"--mask is for images, and {stack.path} holds none. Leave it out.")
+        return stack
+    keep = np.ones(layout.grid.size, bool)
+    for path in masks:
+        image = open_image(path).require_grid(layout.grid, stack.source.images[0].path)
+        keep &= image.read_mask(onto=layout.grid).ravel(order="F")
+    if not masks and infer_mask:
+        somewhere_nonzero = np.zeros_like(keep)
+        for _, array in stack.subjects(workers=workers):
+            values = array.reshape(len(array), -1)
+            keep &= np.isfinite(values).all(axis=1)
+            somewhere_nonzero |= values.any(axis=1)
+        keep &= somewhere_nonzero
+        warn(
+            f"No mask: using the {keep.sum():,} voxels that are finite in every subject and not always zero."
+        )
+    return stack.restrict(keep)
+
+
+def open_stack(
+    stack: PathLike,
+    *,
+    features: Sequence[str] | None = None,
+    default_features: Sequence[Sequence[str]] = (),
+    participants: PathLike | None = None,
+    mask: PathLike | None = None,
+    set_aside: Sequence[str] = (),
+    repeated_ids: bool = False,
+    visits: str | None = None,
+    infer_mask: bool = True,
+    workers: Workers = SERIAL,
+) -> Stack:
+    """Check a stack's tables and headers, ready to stream it.
+
+    With no `features`, a table gives the first set of `default_features` that it has whole. With
+    `repeated_ids`, a wide table may have several rows for a subject, each a sample of its own.
+    With `visits`, it may have a row for each value of that column, and IDs are like "sub-01 pre".
+    `set_aside` names columns that are not measures, such as the group and covariates. Images are
+    cut to `mask`, else to the voxels that all the cohort's masks share, else to those with data;
+    that last takes a pass over the images, which `infer_mask=False` skips by keeping every voxel.
+    """
+    path = absolute(stack)
+    source = _open_source(path, features or [], default_features, set_aside, repeated_ids, visits)
+    tables = [_align(read_table(participants).by_visit(visits), source, path)] if participants else []
+    ids = source.ids
+    if ids is None and tables and tables[0].id_column:
+        ids = tables[0].ids()
+    masks = [absolute(mask)] if mask else source.masks
+    opened = Stack(
+        path,
+        ids or [str(row + 1) for row in range(source.count)],
+        ids is not None,
+        source.shape,
+        source.layout,
+        tables + ([source.table] if source.table else []),
+        [*source.files, *(table.path for table in tables), *masks],
+        source,
+    )
+    return _apply_masks(opened, masks, infer_mask, workers)

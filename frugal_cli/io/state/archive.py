@@ -1,0 +1,133 @@
+"""Saved state: a JSON file with a format number, and its arrays in an NPZ file beside it."""
+
+import json
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli import __version__
+from frugal_cli.io.formats.opening import read_text, require_file
+from frugal_cli.runtime import rollback
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.files import PathLike, absolute, atomic_write, read_own_json, write_json
+from frugal_cli.runtime.messages import warn
+
+
+@dataclass(frozen=True)
+class State:
+    content: dict[str, Any]
+    arrays: Mapping[str, Array]
+    files: list[Path]
+
+
+def _digest(arrays: Mapping[str, Array]) -> str:
+    checksum = 0
+    for name, array in arrays.items():
+        checksum = zlib.crc32(f"{name}{array.shape}{array.dtype}".encode(), checksum)
+        checksum = zlib.crc32(array.ravel(order="K").view(np.uint8).data, checksum)
+    return f"{checksum:08x}"
+
+
+def _keep_if_of_others(
+    path: Path, record: Mapping[str, Any], counted: Callable[[Any], Iterable[str]]
+) -> None:
+    """A state of other subjects is most often a forgotten --update, and their images may be gone."""
+    earlier, kept = read_own_json(path), path.parent / rollback.REPLACED
+    with suppress(LookupError, TypeError, ValueError, FileNotFoundError):
+        if (others := set(counted(earlier))) and others.isdisjoint(counted(record)):
+            rollback.keep_files([path, path.with_name(earlier["arrays"])], kept)
+            warn(
+                f"{path.name} held {len(others):,} other subject(s), who are not in these results. To add to "
+                f"them instead, run again with --update {kept}."
+            )
+
+
+def save_state(
+    output: Callable[[str], Path],
+    name: str,
+    *,
+    kind: str,
+    format: int,
+    content: Mapping[str, Any],
+    arrays: Mapping[str, Array] | None = None,
+    counted: Callable[[Any], Iterable[str]] = lambda _: (),
+) -> None:
+    """Write `name`.json, after its arrays. `counted` names the subjects in a state's content.
+
+    The arrays' file is named by their checksum, so a kill between the two leaves an earlier state whole.
+    """
+    record = {"format": format, "kind": kind, "version": __version__, **content}
+    if arrays:
+        record["arrays"] = f"{name}-{_digest(arrays)}.npz"
+        with (
+            atomic_write(output(record["arrays"]), durable=True) as file,
+            zipfile.ZipFile(file, "w") as archive,
+        ):
+            for key, array in arrays.items():
+                # A bare ZipInfo has a fixed date, so that equal states are equal files.
+                with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+    path = output(f"{name}.json")
+    _keep_if_of_others(path, record, counted)
+    write_json(path, record, durable=True)
+    for other in path.parent.iterdir():
+        if re.fullmatch(rf"{path.stem}-[0-9a-f]{{8}}\.npz", other.name) and other.name != record.get(
+            "arrays"
+        ):
+            other.unlink(missing_ok=True)
+
+
+@contextmanager
+def open_state(source: PathLike, name: str, *, kind: str, newest_format: int) -> Iterator[State]:
+    """The state in a folder, or in the JSON file itself. Arrays are read when asked for.
+
+    Build your own objects inside the block: a missing key or a bad value there is reported as damage.
+    """
+    path = absolute(source)
+    if path.is_dir():
+        path = path / f"{name}.json"
+        if not path.exists():
+            raise InputError(f"{path.parent} has no {path.name}. Give the folder where the {kind} was saved.")
+    if path.suffix.lower() != ".json" and not require_file(path).lstrip().startswith(b"{"):
+        raise InputError(f"{path} is not a saved {kind}. Check the order of the arguments.")
+    try:
+        content = json.loads(read_text(path))
+        if not isinstance(content, dict) or content.get("kind") != kind:
+            raise InputError(f"{path} is not a saved {kind}. Give the folder where one was saved.")
+        if not 1 <= content["format"] <= newest_format:
+            raise InputError(
+                f"{path} has format {content['format']}, written by frugal {content.get('version')}; this "
+                f"frugal {__version__} reads up to format {newest_format}. Upgrade frugal."
+            )
+        if "arrays" not in content:
+            yield State(content, {}, [path])
+            return
+        array_path = path.with_name(content["arrays"])
+        require_file(array_path)
+        with array_path.open("rb") as file, np.load(file) as arrays:
+            yield State(content, arrays, [path, array_path])
+    except InputError:
+        raise
+    except (
+        ArithmeticError,
+        AttributeError,
+        EOFError,
+        LookupError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} or its arrays are damaged ({error!r}). Restore them, or make them again."
+        ) from None

@@ -1,0 +1,128 @@
+"""The saved state of `online-stats`: who has been counted, and each group's moments."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.inference.moments import Moments
+from frugal_cli.io.stacks.layouts import ArrayLayout, Layout, SurfaceLayout, TableLayout, VolumeLayout
+from frugal_cli.io.state.archive import open_state, save_state
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.grid import Grid
+
+NAME, KIND, FORMAT = "state", "state of online-stats", 1
+
+
+@dataclass(frozen=True)
+class Member:
+    """A subject that has been counted: its ID if it has one, its group's place, and a digest of its values.
+
+    The digest is `telling` if the values are too many or too precise to recur by chance.
+    """
+
+    id: str | None
+    group: int
+    digest: str
+    telling: bool
+
+
+@dataclass(frozen=True, eq=False)
+class RunningState:
+    """`moments` has an entry for each of `groups`, or a single one if there are none.
+
+    `terms` are the covariates, each with the category that it marks or None. `double` says that
+    the input was stored as float64.
+    """
+
+    layout: Layout
+    shape: tuple[int, ...]
+    features: list[str]
+    group_by: str
+    groups: list[str]
+    terms: list[tuple[str, str | None]]
+    members: list[Member]
+    moments: list[Moments]
+    double: bool
+
+
+def _describe(layout: Layout) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(layout, VolumeLayout):
+        return {"kind": "volume", "grid": layout.grid.to_record()}, {"mask": layout.mask}
+    if isinstance(layout, TableLayout):
+        return {"kind": "table", "keys": layout.keys}, {}
+    return {"kind": "surface" if isinstance(layout, SurfaceLayout) else "array"}, {}
+
+
+def _counted(content: Any) -> list[str]:
+    return [member["id"] or member["digest"] for member in content["members"]]
+
+
+def save_running_state(output: Callable[[str], Path], state: RunningState) -> None:
+    layout, arrays = _describe(state.layout)
+    for place, moments in enumerate(state.moments):
+        arrays |= {f"{name}_{place}": array for name, array in moments.arrays().items()}
+    content = vars(state) | {"layout": layout, "members": [vars(member) for member in state.members]}
+    del content["moments"]
+    save_state(output, NAME, kind=KIND, format=FORMAT, content=content, arrays=arrays, counted=_counted)
+
+
+def _layout(record: dict[str, Any], arrays: Any, sites: int) -> Layout:
+    if record["kind"] == "volume":
+        volume = VolumeLayout(Grid.from_record(record["grid"]), arrays["mask"])
+        if volume.mask.shape != volume.grid.shape or len(volume.indices) != sites:
+            raise ValueError("the mask does not fit")
+        return volume
+    if record["kind"] == "table":
+        keys = {name: list(map(str, cells)) for name, cells in record["keys"].items()}
+        if set(map(len, keys.values())) != {sites}:
+            raise ValueError("the sites' names do not fit")
+        return TableLayout(keys)
+    layouts: dict[str, Layout] = {"surface": SurfaceLayout(), "array": ArrayLayout()}
+    return layouts[record["kind"]]
+
+
+def _moments(arrays: Any, place: int, sites: int, terms: int) -> Moments:
+    model = Moments.empty(2, terms).arrays()
+    loaded = {name: arrays[f"{name}_{place}"] for name in model}
+    for name, array in loaded.items():
+        *leading, last = model[name].shape
+        if list(array.shape[:-1]) != leading or array.shape[-1] not in (sites, sites if last == 2 else 1):
+            raise ValueError(f"{name} has the shape {array.shape}")
+    return Moments(**{name: np.asarray(array, np.float64) for name, array in loaded.items()})
+
+
+def load_running_state(source: PathLike) -> tuple[RunningState, list[Path]]:
+    """The state, and the files that it came from."""
+    with open_state(source, NAME, kind=KIND, newest_format=FORMAT) as saved:
+        content = saved.content
+        shape, groups = tuple(map(int, content["shape"])), list(map(str, content["groups"]))
+        terms = [(str(name), None if level is None else str(level)) for name, level in content["terms"]]
+        members = [
+            Member(
+                None if m["id"] is None else str(m["id"]),
+                int(m["group"]),
+                str(m["digest"]),
+                bool(m["telling"]),
+            )
+            for m in content["members"]
+        ]
+        places = range(len(groups) or 1)
+        if len(groups) not in (0, 2) or not members or any(member.group not in places for member in members):
+            raise ValueError("the subjects do not fit the groups")
+        state = RunningState(
+            _layout(content["layout"], saved.arrays, shape[0]),
+            shape,
+            list(map(str, content["features"])),
+            str(content["group_by"]),
+            groups,
+            terms,
+            members,
+            [_moments(saved.arrays, place, math.prod(shape), len(terms)) for place in places],
+            bool(content["double"]),
+        )
+        return state, saved.files

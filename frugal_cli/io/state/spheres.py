@@ -1,0 +1,150 @@
+"""What `ifme` and `ipga` save for --update: their arrays, what the points were, and whose they were."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.io.stacks.layouts import TableLayout, VolumeLayout
+from frugal_cli.io.stacks.sphere_points import PointStack
+from frugal_cli.io.state.archive import open_state, save_state
+from frugal_cli.runtime import limits
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SavedPoints:
+    """Empty on a first run. `subjects` are IDs or, for a stack with none, digests of their values."""
+
+    options: dict[str, Any]
+    sites: dict[str, Any]
+    subjects: list[str]
+    arrays: dict[str, Array]
+    voxels: VolumeLayout | None
+    files: list[Path]
+
+    def option(self, name: str, given: Any) -> Any:
+        """An option's saved value, which a value given now must not contradict."""
+        if not self.files:
+            return given
+        if given is not None and given != self.options.get(name):
+            flag, earlier = f"--{name.replace('_', '-')}", self.options.get(name)
+            raise InputError(
+                f"{self.files[0]} was made {f'with {flag} {earlier}' if earlier else f'without {flag}'}. "
+                f"Leave {flag} {given} out, or start afresh without --update."
+            )
+        return self.options.get(name)
+
+    def array(self, name: str, shape: Sequence[int | None]) -> Array:
+        """A saved array, checked because compiled code will index it. None is any length."""
+        found = self.arrays.get(name, np.empty(()))
+        fits = len(shape) == found.ndim and all(
+            n in (None, m) for n, m in zip(shape, found.shape, strict=True)
+        )
+        if not (fits and found.dtype.kind == "f" and np.isfinite(found).all()):
+            raise InputError(f"{self.files[-1]} is damaged: its {name} does not fit. Make the results again.")
+        return np.ascontiguousarray(found, float)
+
+    def _require_same_embedding(self, source: PointStack) -> None:
+        earlier, path = self.options.get("embedding"), source.stack.path
+        if not (isinstance(earlier, dict) and earlier and source.embedding):
+            return
+        for name in ("representation", "tau", "order"):
+            if (now := source.embedding[name]) != earlier.get(name):
+                raise InputError(
+                    f"{path} was embedded with {name} {now}, and the subjects of {self.files[0]} with "
+                    f"{earlier.get(name)}. Run `frugal embed` again with that."
+                )
+        if (now := source.embedding["b_values"]) != earlier.get("b_values"):
+            warn(
+                f"The b-values of {path} are {now}, and those of the saved results "
+                f"{earlier.get('b_values')}, which alone will set their points apart."
+            )
+
+    def new_rows(self, source: PointStack, rows: Sequence[int]) -> list[int]:
+        """The rows that are not yet counted, after checking that the stack fits the saved results."""
+        if not self.files:
+            return list(rows)
+        if (sites := _describe_sites(source)) != self.sites:
+            raise InputError(
+                f"{source.stack.path} does not have the sites and components of {self.files[0]}: "
+                f"{_brief(sites)}, against {_brief(self.sites)}. Give the same shape, names and order."
+            )
+        self._require_same_embedding(source)
+        names, known = source.identities, set(self.subjects)
+        if repeated := [source.stack.ids[row] for row in rows if names[row] in known]:
+            warn(f"Already counted in {self.files[0]}, so not added again: subjects {listing(repeated)}.")
+        return [row for row in rows if names[row] not in known]
+
+
+def _describe_sites(source: PointStack) -> dict[str, Any]:
+    layout = source.stack.layout
+    sites: dict[str, Any] = {"shape": list(source.stack.shape), "image": isinstance(layout, VolumeLayout)}
+    if isinstance(layout, TableLayout):
+        names = [*layout.keys.values(), source.stack.source.features]
+        sites["names"] = [[name.casefold() for name in column] for column in names]
+    return sites
+
+
+def _brief(sites: Mapping[str, Any]) -> str:
+    names = f" named {listing(sites['names'][0], 6)}" if sites.get("names") else ""
+    return f"{'an image' if sites.get('image') else 'values'} of shape {sites.get('shape')}{names}"
+
+
+def read_saved(folder: PathLike | None, command: str) -> SavedPoints:
+    if folder is None:
+        return SavedPoints({}, {}, [], {}, None, [])
+    with open_state(folder, "state", kind=f"{command} state", newest_format=FORMAT) as state:
+        content, arrays, voxels = state.content, dict(state.arrays), None
+        if content["grid"] is not None:
+            grid = Grid.from_record(content["grid"])
+            limits.require_within(state.files[0], math.prod(grid.shape), limits.IMAGE_VOXELS, "voxels")
+            mask = np.zeros(grid.size, bool)
+            mask[arrays.pop("voxels")] = True
+            voxels = VolumeLayout(grid, mask.reshape(grid.shape, order="F"))
+        subjects = [str(name) for name in content["subjects"]]
+        return SavedPoints(
+            dict(content["options"]), dict(content["sites"]), subjects, arrays, voxels, state.files
+        )
+
+
+def write_saved(
+    output: Callable[[str], Path],
+    command: str,
+    saved: SavedPoints,
+    source: PointStack,
+    added: Sequence[int],
+    options: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+) -> None:
+    layout, names = source.stack.layout, source.identities
+    content = {
+        "options": {
+            "kind": source.kind,
+            "sh_basis": source.sh_basis,
+            "embedding": source.embedding,
+            **options,
+        },
+        "sites": _describe_sites(source),
+        "grid": layout.grid.to_record() if isinstance(layout, VolumeLayout) else None,
+        "subjects": saved.subjects + [names[row] for row in added],
+    }
+    voxels = {"voxels": layout.indices} if isinstance(layout, VolumeLayout) else {}
+    save_state(
+        output,
+        "state",
+        kind=f"{command} state",
+        format=FORMAT,
+        content=content,
+        arrays={**arrays, **voxels},
+        counted=lambda saved: saved["subjects"],
+    )

@@ -1,0 +1,1 @@
+"""Subjects and their files: cohorts, BIDS, derivatives, identifiers, groups, scans and atlases."""

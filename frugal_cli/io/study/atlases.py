@@ -1,0 +1,158 @@
+"""The MNI template that nilearn ships, and atlases in its space: CIT168 or the user's own."""
+
+import functools
+import importlib.util
+import os
+from pathlib import Path
+
+import numpy as np
+
+from frugal_cli.io.formats.images import ImageFile, open_image
+from frugal_cli.io.formats.opening import read_text
+from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
+from frugal_cli.mri.anat.atlas import LEAST_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
+from frugal_cli.mri.grids import bounding_box, subgrid
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.mri.registration.template import MAP_MM, Template
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import log, warn
+
+TEMPLATE_NAME = "MNI152NLin2009aSym"
+_MNI_SPACE = 4
+_CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
+
+
+def template_file(kind: str) -> Path:
+    """The `t1`, `gm` or `wm` file, found without importing nilearn, which takes seconds."""
+    package = importlib.util.find_spec("nilearn")
+    folder = Path(package.origin or "" if package else "").parent / "datasets" / "data"
+    return folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+
+
+@functools.cache
+def read_template() -> Template:
+    def read(kind: str) -> Volume:
+        image = open_image(template_file(kind))
+        return Volume(image.read(), Grid(image.grid.shape, image.grid.affine, _MNI_SPACE))
+
+    def coarse(volume: Volume, scale: float) -> Volume:
+        small = volume.coarsened(MAP_MM)
+        return small.holding(small.data / np.float32(scale))
+
+    t1w, white = read("t1"), coarse(read("wm"), 255)
+    # The threshold of nilearn's own brain mask.
+    brain = coarse(t1w.holding(t1w.data > 0.2 * t1w.data.max()), 1)
+    t1w = coarse(t1w, 1)
+    t1w = t1w.holding(t1w.data / np.median(t1w.data[white.data > 0.9]))
+    return Template(t1w, brain, coarse(read("gm"), 255), white)
+
+
+def _cached_cit168() -> Path | None:
+    """The atlas in the folders that nilearn searches, in its order."""
+    listed = [os.environ.get(name, "") for name in ("NILEARN_SHARED_DATA", "NILEARN_DATA")]
+    folders = [*os.pathsep.join(listed).split(os.pathsep), os.path.expanduser("~/nilearn_data")]  # noqa: PTH111
+    paths = [Path(folder) / _CIT168_FILE for folder in folders if folder]
+    return next((path for path in paths if path.exists() and path.with_name("labels.txt").exists()), None)
+
+
+def _download_cit168() -> Path:
+    from nilearn import datasets
+
+    log.info("Downloading the CIT168 atlas into nilearn's cache.")
+    try:
+        return Path(datasets.fetch_atlas_pauli_2017(atlas_type="probabilistic", verbose=0).maps)
+    except Exception as error:
+        # The errors of requests, of the file system and of nilearn share no base.
+        raise InputError(
+            "The CIT168 atlas is not in nilearn's cache and could not be downloaded "
+            f"({type(error).__name__}). "
+            'On a machine with a network, run: python -c "from nilearn import datasets; '
+            'datasets.fetch_atlas_pauli_2017()". Then copy ~/nilearn_data here, or set NILEARN_DATA to a '
+            "copy of it. Or give --atlas FILE or --no-atlas."
+        ) from None
+
+
+def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> ProbabilityAtlas:
+    """`mirrored` averages each map with its mirror image, on a grid that is symmetric about x = 0."""
+    structures = {}
+    for number, data in enumerate(image.volumes(), 1):
+        present = data > 0
+        if present.any():
+            box = bounding_box(present | present[::-1] if mirrored else present, 1)
+            part = np.where(present[box], data[box], 0)
+            structures[number] = Volume(
+                (part + part[::-1]) / 2 if mirrored else part, subgrid(image.grid, box)
+            )
+    highest = max((float(one.data.max()) for one in structures.values()), default=0.0)
+    if not 0 < highest <= 101:
+        raise InputError(
+            f"{image.path} has several volumes, but no probabilities. Give those, or 3-D labels."
+        )
+    # FSL stores probabilities as percentages.
+    scale = np.float32(100 if highest > 1.5 else 1)
+    sided = [f"{name}_{side}" for name in names for side in "LR"]
+    return ProbabilityAtlas(
+        {number: one.holding(one.data / scale) for number, one in structures.items()},
+        dict(enumerate(sided, 1)),
+    )
+
+
+def _cit168(image: ImageFile) -> tuple[Atlas, list[Path]]:
+    listing = image.path.with_name("labels.txt")
+    names = [line.split()[-1] for line in read_text(listing).split("\n") if line.strip()]
+    if len(names) != image.volume_count:
+        raise InputError(
+            f"{listing} names {len(names)} structures, but {image.path} has {image.volume_count}. "
+            "Copy or download both again."
+        )
+    # CIT168 was drawn on the asymmetric template, and ours is the symmetric one.
+    ends = image.grid.to_world(np.array([[0, 0, 0], [image.grid.shape[0] - 1, 0, 0]]))
+    mirrored = np.allclose(ends[0] * [-1, 1, 1], ends[1], atol=0.01)
+    return _probabilities(image, names, mirrored=mirrored), [image.path, listing]
+
+
+def _labels(image: ImageFile, known: dict[int, str]) -> LabelAtlas:
+    labels = image.read_labels()
+    if labels.min() < 0 or not labels.any():
+        raise InputError(f"{image.path} has no structures, or negative labels. Give labels above 0.")
+    volume = Volume(labels.astype(np.int16 if labels.max() < 2**15 else np.int32), image.grid)
+    names = {int(k): known.get(int(k), f"structure_{k}") for k in np.unique(labels[labels > 0])}
+    return LabelAtlas(volume.cropped(bounding_box(labels > 0, 1)), names)
+
+
+def _require_in_template(atlas: Atlas, path: Path) -> None:
+    parts = [atlas.labels] if isinstance(atlas, LabelAtlas) else list(atlas.structures.values())
+    positions = np.vstack([voxel_positions(one.grid, one.data > LEAST_PROBABILITY) for one in parts])
+    inside = read_template().brain.at(positions).sum() / max(len(positions), 1)
+    if inside < 0.7:
+        raise InputError(
+            f"{path}: only {inside:.0%} of its structures lie in the template's brain. "
+            "Give an atlas in MNI152 space."
+        )
+
+
+def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
+    """An atlas and its files: CIT168, or the user's 3-D labels or 4-D probabilities in MNI space.
+
+    Names come from a table (`index`, `name`) with the file's own name and .tsv, or labels.tsv beside it.
+    """
+    image = open_image(source or _cached_cit168() or _download_cit168())
+    if image.path.name == Path(_CIT168_FILE).name and image.path.with_name("labels.txt").exists():
+        return _cit168(image)
+    beside = [image.path.with_name(name) for name in (f"{image.path.name.split('.')[0]}.tsv", LABEL_TABLE)]
+    tables = [path for path in beside if path.exists()][:1]
+    known = read_structure_names(tables[0]) if tables else {}
+    if not tables:
+        warn(f"No {beside[0].name} or {LABEL_TABLE} lies beside {image.path}, so structures go by number.")
+    atlas: Atlas
+    if image.extra:
+        first = 0 if 0 in known and len(known) == image.volume_count else 1
+        names = [known.get(k + first, f"structure_{k + 1}") for k in range(image.volume_count)]
+        atlas = _probabilities(image, names, mirrored=False)
+    else:
+        atlas = _labels(image, known)
+    _require_in_template(atlas, image.path)
+    return atlas, [image.path, *tables]

@@ -1,0 +1,101 @@
+"""A cohort: a table with a row a subject and columns of file paths."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from frugal_cli.io.formats.tables import Table, read_table
+from frugal_cli.io.study.groups import select_groups
+from frugal_cli.io.study.identifiers import labelled
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.messages import warn
+
+COHORT_TABLE = "cohort.tsv"
+LABEL_TABLE = "labels.tsv"
+
+
+@dataclass(frozen=True)
+class Cohort:
+    table: Table
+    ids: list[str]
+
+    @property
+    def path(self) -> Path:
+        return self.table.path
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def files(self, column: str) -> list[Path | None]:
+        """Each subject's file in a column that must exist; None where the cell is missing."""
+        return [None if cell is None else self._locate(cell) for cell in self.table.text(column)]
+
+    def optional_files(self, column: str) -> list[Path | None]:
+        return self.files(column) if self.table.find(column) else [None] * len(self)
+
+    def _locate(self, cell: str) -> Path:
+        path = self.path.parent / os.path.expanduser(cell)  # noqa: PTH111 (Path's own raises on "~nobody")
+        if "\\" in cell and not os.path.lexists(path):
+            return self.path.parent / cell.replace("\\", "/")
+        return path
+
+    def take(self, rows: Iterable[int]) -> "Cohort":
+        chosen = list(rows)
+        return Cohort(self.table.take(chosen), [self.ids[row] for row in chosen])
+
+    def with_labels(self, labels: Sequence[str] | None) -> "Cohort":
+        """The subjects named by --participant-label, with all their sessions, or everyone."""
+        return self.take(labelled(labels, self.ids, self.path)) if labels else self
+
+    def in_group(self, name: str | None, column: str = "group") -> "Cohort":
+        return self if name is None else self.take(select_groups(self.table, column, [name])[name])
+
+    def having(self, columns: Sequence[str]) -> "Cohort":
+        """The subjects with a value in each of these columns. The others are named in a warning."""
+        complete = set(range(len(self)))
+        for column in columns:
+            if lacking := [row for row, cell in enumerate(self.table.text(column)) if cell is None]:
+                names = listing(self.ids[row] for row in lacking)
+                warn(f"Left out, with no {column} in {self.path.name}: {names}.")
+                complete -= set(lacking)
+        if not complete:
+            raise InputError(
+                f"No subject of {self.path} has all of: {listing(columns)}. Fill those columns in."
+            )
+        return self.take(sorted(complete))
+
+    @property
+    def label_table(self) -> Path | None:
+        beside = self.path.with_name(LABEL_TABLE)
+        return beside if os.path.lexists(beside) else None
+
+    def structure_names(self) -> dict[int, str]:
+        """The names in the labels.tsv beside the table, if there is one."""
+        return {} if self.label_table is None else read_structure_names(self.label_table)
+
+
+def read_structure_names(path: Path) -> dict[int, str]:
+    table = read_table(path)
+    indices = table.numbers("index")
+    if not all(index.is_integer() for index in indices) or len(set(indices)) < len(indices):
+        raise InputError(f"{table.path}: each index must be a different whole number. Correct the column.")
+    return dict(zip(map(int, indices), table.cells("name"), strict=True))
+
+
+def table_path(source: PathLike) -> Path:
+    """A folder stands for its cohort.tsv."""
+    path = absolute(source)
+    if not os.path.isdir(path):  # noqa: PTH112 (Path's own raises on an overlong name)
+        return path
+    if not (path / COHORT_TABLE).exists():
+        raise InputError(
+            f"{path} is a folder with no {COHORT_TABLE}. Give a table, or run `frugal preprocess`."
+        )
+    return path / COHORT_TABLE
+
+
+def read_cohort(source: PathLike) -> Cohort:
+    table = read_table(table_path(source))
+    return Cohort(table, table.ids())

@@ -1,0 +1,114 @@
+"""The names of preprocess's outputs, which follow BIDS derivatives, and their JSON sidecars."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli import __version__
+from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.study.atlases import TEMPLATE_NAME
+from frugal_cli.io.study.bids import Subject
+from frugal_cli.io.study.identifiers import safe_name
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.files import read_own_json, write_json
+from frugal_cli.runtime.grid import Grid
+
+DESCRIPTION = "dataset_description.json"
+SCALARS = ("fa", "md", "ad", "rd")
+# With {} for the subject's and session's part of the name.
+_NAMES = {
+    "t1w": "anat/{}_desc-preproc_T1w.nii.gz",
+    **{name: f"dwi/{{}}_space-T1w_model-tensor_param-{name}_dwimap.nii.gz" for name in (*SCALARS, "tensor")},
+    "brain_mask": "anat/{}_desc-brain_mask.nii.gz",
+    "covered_mask": "dwi/{}_space-T1w_desc-covered_mask.nii.gz",
+    "labels": "anat/{}_desc-atlas_dseg.nii.gz",
+    "tissues": "anat/{}_dseg.nii.gz",
+    "from_template": f"anat/{{}}_from-{TEMPLATE_NAME}_to-T1w_mode-points_xfm.nii.gz",
+    "to_template": f"anat/{{}}_from-T1w_to-{TEMPLATE_NAME}_mode-points_xfm.nii.gz",
+    "dwi": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.nii.gz",
+    "bval": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.bval",
+    "bvec": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.bvec",
+    "dwi_mask": "dwi/{}_space-T1w_res-dwi_desc-brain_mask.nii.gz",
+    **{
+        f"dwi_{name}": f"dwi/{{}}_space-T1w_res-dwi_model-tensor_param-{name}_dwimap.nii.gz"
+        for name in ("fa", "md")
+    },
+    "motion": "dwi/{}_desc-motion_timeseries.tsv",
+    **{f"{name}_picture": f"figures/{{}}_desc-{name}.png" for name in ("mask", "atlas", "coregistration")},
+}
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """One subject's folder."""
+
+    folder: Path
+    prefix: str
+
+    @classmethod
+    def of(cls, subject: Subject, out: Path) -> "Derivatives":
+        parts = [safe_name(f"sub-{subject.participant.removeprefix('sub-')}")]
+        parts += [safe_name(subject.session)] if subject.session else []
+        return cls(out.joinpath(*parts), "_".join(parts))
+
+    def __getitem__(self, kind: str) -> Path:
+        return self.folder / _NAMES[kind].format(self.prefix)
+
+    def sidecar(self, kind: str) -> Path:
+        return self[kind].with_name(self[kind].name.removesuffix(".nii.gz") + ".json")
+
+    def describe(self, kind: str, description: str, **fields: Any) -> None:
+        write_json(self.sidecar(kind), {"Description": description, **fields})
+
+    def possible_files(self) -> list[Path]:
+        images = [kind for kind, name in _NAMES.items() if name.endswith(".nii.gz")]
+        return [*(self[kind] for kind in _NAMES), *map(self.sidecar, images)]
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """The voxels of a mask on `grid`, for images that are written in the axis order of `stored`."""
+
+    files: Derivatives
+    stored: Grid
+    grid: Grid
+    mask: Array
+
+    @cached_property
+    def points(self) -> Array:
+        return voxel_positions(self.grid, self.mask)
+
+    def write(self, kind: str, values: Array, description: str, *, intent: int = 0, **fields: Any) -> None:
+        """An image from its values (n, ...) in the mask, and its sidecar."""
+        volume = np.zeros((*self.stored.shape, *values.shape[1:]), values.dtype, order="F")
+        self.stored.reorient(volume, self.grid)[self.mask] = values
+        write_image(self.files[kind], volume, self.stored, intent=intent)
+        self.files.describe(kind, description, **fields)
+
+
+def require_own_dataset(out: Path) -> None:
+    """Refuse a folder that is another BIDS dataset, the input above all."""
+    makers = read_own_json(out / DESCRIPTION).get("GeneratedBy")
+    if (out / DESCRIPTION).exists() and "'Name': 'frugal'" not in str(makers):
+        raise InputError(
+            f"{out} is a BIDS dataset that frugal did not make. Choose another --out, such as "
+            f"{out / 'derivatives' / 'frugal'}."
+        )
+
+
+def write_description(path: Path, source: Path) -> None:
+    write_json(
+        path,
+        {
+            "Name": "frugal preprocess",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "frugal", "Version": __version__}],
+            "SourceDatasets": [{"URL": source.as_uri()}],
+        },
+    )

@@ -1,0 +1,67 @@
+"""Groups of subjects, read from a column of a table."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from frugal_cli.io.formats.tables import Table
+from frugal_cli.io.study.identifiers import scanned_again
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.messages import warn
+
+CONTROL_NAMES = ("control", "controls", "con", "ctl", "ctrl", "hc", "nc", "cn", "healthy", "normal")
+
+
+def group_key(name: str) -> str:
+    """Groups match whatever their case, and 1 matches the 1.0 that pandas writes beside missing cells."""
+    return re.sub(r"^(\d+)[.,]0$", r"\1", name).casefold()
+
+
+def read_groups(table: Table, column: str) -> dict[str, list[int]]:
+    """Each group's rows, under its first spelling: `Control` and `control` are one group."""
+    spellings: dict[str, str] = {}
+    groups: dict[str, list[int]] = {}
+    ungrouped = []
+    names = table.cells(table.id_column) if table.id_column else [f"line {line}" for line in table.lines]
+    for row, cell in enumerate(table.text(column)):
+        if cell is None:
+            ungrouped.append(names[row])
+        else:
+            groups.setdefault(spellings.setdefault(group_key(cell), cell), []).append(row)
+    if ungrouped:
+        warn(f"Left out, with no {column} in {table.path.name}: {listing(ungrouped)}.")
+    return groups
+
+
+def select_groups(
+    table: Table, column: str, names: Sequence[str] | None, *, count: int | None = None, least: int = 1
+) -> dict[str, list[int]]:
+    """The rows of the named groups in the order named, or of all groups in alphabetical order.
+
+    There must be `count` groups, if that is given, each of at least `least` subjects.
+    """
+    groups = read_groups(table, column)
+    sizes = listing(f"{name} ({len(rows)})" for name, rows in groups.items())
+    found = f"Column {column!r} of {table.path} has: {sizes}."
+    by_key = {group_key(name): rows for name, rows in groups.items()}
+    wanted = sorted(groups, key=str.casefold) if names is None else list(names)
+    different = len(set(map(group_key, wanted)))
+    if not wanted or different < len(wanted) or count not in (None, different):
+        raise InputError(f"Name {count or 'one or more'} different group(s), not: {listing(wanted)}. {found}")
+    for name in wanted:
+        if group_key(name) not in by_key:
+            raise InputError(f"There is no group {name!r}. {found} Name one of those.")
+        if len(by_key[group_key(name)]) < least:
+            raise InputError(f"Group {name!r} needs at least {least} subjects. {found}")
+    return {name: by_key[group_key(name)] for name in wanted}
+
+
+def require_independent(ids: Sequence[str], groups: Mapping[str, Sequence[int]], source: object) -> None:
+    """A test or a classifier needs each person once. Twice in one group, they make it too confident."""
+    for name, rows in groups.items():
+        if again := scanned_again(ids[row] for row in rows):
+            raise InputError(
+                f"{source}: group {name} has several sessions of {listing(again)}, which would count as "
+                "independent people. Keep one session for each."
+            )
+    if again := scanned_again(ids[row] for rows in groups.values() for row in rows):
+        warn(f"In more than one group, yet compared as independent people: {listing(again)}.")

@@ -1,0 +1,171 @@
+"""Reading the co-registered maps of a cohort's subjects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.io.formats.images import ImageFile, open_image
+from frugal_cli.io.formats.npy import write_npy
+from frugal_cli.io.formats.transforms import read_coordinate_map
+from frugal_cli.io.study.cohorts import Cohort
+from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+
+TRANSFORM_COLUMNS = ("to_template", "from_template")
+_NORMALIZING_VOXELS = 200_000
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """One subject's files. The features named in `normalize` are divided by their median."""
+
+    id: str
+    features: dict[str, Path]
+    normalize: tuple[str, ...]
+    mask: Path | None
+    labels: Path | None
+    truth: Path | None
+    transforms: tuple[Path, ...]
+
+    @property
+    def paths(self) -> list[Path]:
+        optional = (path for path in (self.mask, self.labels, self.truth) if path)
+        return [*self.features.values(), *optional, *self.transforms]
+
+    def _open(self, path: Path) -> ImageFile:
+        first = next(iter(self.features.values()))
+        return open_image(path).require_3d().require_grid(open_image(first).grid, first)
+
+    def check(self) -> Grid:
+        """Check every header.
+
+        Returns the grid that the subject shares with others: its own, or the template's.
+        """
+        images = [self._open(path) for path in self.paths if path not in self.transforms]
+        transforms = [open_image(path) for path in self.transforms]
+        return transforms[-1].grid if transforms else images[0].grid
+
+    def _read_values(self, images: list[ImageFile], grid: Grid) -> tuple[Array, Array]:
+        if self.mask:
+            indices = np.flatnonzero(self._open(self.mask).read_mask(onto=grid).ravel(order="F"))
+            values = np.array([image.read_at(indices, grid) for image in images])
+            finite = np.isfinite(values).all(axis=0)
+            if finite.all():
+                return indices, values
+            warn(
+                f"{self.id}: {(~finite).sum():,} voxels of the mask have a NaN or infinite feature; left out."
+            )
+            return indices[finite], values.compress(finite, axis=1)
+        volumes = [image.read(onto=grid).ravel(order="F") for image in images]
+        finite, nonzero = np.ones(grid.size, bool), np.zeros(grid.size, bool)
+        for volume in volumes:
+            finite &= np.isfinite(volume)
+            nonzero |= volume != 0
+        warn(
+            "No mask for some subjects: using their voxels where every feature is finite and one is not zero."
+        )
+        indices = np.flatnonzero(finite & nonzero)
+        return indices, np.array([volume[indices] for volume in volumes])
+
+    def read(self) -> Scan:
+        images = [self._open(path) for path in self.features.values()]
+        indices, values = self._read_values(images, images[0].grid)
+        if not len(indices):
+            raise InputError(
+                f"{self.mask or images[0].path} leaves no voxel to use. Check the mask and the maps."
+            )
+        for name, row in zip(self.features, values, strict=True):
+            warn_of_impossible(self.id, name, row)
+            warn_of_zeros(self.id, name, row)
+            if name in self.normalize:
+                median = np.median(row[:: len(row) // _NORMALIZING_VOXELS | 1])
+                if median <= 0:
+                    raise InputError(
+                        f"{self.features[name]} has median {median:g}, so --normalize cannot divide by it. "
+                        "Check the mask, or leave this feature as it is."
+                    )
+                row /= median
+        return Scan(images[0].grid, indices, values, *map(read_coordinate_map, self.transforms))
+
+    def read_labels(self, scan: Scan) -> Array | None:
+        if self.labels is None:
+            return None
+        values = self._open(self.labels).read_at(scan.indices, scan.grid)
+        values[~np.isfinite(values)] = 0
+        return np.asarray(np.rint(values).astype(np.int32))
+
+    def read_truth(self, scan: Scan) -> Array | None:
+        return None if self.truth is None else self._open(self.truth).read_at(scan.indices, scan.grid) > 0
+
+
+def has_transforms(cohort: Cohort) -> bool:
+    return all(cohort.table.find(column) and any(cohort.files(column)) for column in TRANSFORM_COLUMNS)
+
+
+def scan_files(
+    cohort: Cohort,
+    features: Sequence[str],
+    *,
+    normalize: Sequence[str] = (),
+    transforms: bool = False,
+    extras: Sequence[str] = (),
+) -> list[ScanFiles]:
+    """The files of the subjects that have all that is needed. `extras` may name `labels` and `truth`."""
+    transform_columns = TRANSFORM_COLUMNS if transforms else ()
+    cohort = cohort.having([*features, *transform_columns])
+    columns = {name: cohort.optional_files(name) for name in (*features, *transform_columns, "mask", *extras)}
+    subjects = []
+    for row, subject in enumerate(cohort.ids):
+        files = {name: path for name, paths in columns.items() if (path := paths[row])}
+        subjects.append(
+            ScanFiles(
+                subject,
+                {name: files[name] for name in features},
+                tuple(normalize),
+                files.get("mask"),
+                files.get("labels"),
+                files.get("truth"),
+                tuple(files[name] for name in transform_columns),
+            )
+        )
+    return subjects
+
+
+@dataclass(frozen=True)
+class UnpackedScan:
+    """A subject's masked voxels, labels and truth in scratch files, far quicker to read than images."""
+
+    id: str
+    path: Path
+    grids: tuple[Grid, ...]
+
+    @classmethod
+    def write(cls, subject: ScanFiles, path: Path) -> "UnpackedScan":
+        scan = subject.read()
+        maps = [one for one in (scan.to_template, scan.from_template) if one]
+        arrays: dict[str, Any] = {"indices": scan.indices.astype(np.int32), "values": scan.values}
+        arrays |= {"labels": subject.read_labels(scan), "truth": subject.read_truth(scan)}
+        arrays |= {name: one.coordinates for name, one in zip(TRANSFORM_COLUMNS, maps, strict=False)}
+        for name, array in arrays.items():
+            if array is not None:
+                write_npy(path / f"{name}.npy", array)
+        return cls(subject.id, path, (scan.grid, *(one.grid for one in maps)))
+
+    def array(self, name: str) -> Any:
+        path = self.path / f"{name}.npy"
+        return np.load(path) if path.exists() else None
+
+    def read(self) -> Scan:
+        maps = (
+            CoordinateMap(grid, self.array(name))
+            for name, grid in zip(TRANSFORM_COLUMNS, self.grids[1:], strict=False)
+        )
+        return Scan(self.grids[0], self.array("indices"), self.array("values"), *maps)

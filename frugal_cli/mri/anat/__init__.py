@@ -1,0 +1,1 @@
+"""Anatomical scans: brain mask, denoising, bias field, tissues and atlas labels."""

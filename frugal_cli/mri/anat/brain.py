@@ -1,0 +1,116 @@
+"""From a registered T1w scan to its brain: masked, denoised, bias-corrected, scaled and segmented."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from frugal_cli.mri.anat.denoising import noise_level, non_local_means
+from frugal_cli.mri.anat.tissues import TISSUES, segment
+from frugal_cli.mri.grids import Box, bounding_box, subgrid
+from frugal_cli.mri.quality import doubts
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.template import Normalisation, Template
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import RunError
+from frugal_cli.runtime.grid import Grid
+
+# Below a half, so that a small error of registration adds fluid and does not cut cortex.
+_LEAST_BRAIN = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """On a box around the brain. `t1w` has white matter at 1 and is 0 outside `mask`."""
+
+    t1w: Volume
+    mask: Array
+    tissues: Array
+    figures: dict[str, float]
+    box: Box
+
+    def uncropped(self, grid: Grid) -> tuple[Array, Array, Array]:
+        """The mask on the scan's own grid, and the T1w values and tissues of its voxels."""
+        mask = np.zeros(grid.shape, bool)
+        mask[self.box] = self.mask
+        return mask, self.t1w.data[self.mask], self.tissues[self.mask]
+
+    def resampled(self, grid: Grid) -> tuple[Array, Array, Array]:
+        """As `uncropped`, on a grid of other voxels. The zeros outside do not darken the brain's edge."""
+        share = self.t1w.holding(self.mask).onto(grid).data
+        mask = share > 0.5
+        points, mm = voxel_positions(grid, mask), grid.spacing.min()
+        votes = [self.t1w.holding(self.tissues == index).blurred(mm).at(points) for index in TISSUES]
+        return (
+            mask,
+            self.t1w.blurred(mm).at(points) / share[mask],
+            np.argmax(votes, axis=0).astype(np.uint8) + 1,
+        )
+
+
+def template_mask(template: Template, normalisation: Normalisation, grid: Grid) -> Array:
+    """The template's brain on a grid of the subject."""
+    to_template = normalisation.to_template
+    share = template.brain.at(to_template.coordinates.reshape(-1, 3)).reshape(to_template.grid.shape)
+    warped, mask = Volume(share, to_template.grid), np.zeros(grid.shape, bool)
+    for start in range(0, grid.shape[0], 16):
+        box = (slice(start, start + 16), slice(None), slice(None))
+        mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _LEAST_BRAIN
+    return mask
+
+
+def _priors(template: Template, to_template: CoordinateMap, grid: Grid, mask: Array) -> Array:
+    positions = to_template.at(voxel_positions(grid, mask))
+    grey, white = template.grey.at(positions), template.white.at(positions)
+    return np.array([grey, white, np.maximum(1 - grey - white, 0)])
+
+
+def _priors_by_brightness(values: Array) -> Array:
+    """For when the template cannot be trusted: the tissues in their usual order and shares."""
+    fluid, white = np.quantile(values, [0.15, 0.65])
+    return np.array([(values >= fluid) & (values < white), values >= white, values < fluid], np.float32)
+
+
+def extract_brain(
+    scan: Volume, template: Template, normalisation: Normalisation, given: Array | None, *, denoise: bool
+) -> Brain:
+    """`given` is the user's mask. It decides what is kept; what is learnt comes from the brain within it."""
+    found = template_mask(template, normalisation, scan.grid)
+    # Zeros at the edge are padding, or were removed by an earlier skull stripping.
+    mask = found & _filled(scan.data != 0) if given is None else given
+    if not (scan.data[mask] > 0).any():
+        raise RunError("no brain was found in the scan or its mask. Check that it is a T1w scan of a head.")
+    box = bounding_box(mask, 3)
+    image, mask, found = scan.cropped(box), mask[box], found[box]
+    priors, trusted = _priors(template, normalisation.to_template, image.grid, mask), found[mask]
+    if doubts({"template_correlation": normalisation.correlation}) or not (priors[1] > 0.5).any():
+        priors, trusted = _priors_by_brightness(image.data[mask]), mask[mask]
+    white = mask.copy()
+    white[mask] = priors[1] > 0.9
+    sigma = noise_level(image.data, white)
+    tissues = segment(non_local_means(image.data, sigma) if denoise else image.data, mask, priors, trusted)
+    t1w, classes = np.zeros(mask.shape, np.float32), np.zeros(mask.shape, np.uint8)
+    t1w[mask], classes[mask] = tissues.corrected, tissues.classes
+    millilitres = np.bincount(tissues.classes, minlength=4) * image.grid.voxel_mm3 / 1000
+    low, middle, high = np.quantile(tissues.bias[::7], [0.02, 0.5, 0.98])
+    figures = {
+        "brain_ml": millilitres.sum(),
+        **dict(zip(("grey_ml", "white_ml", "fluid_ml"), millilitres[1:], strict=True)),
+        "grey_to_white": tissues.means[0] / tissues.means[1],
+        "noise": sigma / middle,
+        "bias_ratio": high / low,
+    }
+    return Brain(
+        image.holding(t1w), mask, classes, {name: float(value) for name, value in figures.items()}, box
+    )
+
+
+def _filled(mask: Array) -> Array:
+    """A mask with the holes of its axial slices filled."""
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane[:, 1, 1] = in_plane[1, :, 1] = True
+    gaps, _ = ndimage.label(~mask, in_plane)
+    open_to_edge = np.zeros(gaps.max() + 1, bool)
+    open_to_edge[gaps[[0, -1]]] = open_to_edge[gaps[:, [0, -1]]] = True
+    return np.asarray(mask | ~open_to_edge[gaps])

@@ -1,0 +1,1 @@
+"""Diffusion scans: gradients, corrections, tensors, ODFs and propagators."""

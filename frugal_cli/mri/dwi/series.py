@@ -1,0 +1,190 @@
+"""From a subject's diffusion volumes to one corrected series in the T1w's frame, and its tensors."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
+from frugal_cli.mri.dwi.gradients import Gradients
+from frugal_cli.mri.dwi.motion import STILL_VOXELS, resample
+from frugal_cli.mri.dwi.tensors import fit_tensors
+from frugal_cli.mri.grids import bounding_box, subgrid, transformed
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.mri.registration.linear import (
+    RIGID,
+    Blocks,
+    Match,
+    best_of,
+    correlation,
+    refine,
+    search,
+    turns,
+)
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
+
+# A b0 below this share of the brain's median has no signal to fit.
+_LEAST_SIGNAL = 0.08
+_MARGIN_MM = 12.0
+# Two scans of one visit share the scanner's frame, so another pose must beat that one clearly.
+_HEADER_PREFERENCE = 1.1
+# Scans that are aligned already stay exactly so.
+_LEAST_GAIN = 1.005
+# Where the interiors do not agree at all, only a far better outline overrules the header.
+_BLIND_CORRELATION, _LEAST_BLIND_GAIN = 0.2, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`data` is (x, y, z, n) in Fortran order; `measured` marks the voxels that every volume saw."""
+
+    data: Array
+    grid: Grid
+    gradients: Gradients
+    measured: Array
+
+    def mean(self, volumes: Array) -> Volume:
+        total = sum(self.data[..., index] for index in np.flatnonzero(volumes))
+        return Volume(np.ascontiguousarray(total / volumes.sum(), np.float32), self.grid)
+
+    def moved(self, matrix: Array, space: int) -> "Series":
+        """The same voxels and directions in another frame, which a rigid matrix leads to."""
+        grid = Grid(self.grid.shape, matrix @ self.grid.affine, space)
+        return replace(self, grid=grid, gradients=self.gradients.rotated(matrix[:3, :3]))
+
+
+def denoise(data: Array) -> Array:
+    """DIPY's Marchenko–Pastur PCA (Veraart et al. 2016) of a run (x, y, z, n), within the head."""
+    from dipy.denoise.localpca import mppca
+
+    mean = Volume(data.mean(axis=3), Grid(data.shape[:3], np.diag([2.0, 2, 2, 1])))
+    head = ndimage.binary_fill_holes(foreground(mean).grown(4))
+    radius = np.minimum(2 if data.shape[3] < 125 else 3, (np.array(head.shape) - 1) // 2)
+    with np.errstate(invalid="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Mean of empty slice")
+        cleaned = mppca(data, mask=head, patch_radius=radius, suppress_warning=True)
+    # DIPY leaves NaN or zero in voxels that no patch reached.
+    return np.asfortranarray(np.where(head[..., None] & (cleaned > 0), cleaned, data), np.float32)
+
+
+def signal_level(b0: Volume) -> float:
+    """The gain of a run: its b0's median in the head."""
+    head = foreground(b0).data & (b0.data > 0)
+    return float(np.median(b0.data[head]) if head.any() else b0.data.max())
+
+
+def merge(volumes: list[Volume], gradients: Gradients, matrices: Array, shifts: Array) -> Series:
+    """One series around the head in the first b0, with movement undone. Empties the list, to save memory."""
+    first = volumes[int(gradients.b0.argmax())]
+    head = foreground(levelled(first)).data | (first.data == first.data.max())
+    box = bounding_box(head, np.ceil(_MARGIN_MM / first.grid.spacing))
+    grid = subgrid(first.grid, box)
+    moved = shifts > STILL_VOXELS * grid.spacing.min()
+    data = np.empty((*grid.shape, len(volumes)), np.float32, order="F")
+    measured = np.ones(grid.shape, bool)
+    for index, matrix in enumerate(matrices):
+        volume = volumes.pop(0)
+        if moved[index] or not volume.grid.matches(first.grid):
+            data[..., index], seen = resample(volume, matrix, grid)
+            measured &= seen
+        else:
+            data[..., index] = volume.grid.reorient(volume.data, first.grid)[box]
+    # A head turned by R feels the scanner's gradient g along Rᵀg.
+    back = np.where(moved[:, None, None], matrices[:, :3, :3].transpose(0, 2, 1), np.eye(3))
+    return Series(data, grid, gradients.rotated(back), measured)
+
+
+class _Contrasts:
+    """Three images of a series that resemble a skull-stripped T1w.
+
+    The mean weighted image has its outline. Within the brain, the negated b0 is dark in fluid, and
+    the signal's spread over directions is bright in white matter.
+    """
+
+    def __init__(self, series: Series, used: Array, brain: Volume) -> None:
+        weighted = used & ~series.gradients.b0
+        b0, self.mean = series.mean(series.gradients.b0), series.mean(weighted)
+        squares = sum((series.data[..., k] - self.mean.data) ** 2 for k in np.flatnonzero(weighted))
+        spread = np.sqrt(squares / weighted.sum()) / (self.mean.data + 0.1 * self.mean.data.mean() + 1e-30)
+        self.inner = [b0.holding(-b0.data), b0.holding(spread)]
+        self.mean = levelled(self.mean)
+        self.region = foreground(self.mean).grown(6) & scanned(b0) & series.measured
+        self.brain = brain.coarsened(1.5, blur=1)
+        self.core = self.brain.holding(self.brain.holding(self.brain.data > 0).grown(-4))
+
+    def outline(self, blur: float, width: float) -> Match:
+        blocks = Blocks.of(self.mean.blurred(blur), self.region, spacing=max(0.8 * blur, 3), width=width)
+        return Match(blocks, self.brain.coarsened(blur / 2, blur=blur))
+
+    def interior(self, matrix: Array, blur: float) -> list[Match]:
+        """Over the voxels that the matrix puts well inside the brain."""
+        mask = self.region.copy()
+        mask[self.region] = self.core.at(
+            transformed(matrix, voxel_positions(self.mean.grid, self.region)), order=0
+        )
+        moving = self.brain.coarsened(blur / 2, blur=blur)
+        return [
+            Match(Blocks.of(image.blurred(blur), mask, spacing=max(0.8 * blur, 3), width=24), moving)
+            for image in self.inner
+        ]
+
+
+def register(
+    series: Series, used: Array, brain: Volume, *, trust_header: bool = False
+) -> tuple[Array, float]:
+    """The rigid matrix from the series' frame to that of a skull-stripped T1w, and their correlation."""
+    contrasts = _Contrasts(series, used, brain)
+    if trust_header:
+        return np.eye(4), correlation(contrasts.interior(np.eye(4), 3), np.eye(4))
+    centre = voxel_positions(contrasts.brain.grid, contrasts.brain.data > 0).mean(axis=0)
+    places = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
+    rotations = turns(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
+    found = search(contrasts.outline(12, 60), rotations, places, keep=16, apart=12)
+    rough, outline = [contrasts.outline(8, 40)], contrasts.outline(5, 24)
+    starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=4)]
+    results = [refine([outline, *contrasts.interior(start, 5)], start, RIGID) for start in starts]
+    scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
+    best = results[int(np.argmax(scores))][0]
+    interior = contrasts.interior(best, 3)
+    fine = [contrasts.outline(3, 24), *interior]
+    matrix, score = refine(fine, best, RIGID)
+    as_scanned = np.mean([match.score(np.eye(4)) for match in fine])
+    margin = _LEAST_BLIND_GAIN if correlation(interior, matrix) < _BLIND_CORRELATION else 0
+    if score <= _LEAST_GAIN * as_scanned + margin:
+        return register(series, used, brain, trust_header=True)
+    return matrix, correlation(interior, matrix)
+
+
+def brain_mask(series: Series, brain: Volume) -> Array:
+    """The voxels of a registered series that touch the T1w's brain mask and have signal."""
+    near = brain.blurred(series.grid.spacing.max()).at(voxel_positions(series.grid)) > 0.02
+    near = near.reshape(series.grid.shape) & series.measured
+    b0 = series.mean(series.gradients.b0).data
+    if not (lit := near & (b0 > 0)).any():
+        return lit
+    # Iron makes the pallidum and the nigra dark, but they are surrounded by signal.
+    return np.asarray(lit & ndimage.binary_fill_holes(b0 > _LEAST_SIGNAL * np.median(b0[lit])))
+
+
+def fit(series: Series, used: Array, mask: Array) -> Array:
+    """Tensors (n, 6) in world axes, for the voxels of a mask."""
+    signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
+    return fit_tensors(signals, series.gradients.take(used))
+
+
+def tensors_at(tensors: Array, mask: Volume, points: Array, mm: float) -> tuple[Array, Array]:
+    """Which positions the fitted voxels cover, and the tensors there, for voxels of `mm` millimetres.
+
+    The one interpolation is a weighted mean of fitted tensors, so it keeps them positive definite.
+    """
+    weight = mask.blurred(mm).at(points)
+    covered = weight > 0.5
+    points, weight = points[covered], weight[covered]
+    out, component = np.empty((len(points), 6), np.float32), np.zeros(mask.grid.shape, np.float32)
+    for column in range(6):
+        component[mask.data] = tensors[:, column]
+        out[:, column] = mask.holding(component).blurred(mm).at(points) / weight
+    return covered, out

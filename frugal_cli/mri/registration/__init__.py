@@ -1,0 +1,1 @@
+"""Linear and non-linear registration, and the transforms that they give."""

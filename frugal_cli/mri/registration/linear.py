@@ -1,0 +1,230 @@
+"""Rigid and affine registration by correlation within blocks, which a bias field leaves almost unchanged.
+
+The score is the mean of ρ|ρ| over small cubes of the fixed image, where ρ is the correlation of the
+two images in a cube. A matrix takes world positions of the fixed image to those of the moving one.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
+
+from frugal_cli.mri.grids import transformed
+from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.jit import kernel
+
+RIGID, SIMILARITY, AFFINE = 6, 7, 12
+# Turns and stretches count by how far they move a point at this distance, so all parameters are in mm.
+_RADIUS_MM = 60.0
+_FEWEST_IN_BLOCK = 8
+# Contrast below this share of an image's level is taken for noise.
+_FLAT = 0.02
+
+
+def _generators() -> Array:
+    """Three turns, the scale, two stretches and three shears, as (9, 3, 3)."""
+    unit = np.eye(3)
+    pairs = [np.outer(unit[a], unit[b]) for a, b in ((2, 1), (0, 2), (1, 0))]
+    stretches = [np.diag([1.0, -1, 0]), np.diag([1.0, 1, -2]) / np.sqrt(3)]
+    return np.array([*(m - m.T for m in pairs), unit, *stretches, *(m + m.T for m in pairs)])
+
+
+_GENERATORS = _generators() / _RADIUS_MM
+
+
+@kernel(fast=True)
+def _correlate(
+    moving: Array, matrices: Array, points: Array, fixed: Array, starts: Array, floor: float, signed: bool
+) -> tuple[Array, Array]:
+    """For each (3, 4) matrix from points to voxels, the sum of block scores and its derivative."""
+    nx, ny, nz = moving.shape
+    scores, slopes = np.zeros(len(matrices)), np.zeros((len(matrices), 3, 4))
+    found = np.zeros((len(points), 4))
+    for m in range(len(matrices)):
+        to = matrices[m]
+        for block in range(len(starts) - 1):
+            first, last = starts[block], starts[block + 1]
+            total, squares, product = 0.0, 0.0, 0.0
+            for n in range(first, last):
+                a, b, c = points[n, 0], points[n, 1], points[n, 2]
+                x = to[0, 0] * a + to[0, 1] * b + to[0, 2] * c + to[0, 3]
+                y = to[1, 0] * a + to[1, 1] * b + to[1, 2] * c + to[1, 3]
+                z = to[2, 0] * a + to[2, 1] * b + to[2, 2] * c + to[2, 3]
+                u, v, w = (
+                    min(max(x, 0.0), nx - 1.001),
+                    min(max(y, 0.0), ny - 1.001),
+                    min(max(z, 0.0), nz - 1.001),
+                )
+                free_x, free_y, free_z = u == x, v == y, w == z
+                i, j, k = int(u), int(v), int(w)
+                u, v, w = u - i, v - j, w - k
+                d00 = moving[i, j, k + 1] - moving[i, j, k]
+                d01 = moving[i, j + 1, k + 1] - moving[i, j + 1, k]
+                d10 = moving[i + 1, j, k + 1] - moving[i + 1, j, k]
+                d11 = moving[i + 1, j + 1, k + 1] - moving[i + 1, j + 1, k]
+                near, far = moving[i, j, k] + w * d00, moving[i + 1, j, k] + w * d10
+                near_step = moving[i, j + 1, k] + w * d01 - near
+                far_step = moving[i + 1, j + 1, k] + w * d11 - far
+                near, far = near + v * near_step, far + v * far_step
+                value = near + u * (far - near)
+                found[n, 0] = free_x * (far - near)
+                found[n, 1] = free_y * (near_step + u * (far_step - near_step))
+                found[n, 2] = free_z * ((1 - u) * (d00 + v * (d01 - d00)) + u * (d10 + v * (d11 - d10)))
+                found[n, 3] = value
+                total, squares, product = total + value, squares + value * value, product + value * fixed[n]
+            count = last - first
+            mean = total / count
+            spread = squares - total * mean + count * floor
+            gain = count * (abs(product) if signed else product) / spread
+            scores[m] += gain * product
+            if len(matrices) > 1:
+                continue
+            for n in range(first, last):
+                pull = 2 * gain * (fixed[n] - product / spread * (found[n, 3] - mean))
+                for axis in range(3):
+                    along = pull * found[n, axis]
+                    slopes[m, axis, 0] += along * points[n, 0]
+                    slopes[m, axis, 1] += along * points[n, 1]
+                    slopes[m, axis, 2] += along * points[n, 2]
+                    slopes[m, axis, 3] += along
+    return scores, slopes
+
+
+def _level(values: Array) -> float:
+    return float(np.quantile(np.abs(values), 0.95)) or float(np.abs(values).max()) or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Points of the fixed image, cube by cube, with values centred and of about unit length in each."""
+
+    points: Array
+    values: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, image: Volume, mask: Array, *, spacing: float, width: float) -> "Blocks":
+        """The voxels of `mask`, about `spacing` mm apart, in cubes of `width` mm."""
+        chosen = np.zeros_like(mask)
+        lattice = tuple(slice(None, None, max(1, round(spacing / step))) for step in image.grid.spacing)
+        chosen[lattice] = mask[lattice]
+        cubes = (np.argwhere(chosen) * image.grid.spacing / width + 1e-3).astype(int) @ [2**40, 2**20, 1]
+        _, cube, counts = np.unique(cubes, return_inverse=True, return_counts=True)
+        order = np.argsort(cube, kind="stable")
+        order = order[counts[cube[order]] >= _FEWEST_IN_BLOCK]
+        cube, values = cube[order], image.data[chosen][order].astype(float)
+        floor = (_FLAT * _level(values)) ** 2 if len(values) else 1.0
+        values -= np.bincount(cube, values)[cube] / counts[cube]
+        values /= np.sqrt(np.bincount(cube, values**2)[cube] + floor * counts[cube])
+        starts = np.append(0, np.cumsum(counts[counts >= _FEWEST_IN_BLOCK]))
+        return cls(voxel_positions(image.grid, chosen)[order], values.astype(np.float32), starts)
+
+    @property
+    def contrast(self) -> float:
+        """The highest score that any image could reach: near 0 if the cubes are flat, else near 1."""
+        sizes = np.diff(self.starts)
+        return float(np.repeat(sizes, sizes) @ self.values**2 / max(len(self.values), 1))
+
+    @property
+    def centre(self) -> Array:
+        return np.asarray(self.points.mean(axis=0, dtype=float) if len(self.points) else np.zeros(3))
+
+
+class Match:
+    """Fixed blocks and a moving image. With `signed=False`, reversed contrast scores as well as equal."""
+
+    def __init__(self, fixed: Blocks, moving: Volume, *, signed: bool = True) -> None:
+        self.fixed = fixed
+        padding = [(0, int(size == 1)) for size in moving.grid.shape]
+        self._moving = np.ascontiguousarray(np.pad(moving.data, padding, "edge"), np.float32)
+        self._to_voxel = np.linalg.inv(moving.grid.affine)[:3]
+        self._floor = (_FLAT * _level(moving.data.ravel()[::7])) ** 2
+        self._signed = signed
+
+    def evaluate(self, matrices: Array) -> tuple[Array, Array]:
+        """The scores of matrices (m, 4, 4); for a single one, also the derivative (1, 3, 4)."""
+        fixed, count = self.fixed, max(len(self.fixed.points), 1)
+        to_voxel = np.ascontiguousarray(self._to_voxel @ matrices)
+        scores, slopes = _correlate(
+            self._moving, to_voxel, fixed.points, fixed.values, fixed.starts, self._floor, self._signed
+        )
+        return scores / count, self._to_voxel[:, :3].T @ slopes / count
+
+    def score(self, matrix: Array) -> float:
+        return float(self.evaluate(matrix[None])[0][0])
+
+
+def correlation(matches: Sequence[Match], matrix: Array) -> float:
+    """The root of the mean score: a typical block's correlation."""
+    return float(np.sqrt(max(sum(match.score(matrix) for match in matches) / len(matches), 0)))
+
+
+def _step(parameters: Array, centre: Array) -> tuple[Array, Array]:
+    """A change about `centre`, and its derivatives (p, 4, 4).
+
+    Cayley's map (I − G/2)⁻¹(I + G/2) makes an exact rotation of a skew-symmetric G.
+    """
+    generators = _GENERATORS[: len(parameters) - 3]
+    inverse = np.linalg.inv(np.eye(3) - np.einsum("p,pij->ij", parameters[3:], generators) / 2)
+    matrix, slopes = np.eye(4), np.zeros((len(parameters), 4, 4))
+    matrix[:3, :3] = 2 * inverse - np.eye(3)
+    matrix[:3, 3] = parameters[:3] + centre - matrix[:3, :3] @ centre
+    slopes[:3, :3, 3] = np.eye(3)
+    slopes[3:, :3, :3] = inverse @ generators @ inverse
+    slopes[3:, :3, 3] = -slopes[3:, :3, :3] @ centre
+    return matrix, slopes
+
+
+def refine(matches: Sequence[Match], start: Array, freedom: int, *, steps: int = 40) -> tuple[Array, float]:
+    """The best matrix near `start`, and its mean score over the matches."""
+    centre = matches[0].fixed.centre
+
+    def cost(parameters: Array) -> tuple[float, Array]:
+        change, slopes = _step(parameters, centre)
+        results = [match.evaluate((start @ change)[None]) for match in matches]
+        slope = start[:3, :3].T @ sum(result[1][0] for result in results)
+        return -sum(result[0][0] for result in results), -np.einsum("pij,ij->p", slopes[:, :3], slope)
+
+    # The bounds keep a hopeless start from collapsing the image.
+    bounds = [(-40, 40)] * RIGID + [(-15, 15)] * (freedom - RIGID)
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "gtol": 1e-6}
+    found = minimize(cost, np.zeros(freedom), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return start @ _step(found.x, centre)[0], -float(found.fun) / len(matches)
+
+
+def distance(first: Array, second: Array, points: Array) -> float:
+    """The root mean square distance between where two matrices put the points."""
+    return float(np.sqrt(3 * np.mean(transformed(first - second, points) ** 2)))
+
+
+def turns(pitch: Sequence[float], roll: Sequence[float], yaw: Sequence[float]) -> Array:
+    """Rotations (m, 3, 3) by each combination of degrees about x, y and z."""
+    angles = list(itertools.product(pitch, roll, yaw))
+    return np.asarray(Rotation.from_euler("xyz", angles, degrees=True).as_matrix())
+
+
+def search(match: Match, rotations: Array, places: Array, *, keep: int, apart: float) -> list[Array]:
+    """The best matrices, `apart` mm from each other, that turn the fixed image and centre it on a place."""
+    matrices = np.tile(np.eye(4), (len(rotations), len(places), 1, 1))
+    matrices[..., :3, :3] = rotations[:, None]
+    matrices[..., :3, 3] = places - (rotations @ match.fixed.centre)[:, None]
+    matrices = matrices.reshape(-1, 4, 4)
+    probes = match.fixed.centre + _RADIUS_MM * np.vstack([np.eye(3), -np.eye(3)])
+    chosen: list[Array] = []
+    for index in np.argsort(-match.evaluate(matrices)[0], kind="stable")[: 50 * keep]:
+        if all(distance(matrices[index], other, probes) > apart for other in chosen):
+            chosen.append(matrices[index])
+            if len(chosen) == keep:
+                break
+    return chosen
+
+
+def best_of(matches: Sequence[Match], starts: Sequence[Array], freedom: int, *, keep: int = 1) -> list[Array]:
+    """Each start refined briefly; the best first."""
+    results = [refine(matches, start, freedom, steps=20) for start in starts]
+    return [matrix for matrix, _ in sorted(results, key=lambda result: -result[1])[:keep]]

@@ -1,0 +1,122 @@
+"""The MNI template, and its registration to a T1w scan of a whole head or of a brain alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.grids import bounding_box, transformed
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.deformation import Level, deform
+from frugal_cli.mri.registration.linear import (
+    AFFINE,
+    SIMILARITY,
+    Blocks,
+    Match,
+    best_of,
+    correlation,
+    refine,
+    search,
+    turns,
+)
+from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
+
+MAP_MM = 2.0
+# The template has no skull. Its dark rim stands for the fluid and bone around a brain.
+_RIM_MM = 3.0
+# The template is larger than most brains.
+_USUAL_SCALE = 0.93
+_SEARCH_STEP_MM = 12.0
+# Voxel size, margin around the brain, steps. Coarse levels keep inside the brain: blurred, the
+# edge of the scalp looks like that of the cortex.
+_LEVELS = ((8, -6.0, 30), (4, -3.0, 30), (2, _RIM_MM, 30))
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """On one 2 mm grid: the T1w, with white matter near 1, and each voxel's share of brain and tissue."""
+
+    t1w: Volume
+    brain: Volume
+    grey: Volume
+    white: Volume
+
+
+@dataclass(frozen=True, eq=False)
+class Normalisation:
+    """`correlation` is the mean local one after warping; `folded` and `in_view` are shares of the brain."""
+
+    from_template: CoordinateMap
+    to_template: CoordinateMap
+    matrix: Array
+    correlation: float
+    folded: float
+    in_view: float
+
+
+def _places(scan: Volume) -> Array:
+    """Where the centre of the brain could be: well inside the head."""
+    head = foreground(scan.coarsened(4), blur=4)
+    depth = head.holding(gaussian(np.pad(head.data, 1), 25 / head.grid.spacing)[1:-1, 1:-1, 1:-1])
+    depth = depth.coarsened(_SEARCH_STEP_MM, blur=1)
+    count = min(1200, int((depth.data >= 0.75 * depth.data.max()).sum()))
+    return voxel_positions(depth.grid)[np.argsort(-depth.data.ravel(), kind="stable")[:count]]
+
+
+def _align(template: Template, scan: Volume) -> Array:
+    region = template.brain.grown(_RIM_MM)
+
+    def match(blur: float, spacing: float, width: float) -> Match:
+        fixed = Blocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
+        return Match(fixed, scan.coarsened(blur / 2, blur=blur))
+
+    rotations = _USUAL_SCALE * turns(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
+    starts = search(match(14, 14, 56), rotations, _places(scan), keep=16, apart=15)
+    starts = best_of([match(9, 8, 40)], starts, SIMILARITY, keep=4)
+    matrix = best_of([match(6, 6, 30)], starts, AFFINE)[0]
+    return refine([match(4, 4, 24)], matrix, AFFINE)[0]
+
+
+def _as_scanned(template: Volume, matrix: Array, grid: Grid) -> Volume:
+    """The template blurred as the scan's voxels blur, lest the warp explain thick slices as anatomy."""
+    edges = np.linalg.solve(matrix @ template.grid.affine, grid.affine)[:3, :3]
+    # A voxel's box and its linear interpolation have a variance of 1/12 + 1/6 of its squared edge.
+    excess = (edges**2).sum(axis=1) - (MAP_MM / template.grid.spacing / _USUAL_SCALE) ** 2
+    return template.holding(gaussian(template.data, np.sqrt(np.maximum(excess, 0) / 4)))
+
+
+def _subject_grid(positions: Array, space: int) -> Grid:
+    """Voxels along the world's axes, around the positions of the brain."""
+    low, high = np.floor(positions.min(axis=0)) - 10, positions.max(axis=0) + 10
+    affine = np.diag([MAP_MM, MAP_MM, MAP_MM, 1])
+    affine[:3, 3] = low
+    return Grid(tuple(int(size) + 2 for size in (high - low) / MAP_MM), affine, space)
+
+
+def normalise(template: Template, scan: Volume) -> Normalisation:
+    """Search for the brain's pose, fit an affine matrix, then deform from 8 mm down to 2 mm."""
+    even = levelled(scan.coarsened(MAP_MM))
+    matrix = _align(template, even)
+    brain = template.brain.data > 0.5
+    view = scan.holding(np.broadcast_to(True, scan.grid.shape))
+    seen = view.at(transformed(matrix, voxel_positions(template.t1w.grid)), order=0).reshape(brain.shape)
+    box = bounding_box(brain, 4)
+    fixed = _as_scanned(template.t1w.cropped(box), matrix, scan.grid)
+    levels = []
+    for mm, margin, steps in _LEVELS:
+        weight = fixed.holding((template.brain.grown(margin) & seen)[box]).coarsened(mm, blur=1)
+        levels.append(Level(fixed.coarsened(mm), weight.data, even.blurred(mm), steps))
+    deformation = deform(levels, matrix)
+    from_template = deformation.forward(template.t1w.grid)
+    warped = fixed.holding(even.at(from_template.coordinates[box].reshape(-1, 3)).reshape(fixed.grid.shape))
+    blocks = Blocks.of(fixed, (brain & seen)[box], spacing=MAP_MM, width=24)
+    return Normalisation(
+        from_template,
+        deformation.backward(_subject_grid(from_template.coordinates[brain], scan.grid.space)),
+        matrix,
+        correlation=correlation([Match(blocks, warped)], np.eye(4)),
+        folded=float(np.mean(deformation.volume_change()[brain[box]] <= 0)),
+        in_view=float(seen[brain].mean()),
+    )

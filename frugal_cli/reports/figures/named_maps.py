@@ -1,0 +1,38 @@
+"""Several named maps of a stack: lines on one plot for an array, and a figure each for other kinds."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from frugal_cli.io.stacks.layouts import ArrayLayout, Layout
+from frugal_cli.reports.figures.statistic_maps import map_figure
+from frugal_cli.reports.figures.style import literal, new_figure
+from frugal_cli.runtime.arrays import Array
+
+SPHERE_REFERENCE = (
+    "Salehian, Chakraborty, Ofori, Vaillancourt and Vemuri (2015). An efficient recursive estimator of the "
+    "Fréchet mean on a hypersphere with applications to medical image analysis. Mathematical Foundations "
+    "of Computational Anatomy."
+)
+
+
+def site_figures(
+    layout: Layout, series: Mapping[str, Array], label: str, *, signed: bool = False
+) -> list[tuple[Figure, str]]:
+    """Figures of one number a site, each with the words for its caption that tell it from the others."""
+    if not isinstance(layout, ArrayLayout):
+        return [
+            (
+                map_figure(values, layout, label, signed=signed, background=np.ones(len(values))),
+                name and f" {name}.",
+            )
+            for name, values in series.items()
+        ]
+    figure, (axis,) = new_figure(height=2.6)
+    for name, values in series.items():
+        axis.plot(values, ".-" if len(values) < 200 else "-", linewidth=1, label=literal(name))
+    axis.set(xlabel="Index", ylabel=label)
+    if any(series):
+        axis.legend(frameon=False)
+    return [(figure, "")]

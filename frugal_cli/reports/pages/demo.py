@@ -1,0 +1,60 @@
+"""The page of `demo`: both references side by side."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import image
+
+from frugal_cli.io.formats.tables import as_columns
+from frugal_cli.reports.figures.style import slices_figure
+from frugal_cli.reports.page import Page, png_bytes
+from frugal_cli.reports.pages.anomaly_text import REFERENCES
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
+
+METHODS = (
+    "Both references were fitted with default options to 24 simulated controls (T1w, FA, MD; 3 mm), and "
+    "applied to 4 patients with three faint lesions each. The published one [1] is a mixture learnt by "
+    "online EM [2]; the spatial one also knows what is normal at each place. Simulated brains are more "
+    "alike than real ones, so expect less on real scans."
+)
+
+
+def comparison_picture(t1w: Array, grid: Grid, truth: Array, flagged: Mapping[str, Array]) -> bytes:
+    """The same slices, in a row for each reference."""
+    rows = []
+    for name, anomaly in flagged.items():
+        figure = slices_figure(
+            t1w,
+            grid,
+            overlay=anomaly,
+            overlay_range=(0.7, 2),
+            contours=[(truth, "cyan")],
+            focus=truth,
+            counts=(0, 0, 5),
+        )
+        figure.text(0.004, 0.45, f"{name} reference", color="white", rotation=90, va="center", fontsize=10)
+        rows.append(image.imread(io.BytesIO(png_bytes(figure))))
+    picture = io.BytesIO()
+    image.imsave(picture, np.vstack(rows), format="png")
+    return picture.getvalue()
+
+
+def demo_page(picture: bytes, metrics: Mapping[str, Mapping[str, Any]]) -> Page:
+    page = Page("Two references on simulated lesions", methods=METHODS, references=REFERENCES)
+    page.figure(
+        picture,
+        "One patient: flagged voxels in orange, true lesions outlined in cyan. Each flags about 2% of "
+        "healthy voxels by design.",
+    )
+    page.table(
+        as_columns([{"reference": name, **figures} for name, figures in metrics.items()]),
+        "All patients' voxels together, against the known lesions. Dice is the mean over patients.",
+    )
+    page.text(
+        "The folders cohort, published-model, published-maps, spatial-model and spatial-maps each have a "
+        "report.html of their own."
+    )
+    return page

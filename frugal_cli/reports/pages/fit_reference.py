@@ -1,0 +1,162 @@
+"""The page of `fit-reference`: convergence, the components over the data, and the calibration."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from frugal_cli.anomaly.reference import Reference, Samples
+from frugal_cli.anomaly.spatial.model import SpatialReference
+from frugal_cli.anomaly.voxels import to_volume
+from frugal_cli.mixture.selection import Selection
+from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
+from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.anomaly_text import REFERENCES, methods_of
+from frugal_cli.runtime.arrays import Array
+
+_MOST_PANELS = 6
+
+
+def _convergence(trace: list[float], reference: Reference, rates: Mapping[str, float]) -> Figure:
+    figure, axes = new_figure(1, 2 if rates else 1, height=2.8)
+    axes[0].plot(range(1, len(trace) + 1), np.add(trace, reference.scaling.log_jacobian), marker="o")
+    axes[0].set(xlabel="Round of online EM", ylabel="Log-likelihood per voxel")
+    axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes[0].ticklabel_format(axis="y", useOffset=False)
+    if rates:
+        axes[1].bar(range(1, len(rates) + 1), sorted(100 * rate for rate in rates.values()))
+        axes[1].axhline(100 * reference.alpha, color=COLOURS[1], label="α")
+        axes[1].set(xlabel="Left-out control, in order", ylabel="Voxels flagged (%)")
+        axes[1].xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes[1].legend(frameon=False)
+    return figure
+
+
+def _marginals(reference: Reference, data: Array, spans: Array) -> Figure:
+    scaling, shown = reference.scaling, reference.features[:_MOST_PANELS]
+    drawn = (
+        reference.mixture.sample(200_000, np.random.default_rng(0)) * scaling.spread[:, None]
+        + scaling.centre[:, None]
+    )
+    figure, axes = new_figure(1, len(shown), height=2.4)
+    for axis, name, observed, modelled, span in zip(axes, shown, data, drawn, spans, strict=False):
+        axis.hist(observed, 70, range=span, density=True, color="0.75", label="Controls")
+        axis.hist(modelled, 70, range=span, density=True, histtype="step", color=COLOURS[1], label="Mixture")
+        axis.set(xlabel=literal(name), yticks=[])
+        axis.locator_params(axis="x", nbins=4)
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure
+
+
+def _components(reference: Reference, data: Array, spans: Array) -> Figure:
+    pairs = list(itertools.combinations(range(len(data)), 2))[:_MOST_PANELS]
+    figure, axes = new_figure(-(-len(pairs) // 3), min(len(pairs), 3), height=3.2)
+    mixture, scaling = reference.mixture, reference.scaling
+    angles = np.linspace(0, 2 * np.pi, 60)
+    for axis, (i, j) in zip(axes, pairs, strict=False):
+        axis.hist2d(data[i], data[j], 90, range=spans[[i, j]], norm=LogNorm(), cmap="Greys")
+        for number, (mean, matrix) in enumerate(zip(mixture.means, mixture.scale_matrices, strict=True), 1):
+            ring = np.linalg.cholesky(matrix[np.ix_([i, j], [i, j])]) @ [np.cos(angles), np.sin(angles)]
+            outline = (mean[[i, j], None] + 1.5 * ring) * scaling.spread[[i, j], None] + scaling.centre[
+                [i, j], None
+            ]
+            colour = COLOURS[(number - 1) % 6]
+            axis.plot(*outline, color=colour, linewidth=1.3)
+            axis.annotate(str(number), outline[:, 10], color=colour, fontsize=8, fontweight="bold")
+        axis.set(xlabel=literal(reference.features[i]), ylabel=literal(reference.features[j]))
+        axis.locator_params(nbins=4)
+    return figure
+
+
+def _slope(selection: Selection) -> Figure:
+    figure, (fit, penalised) = new_figure(1, 2, height=3)
+    parameters, values = np.array(selection.parameters), np.array(selection.log_likelihoods)
+    large = slice(len(values) // 2, None)
+    line = selection.slope * parameters + np.median((values - selection.slope * parameters)[large])
+    fit.plot(parameters, values, "o")
+    fit.plot(parameters, line, label="Slope of the larger half")
+    fit.set(xlabel="Free parameters", ylabel="Log-likelihood, standardised")
+    fit.set_ylim(
+        bottom=np.quantile(values, 0.15), top=values.max() + 0.1 * np.ptp(values[len(values) // 6 :]) + 1e-6
+    )
+    fit.legend(frameon=False)
+    criterion = values - selection.penalty * parameters
+    penalised.plot(selection.components, criterion, marker="o")
+    penalised.axvline(selection.chosen, color=COLOURS[1])
+    floor = np.quantile(criterion, 0.2)
+    margin = 0.1 * (criterion.max() - floor) + 1e-6
+    penalised.set(
+        xlabel="Components",
+        ylabel="Penalised log-likelihood",
+        ylim=(floor - margin, criterion.max() + margin),
+    )
+    return figure
+
+
+def _add_spatial_maps(page: Page, reference: Reference, spatial: SpatialReference) -> None:
+    page.heading("What is normal where")
+    indices, grid = spatial.domain.indices, spatial.domain.grid
+    for m, name in enumerate(reference.features[:_MOST_PANELS]):
+        mean, unit = to_volume(spatial.means.mean[m], indices, grid), reference.scaling.spread[m]
+        spread = to_volume(spatial.covariances.variances.precision[m] ** -0.5 * unit, indices, grid)
+        page.figure(slices_figure(mean, grid), f"The controls' mean {name}.")
+        figure = slices_figure(
+            mean, grid, overlay=spread, colour_map="viridis", overlay_label="SD", focus=np.zeros_like(mean)
+        )
+        page.figure(
+            figure,
+            f"The spread of clipped {name} residuals between controls. Faint lesions show where it is low.",
+        )
+
+
+def fit_reference_page(
+    reference: Reference,
+    samples: Samples,
+    trace: list[float],
+    selection: Selection | None,
+    metrics: Mapping[str, Any],
+) -> Page:
+    methods = (
+        f"{methods_of(reference, reference.alpha)} The threshold came from {reference.calibration.source}."
+    )
+    page = Page("Reference model", methods=methods, references=REFERENCES)
+    page.facts(
+        {
+            "Controls": metrics["controls"],
+            "Voxels fitted": float(metrics["voxels"]),
+            "Components": metrics["components"],
+            "Log-likelihood per voxel": metrics["log_likelihood"],
+            "Threshold": metrics["threshold"],
+            "Threshold from": metrics["threshold_source"],
+            "Left-out false-positive rate": metrics["holdout_fpr"],
+        }
+    )
+    page.heading("Convergence and calibration")
+    rates = (metrics["holdout_fpr_spread"] or {}).get("by_subject", {})
+    caption = " Each left-out control is flagged at the threshold that the others set." if rates else ""
+    page.figure(_convergence(trace, reference, rates), f"The fit to the sample after each round.{caption}")
+    if selection:
+        page.figure(_slope(selection), f"The slope heuristic chose {selection.chosen} components.")
+    page.heading("Components over the data")
+    data = samples.fitted.values
+    low, high = np.quantile(data, [0.001, 0.999], axis=1)
+    margin = 0.05 * np.maximum(high - low, reference.scaling.spread)
+    spans = np.column_stack([low - margin, high + margin])
+    page.figure(
+        _marginals(reference, data, spans), "Each feature among the controls, and in draws from the mixture."
+    )
+    if len(data) > 1:
+        page.figure(
+            _components(reference, data, spans),
+            "The controls' voxels, and each component at 1.5 times its scale.",
+        )
+    means = reference.mixture.means * reference.scaling.spread + reference.scaling.centre
+    columns = {"component": np.arange(1, len(means) + 1), "weight": reference.mixture.weights}
+    page.table(columns | {f"mean {name}": means[:, m] for m, name in enumerate(reference.features)})
+    if reference.spatial:
+        _add_spatial_maps(page, reference, reference.spatial)
+    return page

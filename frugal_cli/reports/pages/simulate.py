@@ -1,0 +1,40 @@
+"""The page of `simulate`: one subject's maps."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from frugal_cli.phantoms.brains import FEATURES
+from frugal_cli.reports.figures.style import slices_figure
+from frugal_cli.reports.page import Page
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
+
+METHODS = (
+    "T1w, FA and MD values were given to the tissue maps of the ICBM 2009a template [1], as shipped with "
+    "nilearn, and to seven pairs of ellipsoidal nuclei. Subjects differ by a smooth warp, their tissues' "
+    "values, a gain field and noise. Patients have spherical lesions centred in deep white matter."
+)
+TEMPLATE_REFERENCE = (
+    "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average "
+    "age-appropriate atlases for pediatric studies. NeuroImage 54, 313–327."
+)
+
+
+def simulate_page(name: str, maps: Mapping[str, Array], grid: Grid, metrics: Mapping[str, Any]) -> Page:
+    page = Page("Simulated cohort", methods=METHODS, references=[TEMPLATE_REFERENCE])
+    page.facts(
+        {
+            "Controls": metrics["controls"],
+            "Patients": metrics["patients"],
+            "Voxels each": float(metrics["voxels"]),
+        }
+    )
+    page.heading(name)
+    nuclei = maps["labels"] > 0
+    lesions = maps.get("truth", 0 * nuclei) > 0
+    for feature in FEATURES:
+        figure = slices_figure(
+            maps[feature], grid, contours=[(nuclei, "cyan"), (lesions, "red")], focus=lesions + 0.2 * nuclei
+        )
+        page.figure(figure, f"{feature}, with the nuclei in cyan and any lesions in red.")
+    return page

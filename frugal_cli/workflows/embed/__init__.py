@@ -1,0 +1,251 @@
+"""ODFs, propagators and shapes as points on spheres, in one frame for all subjects."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from frugal_cli.io.formats.images import ImageFile, open_image, write_image
+from frugal_cli.io.formats.tables import as_columns, column_key, write_table
+from frugal_cli.io.stacks.sphere_points import EMBEDDING, EMBEDDING_FORMAT
+from frugal_cli.io.state.archive import save_state
+from frugal_cli.io.study.cohorts import COHORT_TABLE
+from frugal_cli.mri.dwi.gradients import SHELL_GAP
+from frugal_cli.mri.dwi.odf import HIGHEST_ORDER, stored_samples
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.reports.report import Report
+from frugal_cli.runtime.errors import InputError, listing, require_choice, require_positive, require_range
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.embed import space
+from frugal_cli.workflows.embed.people import Person, Protocol, read_people, read_protocol
+from frugal_cli.workflows.embed.subject import Job
+from frugal_cli.workflows.shared.run import Run
+
+if TYPE_CHECKING:
+    from frugal_cli.reports.page import Page
+
+T = TypeVar("T")
+_DIFFUSION = ("odf", "eap")
+_MASK = "mask.nii.gz"
+_SUBJECTS_SHOWN = 8
+_DEFAULT_TAU = 2.0
+
+
+@dataclass
+class _Roster:
+    """The subjects still in play, and why each of the others is not."""
+
+    people: list[Person]
+    failed: dict[str, str] = field(default_factory=dict)
+
+    def each(self, read: Callable[[Person], T]) -> Iterator[T]:
+        """What `read` gives for each subject. Those whose files it refuses drop out, unless all do."""
+        for person in list(self.people):
+            try:
+                yield read(person)
+            except InputError as error:
+                self.people.remove(person)
+                self.failed[person.id] = str(error)
+        if not self.people:
+            raise InputError(next(iter(self.failed.values())))
+
+
+def embed(
+    representation: str,
+    cohort: PathLike,
+    out: PathLike,
+    *,
+    region: Sequence[str] | None = None,
+    mask: PathLike | None = None,
+    align: str = "auto",
+    resolution: float | None = None,
+    shell: float | None = None,
+    order: int | None = None,
+    tau: float = _DEFAULT_TAU,
+    settings: Settings = DEFAULT_SETTINGS,
+) -> Report:
+    """Write each subject's "odf", "eap" or "shape" on one grid, as a cohort for `ifme` and `ipga`.
+
+    "tensor" does the same for `shrink-fm`. docs/sphere-statistics.md describes the frame and the outputs.
+    """
+    with Run("embed", out, settings, locals()) as run:
+        _check_options(representation, align, resolution, shell, order, tau)
+        study = read_people(cohort)
+        transforms = align != "none" and any("from_template" in one.files for one in study.members)
+        roster = _Roster(study.having(_needs(representation, bool(region), transforms)))
+        labels, given = study.labels_of(region or []), open_image(mask).require_3d() if mask else None
+        run.add_inputs([*study.tables, mask, *(path for one in roster.people for path in one.paths)])
+        list(roster.each(lambda one: [open_image(path) for path in one.files.values()]))
+        protocols = _read_protocols(roster, representation, shell) if representation in _DIFFUSION else {}
+        scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
+        alignment = space.choose_alignment(align, transforms, scans, given)
+        if representation == "shape":
+            voxels = _shape_voxels(roster, alignment, labels, given, resolution, tau)
+        else:
+            voxels = _field_voxels(roster, alignment, labels, given, resolution)
+        voxels, order = space.trimmed(voxels, study.source), _common_order(protocols, order)
+        job = Job(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
+        run.start(COHORT_TABLE, _MASK, "subjects.tsv")
+        done = _embed_all(run, job, roster, protocols)
+        _write_tables(run, job, done, protocols)
+        return run.finish(_page(run, job, done) if settings.html else None)
+
+
+def _check_options(
+    representation: str,
+    align: str,
+    resolution: float | None,
+    shell: float | None,
+    order: int | None,
+    tau: float,
+) -> None:
+    require_choice("The representation", representation, (*_DIFFUSION, "shape", "tensor"))
+    require_choice("--align", align, ("auto", "template", "none"))
+    require_range("--resolution", 1 if resolution is None else resolution, 0.01, 100)
+    require_positive("--shell", 1 if shell is None else shell)
+    require_range("--tau", tau, 0.01, 100)
+    if order is not None:
+        require_choice("--order", str(order), map(str, range(2, HIGHEST_ORDER + 1, 2)))
+    if representation != "shape" and tau != _DEFAULT_TAU:
+        warn("--tau is for shapes, and has no effect here.")
+    if representation not in _DIFFUSION and (shell or order):
+        warn("--shell and --order are for odf and eap, and have no effect here.")
+    if representation == "tensor" and align == "none":
+        raise InputError(
+            "Tensors that are aligned already need no embedding. Give them to `frugal shrink-fm`."
+        )
+
+
+def _needs(representation: str, by_region: bool, transforms: bool) -> list[str]:
+    own = {"odf": ["dwi"], "eap": ["dwi"], "tensor": ["tensor"], "shape": [] if by_region else ["mask"]}
+    return (
+        own[representation]
+        + ["labels"] * by_region
+        + ["from_template"] * (transforms or representation == "tensor")
+    )
+
+
+def _read_protocols(roster: _Roster, representation: str, shell: float | None) -> dict[str, Protocol]:
+    read = partial(read_protocol, one_shell=representation == "odf", shell=shell)
+    protocols = dict(roster.each(lambda one: (one.id, read(one))))
+    first, *others = (protocol.shells for protocol in protocols.values())
+    if any(len(shells) != len(first) or not np.allclose(shells, first, atol=SHELL_GAP) for shells in others):
+        found = listing(f"{name} ({listing(map(int, one.shells))})" for name, one in protocols.items())
+        warn(f"The subjects' b-values differ, which alone will set their points apart: {found}.")
+    return protocols
+
+
+def _common_order(protocols: dict[str, Protocol], order: int | None) -> int | None:
+    if not protocols:
+        return None
+    least = min(protocols, key=lambda name: protocols[name].order)
+    if order is not None and order > protocols[least].order:
+        raise InputError(
+            f"{least} has too few directions for --order {order}. Use {protocols[least].order} or less."
+        )
+    return order or protocols[least].order
+
+
+def _field_voxels(
+    roster: _Roster, alignment: space.Alignment, labels: list[int], mask: ImageFile | None, mm: float | None
+) -> Volume:
+    if labels and alignment == "registration":
+        raise InputError(
+            "--region needs subjects in a common frame. Run `frugal preprocess` first, or give a --mask in "
+            "MNI space; or use --align none if the scans are aligned already."
+        )
+    region = space.at_resolution(space.starting_region(roster.people, alignment, mask), mm)
+    if not labels and (mask or alignment == "registration"):
+        return region
+    part: Callable[[Person], Volume] = partial(Person.structure, labels=labels)
+    if not labels and not all("mask" in one.files for one in roster.people):
+        warn("No mask: using the voxels where most subjects' scans are finite and not zero.")
+        part = Person.scanned
+    shares = roster.each(partial(space.share_inside, space.positions(region), alignment, part))
+    return space.where_most_agree(region, shares)
+
+
+def _shape_voxels(
+    roster: _Roster,
+    alignment: space.Alignment,
+    labels: list[int],
+    mask: ImageFile | None,
+    mm: float | None,
+    tau: float,
+) -> Volume:
+    if not labels:
+        warn("With no --region, the structure is each subject's whole `mask`.")
+    if mask:
+        return space.at_resolution(Volume(mask.read_mask(), mask.grid), mm)
+    finest = min(
+        open_image(one.files["labels" if labels else "mask"]).grid.spacing.min() for one in roster.people
+    )
+    return space.box_around(
+        roster.each(partial(space.posed_boundary, alignment, labels)), tau, mm or round(finest, 2)
+    )
+
+
+def _embed_all(
+    run: Run, job: Job, roster: _Roster, protocols: dict[str, Protocol]
+) -> list[tuple[Person, dict[str, Any]]]:
+    """The subjects that succeeded, each with its figures."""
+    run.record_failures(roster.failed)
+    subjects = [(one, protocols.get(one.id)) for one in roster.people]
+    outcomes = run.workers.map(
+        job, subjects, where="processes" if job.alignment == "registration" else "threads"
+    )
+    ended = list(run.record([person.id for person in roster.people], outcomes, "Subjects").values())
+    done = [
+        (person, one.result) for person, one in zip(roster.people, ended, strict=True) if one.error is None
+    ]
+    kept = sum(one.kept for one in ended)
+    run.metrics |= {"subjects": len(done), "kept": kept}
+    return done
+
+
+def _write_tables(
+    run: Run, job: Job, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
+) -> None:
+    kind, voxels = job.representation, int(job.region.data.sum())
+    images = [kind, "peak", "gfa"] if kind in _DIFFUSION else [kind]
+    facts = {"representation": kind, "alignment": job.alignment, "voxels": voxels}
+    if kind in _DIFFUSION:
+        directions, radii = stored_samples(kind)
+        samples = dict(zip("xyz", directions.T, strict=True)) | (
+            {} if radii is None else {"radius_mm": radii}
+        )
+        write_table(run.output("directions.tsv"), samples)
+        b_values = sorted({int(round(shell, -2)) for one, _ in done for shell in protocols[one.id].shells})
+        facts |= {"order": job.order, "b_values": b_values, "dimension": len(directions)}
+    elif kind == "shape":
+        facts |= {"tau": job.tau, "dimension": voxels}
+    run.metrics |= facts
+    write_image(run.output(_MASK), job.region.data, job.region.grid)
+    write_table(
+        run.output("subjects.tsv"),
+        as_columns([{"participant_id": one.id, **figures} for one, figures in done], ["participant_id"]),
+    )
+    if kind != "tensor":
+        save_state(run.output, EMBEDDING, kind=EMBEDDING, format=EMBEDDING_FORMAT, content=facts)
+    rows = [
+        {"participant_id": one.id, **{image: job.name(one, image) for image in images}, "mask": _MASK}
+        | {name: cell for name, cell in one.columns.items() if column_key(name) not in images}
+        for one, _ in done
+    ]
+    write_table(run.output(COHORT_TABLE), as_columns(rows, ["participant_id"]))
+
+
+def _page(run: Run, job: Job, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
+    from frugal_cli.reports.pages.embed import embed_page
+
+    names = ["peak", "gfa"] if job.representation in _DIFFUSION else [job.representation]
+    shown = {
+        one.id: [open_image(run.out / job.name(one, name)).read() for name in names]
+        for one, _ in done[:_SUBJECTS_SHOWN]
+    }
+    figures = as_columns([{"participant_id": one.id, **figures} for one, figures in done], ["participant_id"])
+    return embed_page(run.metrics, job.region, shown, figures)

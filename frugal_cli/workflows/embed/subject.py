@@ -1,0 +1,188 @@
+"""One subject of `embed`, from its own files to images on the common grid."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.geometry import spd, sphere
+from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, open_image, write_image
+from frugal_cli.io.formats.transforms import read_coordinate_map
+from frugal_cli.io.study.identifiers import safe_name
+from frugal_cli.mri.anat.shape_transform import schrodinger_transform
+from frugal_cli.mri.dwi.gradients import join_gradients
+from frugal_cli.mri.dwi.odf import densities
+from frugal_cli.mri.dwi.odf_frames import local_rotations
+from frugal_cli.mri.grids import bounding_box, transformed
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
+from frugal_cli.runtime.errors import InputError, RunError
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.embed.people import Acquisition, Person, Protocol
+from frugal_cli.workflows.embed.space import Alignment, posed_boundary, positions
+
+_LEAST_COVERAGE = 0.9
+_LEAST_CORRELATION = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What is the same for every subject. `labels` and `tau` are for shapes, and `order` for diffusion."""
+
+    representation: str
+    alignment: Alignment
+    region: Volume
+    labels: list[int]
+    tau: float
+    order: int | None
+    out: Path
+    force: bool
+
+    def name(self, person: Person, image: str) -> str:
+        """An image's path within the output folder."""
+        return f"{safe_name(person.id)}/{safe_name(person.id)}_{image}.nii.gz"
+
+    def write(self, person: Person, image: str, values: Array, intent: int = 0) -> None:
+        volume = np.zeros((*self.region.grid.shape, *values.shape[1:]), np.float32, order="F")
+        volume[self.region.data] = values
+        write_image(self.out / self.name(person, image), volume, self.region.grid, intent=intent)
+
+    def __call__(self, subject: tuple[Person, Protocol | None]) -> Outcome:
+        person, protocol = subject
+        voxels = [
+            self.region.grid.to_record(),
+            hashlib.sha256(np.packbits(self.region.data).data).hexdigest(),
+        ]
+        options = [self.representation, self.alignment, self.labels, self.tau, self.order, voxels]
+        key = work_key(person.paths, [person.id, protocol and protocol.shells, options])
+        work = partial(_shape if self.representation == "shape" else _tensors, self, person)
+        work = partial(_diffusion, self, person, protocol) if protocol else work
+        return run_once(self.out / safe_name(person.id), key, work, force=self.force)
+
+
+def _shape(job: Job, person: Person) -> dict[str, Any]:
+    points, areas, _ = posed_boundary(job.alignment, job.labels, person)
+    middle = [(part.start + part.stop - 1) / 2 for part in bounding_box(job.region.data)]
+    points = points + job.region.grid.to_world(np.array(middle))
+    covered = np.average(job.region.at(points, order=0), weights=areas)
+    _check_coverage(person, float(covered), "of the structure's boundary lies in the sampled voxels")
+    field = schrodinger_transform(points, areas, job.region.grid, job.tau)
+    job.write(person, "shape", sphere.normalize(field[job.region.data]))
+    structure = person.structure(job.labels)
+    return {"volume_mm3": structure.data.sum() * structure.grid.voxel_mm3, "area_mm2": areas.sum()}
+
+
+def _check_coverage(person: Person, share: float, what: str = "of the region has data") -> None:
+    if share == 0:
+        raise RunError(f"none {what}. Check that --mask is in the common frame, and the scan's affine.")
+    if share < _LEAST_COVERAGE:
+        warn(f"{person.id}: only {share:.0%} {what}.")
+
+
+def _reach(to_subject: CoordinateMap | None, region: Volume) -> tuple[Array, Array]:
+    """Where the region's voxels lie in the subject, and the rotation there."""
+    points = positions(region)
+    if to_subject is None:
+        return points, np.broadcast_to(np.eye(3), (len(points), 3, 3))
+    return to_subject.at(points), local_rotations(to_subject, points)
+
+
+def _tensors(job: Job, person: Person) -> dict[str, Any]:
+    image = open_image(person.files["tensor"])
+    if image.intent != SYMMETRIC_MATRIX_INTENT or image.extra != (spd.TENSOR_ENTRIES,):
+        raise InputError(f"{image.path} is not a tensor image of `frugal preprocess`. Give one that is.")
+    points, rotations = _reach(read_coordinate_map(person.files["from_template"]), job.region)
+    mm, entries = job.region.grid.spacing.min(), []
+    for volume in image.volumes():
+        entries.append(Volume(np.nan_to_num(volume), image.grid).blurred(mm).at(points))
+    # The last entry is zz, which is positive wherever a tensor was fitted.
+    weight = Volume(volume > 0, image.grid).blurred(mm).at(points)
+    tensors = np.column_stack(entries) / np.where(weight > 0.5, weight, np.inf)[:, None]
+    _check_coverage(person, float(np.mean(weight > 0.5)))
+    job.write(
+        person, "tensor", spd.rotate(tensors, rotations.swapaxes(1, 2))[:, None], SYMMETRIC_MATRIX_INTENT
+    )
+    return {"coverage": np.mean(weight > 0.5)}
+
+
+def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[Array]]:
+    """The map from the template to the T1w, or else to the first run, and each run's rigid matrix to that."""
+    from frugal_cli.io.study.atlases import read_template
+    from frugal_cli.mri.anat.brain import template_mask
+    from frugal_cli.mri.anat.foreground import foreground
+    from frugal_cli.mri.dwi.series import Series, register
+    from frugal_cli.mri.registration.template import normalise
+
+    def series(run: Acquisition) -> Series:
+        grid = run.image.grid
+        return Series(np.nan_to_num(run.image.read()), grid, run.gradients, np.ones(grid.shape, bool))
+
+    runs, matrices = protocol.runs, []
+    if "t1w" in person.files:
+        image = open_image(person.files["t1w"]).require_3d()
+        scan = Volume(np.nan_to_num(image.read()), image.grid)
+    else:
+        warn("Subjects with no T1w scan are registered by their DWI, and only by an affine transform.")
+        b0, weighted = map(series(runs[0]).mean, (runs[0].gradients.b0, runs[0].used))
+        # As in a T1w, white matter is brighter than grey in this ratio, and fluid is dark.
+        ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)
+        scan, runs, matrices = weighted.holding(ratio * foreground(weighted).grown(2)), runs[1:], [np.eye(4)]
+    template = read_template()
+    found = normalise(template, scan)
+    brain = scan.holding(scan.data * template_mask(template, found, scan.grid))
+    registered = [register(series(run), run.used, brain) for run in runs]
+    if (least := min([found.correlation, *(score for _, score in registered)])) < _LEAST_CORRELATION:
+        raise RunError(
+            f"the scans could not be registered (correlation {least:.2f}). Check that they show a brain, "
+            "or use --align none if they are aligned already."
+        )
+    to_subject = found.from_template
+    if "t1w" not in person.files:
+        # The ratio is like a T1w in outline only: a warp fitted to it bends the tracts.
+        straight = transformed(found.matrix, voxel_positions(to_subject.grid))
+        to_subject = CoordinateMap(to_subject.grid, straight.reshape(to_subject.coordinates.shape))
+    return to_subject, matrices + [matrix for matrix, _ in registered]
+
+
+def _attenuation(run: Acquisition, points: Array, mm: float) -> Array:
+    """The run's volumes in use over its mean b0 (points, volumes), and NaN where that is not positive."""
+    b0, signals = np.zeros(len(points), np.float32), []
+    for index, volume in enumerate(run.image.volumes()):
+        if run.used[index]:
+            signals.append(Volume(volume, run.image.grid).blurred(mm).at(points))
+        elif run.gradients.b0[index]:
+            b0 += Volume(volume, run.image.grid).blurred(mm).at(points) / run.gradients.b0.sum()
+    return np.asarray(np.column_stack(signals) / np.where(b0 > 0, b0, np.nan)[:, None])
+
+
+def _diffusion(job: Job, person: Person, protocol: Protocol) -> dict[str, Any]:
+    to_subject, matrices = None, [np.eye(4)] * len(protocol.runs)
+    if job.alignment == "transforms":
+        to_subject = read_coordinate_map(person.files["from_template"])
+    elif job.alignment == "registration":
+        to_subject, matrices = _register(person, protocol)
+    points, rotations = _reach(to_subject, job.region)
+    runs, mm = list(zip(protocol.runs, matrices, strict=True)), job.region.grid.spacing.min()
+    attenuation = np.hstack(
+        [_attenuation(run, transformed(np.linalg.inv(to), points), mm) for run, to in runs]
+    )
+    gradients = join_gradients([run.gradients.take(run.used).rotated(to[:3, :3]) for run, to in runs])
+    # A raw scan's mask could be in the T1w's frame or in the DWI's.
+    if "mask" in person.files and job.alignment != "registration":
+        attenuation[~person.structure([]).at(points, order=0)] = np.nan
+    found = densities(job.representation, attenuation, gradients, job.order or protocol.order, rotations)
+    coverage = float(found.roots.any(axis=1).mean())
+    _check_coverage(person, coverage)
+    for image, values in (
+        (job.representation, found.roots),
+        ("peak", found.peaks),
+        ("gfa", found.anisotropy),
+    ):
+        job.write(person, image, values)
+    shells = ",".join(f"{shell:g}" for shell in protocol.shells)
+    return {"b_values": shells, "runs": len(runs), "weighted_volumes": len(gradients), "coverage": coverage}

@@ -1,0 +1,180 @@
+"""`frugal evaluate`."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.io.formats.tables import as_columns, write_table
+from frugal_cli.io.study.cohorts import Cohort, read_cohort
+from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
+from frugal_cli.io.study.identifiers import person_key, safe_name, scanned_again
+from frugal_cli.io.study.scans import ScanFiles, UnpackedScan
+from frugal_cli.reports.report import Report
+from frugal_cli.runtime.errors import InputError, listing, require_range
+from frugal_cli.runtime.files import PathLike, file_lock
+from frugal_cli.runtime.messages import log, warn
+from frugal_cli.runtime.progress import track
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.evaluate.folds import Study, region_rows, run_fold
+from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options
+from frugal_cli.workflows.shared.run import Run
+
+# The paper trains on 64 of 108 controls.
+_TRAINING_SHARE = 0.6
+_LEAST_TESTED = 2
+_MOST_FOLDS = 10_000
+_REGION_COLUMNS = ("region", "label", "group", "voxels", "percent_abnormal", "percent_min", "percent_max")
+
+
+def _groups(cohort: Cohort, column: str, control: str | None) -> tuple[dict[str, str], str]:
+    """Each subject's group, and the controls' group as the table spells it."""
+    if control is None and column == "group" and not cohort.table.find(column):
+        warn(
+            f"{cohort.path.name} has no group column, so everyone is a control and only false alarms are "
+            "measured."
+        )
+        return dict.fromkeys(cohort.ids, "control"), "control"
+    rows = read_groups(cohort.table, column)
+    if control is None:
+        likely = [name for name in rows if name.casefold() in CONTROL_NAMES]
+        if len(likely) != 1:
+            raise InputError(
+                f"Name the healthy group with --control. Column {column!r} of {cohort.path} has: "
+                f"{listing(rows)}."
+            )
+        control = likely[0]
+    select_groups(cohort.table, column, [control], least=_LEAST_TESTED + 1)
+    spelling = next(name for name in rows if group_key(name) == group_key(control))
+    return {cohort.ids[row]: name for name, members in rows.items() for row in members}, spelling
+
+
+def _training_size(wanted: int | None, controls: int) -> int:
+    most = controls - _LEAST_TESTED
+    if most < 1 or not 1 <= (most if wanted is None else wanted) <= most:
+        raise InputError(
+            f"There are {controls} usable controls. --train-size must be at least 1 and leave "
+            f"{_LEAST_TESTED} to test."
+        )
+    return min(round(_TRAINING_SHARE * controls), most) if wanted is None else wanted
+
+
+def _unpack(scratch: Path, subject: ScanFiles) -> UnpackedScan | str:
+    try:
+        return UnpackedScan.write(subject, scratch / safe_name(subject.id))
+    except InputError as error:
+        return str(error)
+
+
+@contextmanager
+def _unpacked(run: Run, subjects: list[ScanFiles]) -> Iterator[list[UnpackedScan]]:
+    """Decompress each image once. The scratch folder is in the output, where workers see it."""
+    scratch = run.out / ".frugal" / "unpacked"
+    with file_lock(scratch.with_suffix(".lock")):
+        shutil.rmtree(scratch, ignore_errors=True)
+        try:
+            results = list(
+                track(run.workers.map(partial(_unpack, scratch), subjects), "Reading images", len(subjects))
+            )
+            pairs = zip(subjects, results, strict=True)
+            run.record_failures(
+                {subject.id: one for subject, one in pairs if isinstance(one, str)}, len(subjects)
+            )
+            yield [one for one in results if isinstance(one, UnpackedScan)]
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _over_folds(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Each group's figures: the median over folds as in the paper, but the mean of a rate of rare events."""
+    summary: dict[str, dict[str, Any]] = {}
+    for group in dict.fromkeys(row["group"] for row in rows):
+        columns = as_columns([row for row in rows if row["group"] == group])
+        summary[group] = {
+            name: (np.mean if name.endswith("_rate") else np.median)(np.array(values, float))
+            for name, values in columns.items()
+            if name not in ("fold", "group")
+        }
+    return summary
+
+
+def evaluate(
+    cohort: PathLike,
+    out: PathLike,
+    *,
+    features: Sequence[str] | None = None,
+    model: str | None = None,
+    components: int | str | None = None,
+    alpha: float | None = None,
+    score: str | None = None,
+    normalize: Sequence[str] | None = None,
+    spatial: bool = False,
+    pooling: float | None = None,
+    gain: Sequence[str] | None = None,
+    min_cluster: float = 0.0,
+    control: str | None = None,
+    group_by: str = "group",
+    folds: int = 10,
+    train_size: int | None = None,
+    settings: Settings = DEFAULT_SETTINGS,
+) -> Report:
+    """Fit on random splits of the controls, and measure how well the rest are told from the patients."""
+    with Run("evaluate", out, settings, locals()) as run:
+        require_range("--folds", folds, 1, _MOST_FOLDS)
+        require_range("--min-cluster", min_cluster, 0)
+        everyone = read_cohort(cohort)
+        run.add_inputs([everyone.path, everyone.label_table])
+        groups, control = _groups(everyone, group_by, control)
+        everyone = everyone.take(row for row, name in enumerate(everyone.ids) if name in groups)
+        options = resolve_options(
+            everyone,
+            features=features,
+            normalize=normalize,
+            model=model,
+            components=components,
+            alpha=alpha,
+            score=score,
+            spatial=spatial,
+            pooling=pooling,
+            gain=gain,
+        )
+        files, grid = check_subjects(
+            run, options.files(everyone, "labels", "truth"), one_grid=options.spatial
+        )
+        structures = everyone.structure_names()
+        _training_size(train_size, len({person_key(one.id) for one in files if groups[one.id] == control}))
+        if again := scanned_again(one.id for one in files):
+            warn(
+                f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
+                "every tested session counts in the figures."
+            )
+        run.start("folds.tsv", "regions.tsv", "subjects.tsv")
+        with _unpacked(run, files) as subjects:
+            controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
+            size = _training_size(train_size, len(controls))
+            run.parameters |= options.as_parameters() | {"control": control, "train_size": size}
+            study = Study(subjects, groups, control, structures, options, min_cluster, grid)
+            results = []
+            for number in range(1, folds + 1):
+                log.info("Fold %d of %d", number, folds)
+                order = np.random.default_rng([settings.seed, number]).permutation(len(controls))
+                results.append(run_fold(run, study, {controls[position] for position in order[:size]}))
+        rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
+        scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
+        regions = region_rows(study, results)
+        if lone := sorted({row["group"] for row in rows if row.get("patients") == 1}):
+            warn(f"{listing(lone)}: a group of one has an AUC, but no cut-off can be chosen without it.")
+        write_table(run.output("folds.tsv"), as_columns(rows))
+        write_table(run.output("subjects.tsv"), as_columns(scored))
+        write_table(run.output("regions.tsv"), as_columns(regions, _REGION_COLUMNS))
+        run.metrics |= {"folds": folds, "train_size": size, "groups": _over_folds(rows)}
+        page = None
+        if settings.html:
+            from frugal_cli.reports.pages.evaluate import evaluate_page
+
+            page = evaluate_page(run.parameters, run.metrics["groups"], rows, scored, regions)
+        return run.finish(page)

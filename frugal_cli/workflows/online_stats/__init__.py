@@ -1,0 +1,235 @@
+"""Running means, variances, t and regression over a stack, one subject at a time."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from frugal_cli.inference.moments import Moments, regress, welch_t
+from frugal_cli.io.stacks.layouts import VolumeLayout, write_result
+from frugal_cli.io.stacks.stack import Stack, open_stack
+from frugal_cli.io.state.online_stats import Member, RunningState, load_running_state, save_running_state
+from frugal_cli.io.study.fingerprints import fingerprint
+from frugal_cli.io.study.groups import group_key, read_groups
+from frugal_cli.io.study.identifiers import safe_name, scanned_again
+from frugal_cli.io.study.plausibility import screened
+from frugal_cli.reports.report import Report
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.progress import track
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.online_stats import merge as _online_merge
+from frugal_cli.workflows.shared import designs as _design
+from frugal_cli.workflows.shared.designs import Covariates, Groups
+from frugal_cli.workflows.shared.run import Run
+
+
+def online_stats(
+    stack: PathLike | None,
+    out: PathLike,
+    *,
+    groups: Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+    update: PathLike | None = None,
+    merge: Sequence[PathLike] | None = None,
+    partial: bool = False,
+    feature: Sequence[str] | None = None,
+    participants: PathLike | None = None,
+    group_by: str | None = None,
+    mask: PathLike | None = None,
+    settings: Settings = DEFAULT_SETTINGS,
+) -> Report:
+    """Write mean, variance, t (A − B for `groups`), beta_NAME for `covariates`, and the state to go on from.
+
+    The result covers the subjects of the states in `update` and `merge` and those of `stack`, which
+    may then be None. Groups and covariates that are not named are the saved state's.
+    """
+    with Run("online-stats", out, settings, locals()) as run:
+        state = _saved_states(run, [*([update] if update else []), *(merge or [])])
+        added = 0
+        if stack is not None:
+            if state is not None:
+                groups, group_by = (
+                    groups or state.groups,
+                    group_by or (state.group_by if state.groups else None),
+                )
+                covariates = covariates or list(dict.fromkeys(name for name, _ in state.terms))
+            column, names = group_by or "group", list(covariates or [])
+            opened = open_stack(
+                stack,
+                features=feature,
+                default_features=[state.features] if state and state.features else [],
+                participants=participants,
+                mask=mask,
+                set_aside=[column, *names],
+                infer_mask=False,
+                workers=run.workers,
+            )
+            run.add_inputs(opened.files)
+            if group_by and not groups:
+                groups = list(opened.groups(group_by, None, count=2))
+            part = _read_part(run, opened, state, column, groups, names, partial or state is not None)
+            state, added = (
+                _online_merge.merge_states(state, part, stack) if state else part,
+                len(part.members),
+            )
+        if state is None:
+            raise InputError("There is nothing to compute. Give a STACK, or saved states with --merge.")
+        _check_outputs(state)
+        if (state.groups or state.terms) and (again := scanned_again(m.id for m in state.members if m.id)):
+            warn(
+                f"The t maps take each session of {listing(again)} for another person, and so are not valid."
+            )
+
+        run.start()
+        shown = _write_maps(run, state)
+        sizes = Counter(member.group for member in state.members)
+        run.metrics |= {
+            "subjects": len(state.members),
+            "added": added,
+            "groups": {name: sizes[place] for place, name in enumerate(state.groups)},
+            "terms": _terms(state)[0],
+            "sites": math.prod(state.shape),
+        }
+        page = None
+        if settings.html:
+            from frugal_cli.reports.pages.online_stats import online_stats_page
+
+            page = online_stats_page(run.metrics, shown, state.layout)
+        save_running_state(run.output, state)
+        return run.finish(page)
+
+
+def _saved_states(run: Run, sources: list[PathLike]) -> RunningState | None:
+    state = None
+    for source in sources:
+        part, files = load_running_state(source)
+        run.add_saved_state(files)
+        state = _online_merge.merge_states(state, part, source) if state else part
+    return state
+
+
+def _groups(stack: Stack, group_by: str, names: Sequence[str] | None, partial: bool) -> Groups:
+    if not names:
+        return {"": list(range(len(stack)))}
+    if partial and len(set(map(group_key, names))) == len(names) == 2:
+        found = read_groups(stack.table_with(group_by), group_by)
+        rows = {group_key(name): members for name, members in found.items()}
+        groups = {name: rows.get(group_key(name), []) for name in names}
+        if any(groups.values()):
+            if others := [name for name, members in found.items() if members not in groups.values()]:
+                warn(f"Left out, being neither {' nor '.join(names)}: the groups {listing(others)}.")
+            return groups
+    return stack.groups(group_by, names, count=2, least=2)
+
+
+def _read_part(
+    run: Run,
+    stack: Stack,
+    earlier: RunningState | None,
+    group_by: str,
+    names: Sequence[str] | None,
+    covariate_names: list[str],
+    partial: bool,
+) -> RunningState:
+    """The state of this stack's subjects alone. What can be checked is, before any of them is read."""
+    covariates = _design.read_covariates(stack, covariate_names, group_by if names else None)
+    groups = _design.with_covariates(stack, _groups(stack, group_by, names, partial), covariates)
+    rows = [row for members in groups.values() for row in members]
+    if not rows:
+        raise InputError(f"No subject of {stack.path} has all of: {listing(covariate_names)}. Fill them in.")
+    if names and not partial:
+        _design.require_sizes(stack, groups, 2)
+    shape, labels = stack.shape or (1,), list(groups) if names else []
+    part = RunningState(
+        stack.layout, shape, stack.source.features, group_by, labels, covariates.terms, [], [], False
+    )
+    if earlier is not None:
+        _online_merge.require_alike(earlier, part, stack.path)
+        _online_merge.refuse_counted(earlier, (stack.ids[row] for row in rows if stack.has_ids), stack.path)
+    elif isinstance(stack.layout, VolumeLayout) and stack.layout.mask.all():
+        warn("No mask: every voxel is kept, each with the subjects that are finite there.")
+    return _accumulate(run, stack, groups, covariates, part)
+
+
+def _accumulate(
+    run: Run, stack: Stack, groups: Groups, covariates: Covariates, part: RunningState
+) -> RunningState:
+    group_of = {row: place for place, rows in enumerate(groups.values()) for row in rows}
+    moments = [Moments.empty(math.prod(part.shape), len(part.terms)) for _ in groups]
+    members, double = [], False
+    subjects = stack.subjects(list(group_of), dtype=None, workers=run.workers)
+    for row, array in track(screened(subjects, stack.ids, stack.source.features), "Reading", len(group_of)):
+        values, place = np.ascontiguousarray(array, np.float64).ravel(), group_of[row]
+        moments[place] = moments[place].add(values, covariates.values[row])
+        members.append(Member(stack.ids[row] if stack.has_ids else None, place, *fingerprint(values)))
+        double |= array.dtype == np.float64
+    times = Counter(member.digest for member in members if member.telling)
+    if copies := [
+        stack.ids[row] for row, each in zip(sorted(group_of), members, strict=True) if times[each.digest] > 1
+    ]:
+        warn(f"These subjects share their very values with another, and are each counted: {listing(copies)}.")
+    return replace(part, members=members, moments=moments, double=double)
+
+
+def _terms(state: RunningState) -> tuple[list[str], list[int]]:
+    """The regression's terms as they are named in files, and which of the state's covariates it uses."""
+    if not state.terms:
+        return [], []
+    used = np.any([(group.x_mean * group.count).any(axis=1) for group in state.moments], axis=0)
+    chosen = _design.regressors(state.terms, used)
+    names = ["_".join(filter(None, state.terms[place])) for place in chosen]
+    return [
+        safe_name(name) for name in ("intercept", *([state.group_by] if state.groups else []), *names)
+    ], chosen
+
+
+def _check_outputs(state: RunningState) -> None:
+    terms = [name.casefold() for name in (*_terms(state)[0], "welch")]
+    if repeated := {name for name in terms if terms.count(name) > 1}:
+        raise InputError(f"Two results would both be named t_{listing(repeated)}. Rename that covariate.")
+
+
+def _maps(state: RunningState) -> Iterator[tuple[str, Array]]:
+    """Each result's name and flat values, made one after another to keep memory down."""
+    whole = functools.reduce(Moments.merge, state.moments)
+    yield from (("mean", whole.mean), ("variance", whole.variance))
+    if (whole.count < len(state.members)).any():
+        yield "count", whole.count.astype(np.int32) + np.zeros(len(whole.origin), np.int32)
+    del whole
+    for name, group in zip(state.groups, state.moments, strict=False):
+        yield f"mean_{safe_name(name)}", group.mean
+        yield f"variance_{safe_name(name)}", group.variance
+    if state.groups:
+        yield "t_welch" if state.terms else "t", welch_t(*state.moments)
+    if state.terms:
+        names, chosen = _terms(state)
+        selection = np.eye(len(state.terms))[chosen]
+        beta, t = regress([group.widen(selection) for group in state.moments])
+        yield from ((f"beta_{name}", values) for name, values in zip(names, beta, strict=True))
+        yield from ((f"t_{name}", values) for name, values in zip(names, t, strict=True))
+        if state.groups:
+            yield "t", t[1]
+
+
+def _write_maps(run: Run, state: RunningState) -> dict[str, Array]:
+    """Write the results, and return those for the page."""
+    shown, undefined = {}, []
+    columns = state.features if state.shape[1:] == (len(state.features),) else None
+    for name, flat in _maps(state):
+        values = flat.reshape(state.shape)
+        if np.isnan(values).all():
+            undefined.append(name)
+        if run.settings.html and (flat.size == 1 or name in ("mean", "variance", "t") or name[:2] == "t_"):
+            shown[name] = values
+        if isinstance(state.layout, VolumeLayout):
+            values = np.where(np.isnan(values), 0, values)
+        write_result(run.output, name, values, state.layout, columns=columns, double=state.double)
+    if undefined:
+        warn(f"Not determined, for too few subjects or for collinear covariates: {listing(undefined)}.")
+    return shown

@@ -1,0 +1,171 @@
+"""Joining two states of `online-stats`: the same sites, groups and covariates, and no subject twice."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from frugal_cli.io.formats.tables import column_key
+from frugal_cli.io.stacks.layouts import Layout, TableLayout, VolumeLayout
+from frugal_cli.io.state.online_stats import RunningState
+from frugal_cli.io.study.groups import group_key
+from frugal_cli.io.study.identifiers import id_key
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.shared.designs import Term
+
+
+def refuse_counted(state: RunningState, ids: Iterable[str | None], source: object) -> None:
+    counted = {id_key(old.id) for old in state.members if old.id is not None}
+    if again := [name for name in ids if name is not None and id_key(name) in counted]:
+        raise InputError(
+            f"{source}: these subjects are already counted in the saved state: {listing(again)}. "
+            "Give each subject once."
+        )
+
+
+def _refuse_copies(state: RunningState, part: RunningState, source: object) -> None:
+    """Values that do not tell subjects apart count as copies only if all recur, and IDs cannot decide."""
+    digests = {old.digest for old in state.members}
+    anonymous = any(each.id is None for each in (*state.members, *part.members))
+    all_recur = anonymous and all(new.digest in digests for new in part.members)
+    if copies := [
+        new.id or f"number {place}"
+        for place, new in enumerate(part.members, 1)
+        if new.digest in digests and (new.telling or all_recur)
+    ]:
+        raise InputError(
+            f"{source}: these subjects have the very values of ones already counted: {listing(copies)}. "
+            "Give each subject once."
+        )
+
+
+def _kind(state: RunningState) -> str:
+    if isinstance(state.layout, VolumeLayout):
+        return f"images of {state.layout.grid.describe()}" + (
+            f" × {state.shape[1:]}" if state.shape[1:] else ""
+        )
+    return f"{type(state.layout).__name__.removesuffix('Layout').lower()} data of shape {state.shape}"
+
+
+def _table_sites(layout: TableLayout) -> list[tuple[str, ...]]:
+    return [tuple(map(str.casefold, site)) for site in zip(*layout.keys.values(), strict=True)]
+
+
+def _site_places(state: RunningState, part: RunningState, source: object) -> Array | None:
+    """Where each of the state's sites is in the part, or -1; None if the two are laid out alike."""
+    ours, theirs = state.layout, part.layout
+    mismatch = InputError(
+        f"{source} holds {_kind(part)}, and the saved state {_kind(state)}. Give data of the same kind."
+    )
+    if type(ours) is not type(theirs) or state.shape[1:] != part.shape[1:]:
+        raise mismatch
+    if isinstance(ours, VolumeLayout) and isinstance(theirs, VolumeLayout):
+        if not theirs.grid.matches(ours.grid):
+            raise mismatch
+        places = ours.from_volume(
+            theirs.grid.reorient(theirs.to_volume(np.arange(part.shape[0]), -1), ours.grid)
+        )
+    elif isinstance(ours, TableLayout) and isinstance(theirs, TableLayout):
+        found = {site: place for place, site in enumerate(_table_sites(theirs))}
+        places = np.array([found.pop(site, -1) for site in _table_sites(ours)])
+        if found:
+            raise InputError(
+                f"{source} has sites that the saved state lacks: {listing(map(' '.join, found))}. "
+                "Leave them out, or start again with all the subjects."
+            )
+    elif state.shape != part.shape:
+        raise mismatch
+    else:
+        return None
+    return None if np.array_equal(places, np.arange(part.shape[0])) and state.shape == part.shape else places
+
+
+def _at_sites(state: RunningState, places: Array, layout: Layout) -> RunningState:
+    each = math.prod(state.shape[1:])
+    flat = np.where(places[:, None] < 0, -1, places[:, None] * each + np.arange(each)).ravel()
+    moments = [group.gather(flat) for group in state.moments]
+    return replace(state, layout=layout, shape=(len(places), *state.shape[1:]), moments=moments)
+
+
+def _same_sites(state: RunningState, part: RunningState, source: object) -> tuple[RunningState, RunningState]:
+    """Images keep the voxels in both masks, as a single run would; a table's gaps count as missing."""
+    places = _site_places(state, part, source)
+    if places is None:
+        return state, part
+    if lacking := int((places < 0).sum()):
+        if not isinstance(state.layout, VolumeLayout):
+            warn(f"{source} lacks {lacking:,} of the saved state's sites; they count as missing.")
+        elif lacking == len(places):
+            raise InputError(f"The mask of {source} shares no voxel with the saved state's. Check the masks.")
+        else:
+            warn(f"{lacking:,} voxels of the saved state are outside the mask of {source}, and are dropped.")
+            state = _at_sites(state, np.flatnonzero(places >= 0), state.layout.restrict(places >= 0))
+            places = places[places >= 0]
+    return state, _at_sites(part, places, state.layout)
+
+
+def _design(state: RunningState) -> tuple[list[str], set[tuple[str, bool]]]:
+    covariates = {(column_key(name), level is None) for name, level in state.terms}
+    return list(map(group_key, state.groups)), covariates
+
+
+def _describe_design(state: RunningState) -> str:
+    covariates = dict.fromkeys(
+        name + ("" if level is None else " (categories)") for name, level in state.terms
+    )
+    return f"the groups {listing(state.groups)} and the covariates {listing(covariates)}"
+
+
+def _all_terms(state: RunningState, part: RunningState) -> list[Term]:
+    """The state's covariates, with the categories of both in order."""
+    names = {column_key(name): name for name, _ in state.terms}
+    terms = {(names[column_key(name)], level) for name, level in (*state.terms, *part.terms)}
+    return sorted(terms, key=lambda term: (list(names.values()).index(term[0]), term[1] or ""))
+
+
+def _with_terms(state: RunningState, terms: list[Term]) -> RunningState:
+    if terms == state.terms:
+        return state
+    wider, own = ([(column_key(name), level) for name, level in each] for each in (terms, state.terms))
+    placement = np.array([[float(term == other) for other in own] for term in wider])
+    return replace(state, terms=terms, moments=[group.widen(placement) for group in state.moments])
+
+
+def require_alike(state: RunningState, part: RunningState, source: object) -> None:
+    """Refuse a part that cannot join the state. It need not hold any subject yet."""
+    if _design(state) != _design(part):
+        raise InputError(
+            f"{source} has {_describe_design(part)}, and the saved state {_describe_design(state)}. "
+            "Use the same ones, or start again with all the subjects."
+        )
+    ours, theirs = (list(map(column_key, each.features)) for each in (state, part))
+    is_wide_table = isinstance(state.layout, TableLayout) and "feature" in state.layout.keys
+    if ours and theirs and ours != theirs and not is_wide_table:
+        raise InputError(
+            f"{source} gives {listing(part.features)}, and the saved state holds {listing(state.features)}. "
+            "Name the same --feature."
+        )
+    _site_places(state, part, source)
+
+
+def merge_states(state: RunningState, part: RunningState, source: object) -> RunningState:
+    require_alike(state, part, source)
+    refuse_counted(state, (new.id for new in part.members), source)
+    _refuse_copies(state, part, source)
+    terms = _all_terms(state, part)
+    if new := [f"{name} {level}" for name, level in terms if (name, level) not in state.terms]:
+        known = listing(f"{name} {level}" for name, level in state.terms if level)
+        warn(
+            f"{source} brings new categories: {listing(new)}. Check that they are not other "
+            f"spellings of: {known}."
+        )
+    state, part = (_with_terms(each, terms) for each in _same_sites(state, part, source))
+    return replace(
+        state,
+        members=state.members + part.members,
+        moments=[ours.merge(theirs) for ours, theirs in zip(state.moments, part.moments, strict=True)],
+        double=state.double or part.double,
+    )

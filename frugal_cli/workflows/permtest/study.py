@@ -1,0 +1,205 @@
+"""What `permtest` reads: two groups' values, arranged for the statistic that will compare them."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from frugal_cli.inference.permutation.engine import Values, site_chunks
+from frugal_cli.inference.permutation.plans import Scheme
+from frugal_cli.inference.statistics import wasserstein
+from frugal_cli.inference.statistics.correlations import LEAST_SUBJECTS, CorrelationDifference
+from frugal_cli.inference.statistics.sums import Statistic
+from frugal_cli.inference.statistics.t_statistics import GroupT, RegressionT
+from frugal_cli.io.stacks.layouts import ArrayLayout
+from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.io.state.scratch_stack import Spool
+from frugal_cli.io.study.groups import require_independent
+from frugal_cli.io.study.plausibility import screened
+from frugal_cli.runtime import limits
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.progress import track
+from frugal_cli.runtime.workers import Workers
+from frugal_cli.workflows.shared import designs as _design
+from frugal_cli.workflows.shared.designs import Covariates, Groups
+
+_ASYMMETRY = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """The subjects as `wasserstein.embed` places them, and each group's mean filtration and network."""
+
+    nodes: int
+    points: Array
+    filtrations: dict[str, Array]
+    networks: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`values` are (subjects of the first group, then of the second; sites, ...). Maps have `shape`."""
+
+    stack: Stack
+    groups: Groups
+    values: Values
+    shape: tuple[int, ...]
+    statistic: Statistic
+    scheme: Scheme
+    topology: Topology | None
+
+
+def least_subjects(statistic: str) -> int:
+    return LEAST_SUBJECTS if statistic == "correlation" else 2
+
+
+def map_shape(stack: Stack, statistic: str) -> tuple[int, ...]:
+    """The shape of a map of the statistic, once it is clear that the stack suits it."""
+    shape = stack.shape
+    if statistic == "correlation":
+        if shape[-1:] != (2,):
+            raise InputError(
+                f"--statistic correlation needs two measures a subject, and {stack.path} has the shape "
+                f"{shape}. Name two columns with --feature X,Y, or give an array whose last axis is 2."
+            )
+        return shape[:-1] or (1,)
+    if statistic == "wasserstein":
+        if not isinstance(stack.layout, ArrayLayout) or len(shape) != 2 or not 3 <= shape[0] == shape[1]:
+            raise InputError(
+                f"--statistic wasserstein needs a square matrix of 3 or more nodes a subject, and "
+                f"{stack.path} has the shape {shape}. Give an array of subjects × nodes × nodes, "
+                "or a cohort of matrices."
+            )
+        limits.require_within(stack.path, shape[0], limits.MATRIX_SIZE, "nodes")
+        return (1,)
+    return shape or (1,)
+
+
+def _network(stack: Stack, row: int, matrix: Array) -> Array:
+    """A symmetric matrix with an empty diagonal. One that fills a single triangle is completed."""
+    upper, lower = np.triu(matrix.astype(np.float64), 1), np.triu(matrix.T.astype(np.float64), 1)
+    if not (np.isfinite(upper).all() and np.isfinite(lower).all()):
+        raise InputError(
+            f"{stack.path}: the network of subject {stack.ids[row]} has missing or infinite edges. "
+            "Write 0 for no connection, or leave the subject out."
+        )
+    if upper.any() and lower.any():
+        if np.abs(upper - lower).max() > _ASYMMETRY * np.abs(upper).max():
+            raise InputError(
+                f"{stack.path}: the network of subject {stack.ids[row]} is not symmetric. "
+                "Average it with its transpose."
+            )
+        upper, lower = upper / 2, lower / 2
+    return np.asarray(upper + lower + (upper + lower).T)
+
+
+def _spool(
+    stack: Stack, groups: Groups, spool: Spool, convert: Callable[[int, Array], Array], workers: Workers
+) -> set[int]:
+    """Fill the spool in the groups' order, and return the rows that hold any value."""
+    places = {row: place for place, row in enumerate(row for rows in groups.values() for row in rows)}
+    with_data = set()
+    subjects = stack.subjects(list(places), dtype=None, workers=workers)
+    for row, array in track(screened(subjects, stack.ids, stack.source.features), "Reading", len(places)):
+        spool.put(places[row], values := convert(row, array))
+        finite = np.isfinite(values).reshape(spool.shape[1:])
+        if (finite.all(axis=1) if finite.ndim == 2 else finite).any():
+            with_data.add(row)
+    return with_data
+
+
+def _read_sites(
+    stack: Stack, groups: Groups, statistic: str, paired: bool, workers: Workers, cleanup: ExitStack
+) -> tuple[Groups, Spool]:
+    shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
+    rows = [row for members in groups.values() for row in members]
+    spool = cleanup.enter_context(Spool((len(rows), *shape)))
+    with_data = _spool(stack, groups, spool, lambda _, array: array, workers)
+    if empty := [stack.ids[row] for row in rows if row not in with_data]:
+        warn(f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
+        groups = _design.keeping(groups, with_data, paired=paired)
+        _design.require_sizes(stack, groups, least_subjects(statistic))
+        spool.keep([rows.index(row) for members in groups.values() for row in members])
+    return groups, spool
+
+
+def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
+    nodes = stack.shape[0]
+    group_of = {row: name for name, rows in groups.items() for row in rows}
+    edges = nodes * (nodes - 1) // 2
+    filtrations = {name: np.zeros(edges) for name in groups}
+    networks = {name: np.zeros(stack.shape) for name in groups}
+
+    def convert(row: int, matrix: Array) -> Array:
+        network, name = _network(stack, row, matrix), group_of[row]
+        values = wasserstein.filtration(network)
+        filtrations[name] += values / len(groups[name])
+        networks[name] += network / len(groups[name])
+        return values
+
+    with Spool((len(group_of), edges)) as spool:
+        _spool(stack, groups, spool, convert, workers)
+        points = wasserstein.embed((spool[:, sites] for sites in site_chunks(spool)), nodes)
+    return Topology(nodes, points, filtrations, networks)
+
+
+def choose_groups(
+    stack: Stack,
+    group_by: str,
+    names: Sequence[str] | None,
+    covariates: Covariates,
+    *,
+    least: int,
+    paired: bool,
+    pair_by: str | None,
+) -> Groups:
+    groups = stack.groups(group_by, names, count=2, least=least)
+    if paired:
+        groups = _design.in_pairs(stack, groups, pair_by)
+    else:
+        require_independent(stack.ids, groups, stack.path)
+    complete = _design.with_covariates(stack, groups, covariates)
+    groups = _design.keeping(groups, {row for rows in complete.values() for row in rows}, paired=paired)
+    _design.require_sizes(stack, groups, least)
+    if covariates.terms:
+        _design.nuisance_columns(covariates, groups, paired=paired)
+    return groups
+
+
+def read_study(
+    stack: Stack,
+    groups: Groups,
+    covariates: Covariates,
+    statistic: str,
+    *,
+    paired: bool,
+    workers: Workers,
+    cleanup: ExitStack,
+) -> Study:
+    """Read the groups' values. `cleanup` ends the temporary file that a large stack needs."""
+    shape, topology = map_shape(stack, statistic), None
+    scheme: Scheme = "pairs" if paired else "labels"
+    values: Values
+    if statistic == "wasserstein":
+        topology = _read_networks(stack, groups, workers)
+        values = topology.points[:, [wasserstein.PARTS.index("both")]]
+    else:
+        groups, values = _read_sites(stack, groups, statistic, paired, workers, cleanup)
+    first, second = map(len, groups.values())
+    nuisance = _design.nuisance_columns(covariates, groups, paired=paired)
+    chosen: Statistic
+    if statistic == "wasserstein":
+        chosen = wasserstein.WassersteinRatio(first, second)
+    elif statistic == "correlation":
+        chosen = CorrelationDifference(first)
+    elif paired:
+        chosen = RegressionT(first, second, nuisance, paired=True)
+    elif nuisance.size:
+        chosen, scheme = RegressionT(first, second, nuisance, welch=statistic == "welch"), "residuals"
+    else:
+        chosen = GroupT(first, second, welch=statistic == "welch")
+    return Study(stack, groups, values, shape, chosen, scheme, topology)

@@ -1,0 +1,208 @@
+"""`frugal preprocess`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from frugal_cli.io.formats.tables import as_columns, column_key, write_table
+from frugal_cli.io.study.atlases import read_atlas
+from frugal_cli.io.study.bids import Study, Subject, read_study
+from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
+from frugal_cli.io.study.derivatives import (
+    DESCRIPTION,
+    SCALARS,
+    Derivatives,
+    require_own_dataset,
+    write_description,
+)
+from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.mri.dwi.gradients import B0_THRESHOLD
+from frugal_cli.mri.quality import doubts
+from frugal_cli.reports.report import Report
+from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, run_once, work_key
+from frugal_cli.runtime.errors import InputError, listing, require_range
+from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.preprocess.scans import Options, open_scans
+from frugal_cli.workflows.preprocess.subject import process_subject
+from frugal_cli.workflows.shared.run import Run
+
+if TYPE_CHECKING:
+    from frugal_cli.reports.page import Page
+
+_QUALITY_TABLE = "quality.tsv"
+_FILE_COLUMNS = (
+    *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
+    *("from_template", "to_template", "dwi", "bval", "bvec"),
+)
+_RESOLUTIONS_MM = (0.4, 8)
+_Done = list[tuple[Subject, Outcome]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """What is the same for every subject."""
+
+    options: Options
+    atlas: Atlas | None
+    atlas_files: list[Path]
+    out: Path
+    settings: Settings
+
+    def files(self, subject: Subject) -> Derivatives:
+        return Derivatives.of(subject, self.out)
+
+    def key(self, subject: Subject) -> str:
+        return work_key([*subject.files, *self.atlas_files], [subject.id, asdict(self.options)])
+
+
+def _process_once(job: _Job, subject: Subject) -> Outcome:
+    files = job.files(subject)
+    work = partial(process_subject, subject, files, job.atlas, job.options)
+    outcome = run_once(files.folder, job.key(subject), work, force=job.settings.force)
+    if job.settings.html and outcome.error is None:
+        from frugal_cli.workflows.preprocess.figures import draw_pictures
+
+        return Outcome(outcome.result, [*outcome.files, *draw_pictures(subject, files)], kept=outcome.kept)
+    return outcome
+
+
+def _checked(run: Run, study: Study, labels: Sequence[str] | None, options: Options) -> list[Subject]:
+    """The chosen subjects whose headers and gradients are sound; the others are recorded as failed."""
+    chosen = study.with_labels(labels)
+    if lacking := [subject.id for subject in chosen if subject.t1w is None]:
+        if len(lacking) == len(chosen):
+            raise InputError(
+                f"{study.source} has no T1w scan of {listing(lacking)}. Give each a sub-*/anat/*_T1w.nii.gz "
+                "or, in a table, a file in the column t1w."
+            )
+        warn(f"Left out, with no T1w scan: {listing(lacking)}.")
+    chosen, errors = [subject for subject in chosen if subject.t1w], {}
+    for subject in chosen:
+        for note in subject.notes:
+            warn(note)
+        try:
+            open_scans(subject, options)
+        except InputError as error:
+            errors[subject.id] = str(error)
+    run.record_failures(errors, len(chosen))
+    if any(subject.runs for subject in study.subjects) and (bare := [s.id for s in chosen if not s.runs]):
+        warn(f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
+    return [subject for subject in chosen if subject.id not in errors]
+
+
+def _cohort_row(job: _Job, subject: Subject, outcome: Outcome) -> dict[str, Any]:
+    files = job.files(subject)
+    row: dict[str, Any] = {"participant_id": subject.id}
+    if subject.session:
+        row |= {"person": subject.participant, "session": subject.session}
+    for column in _FILE_COLUMNS:
+        path = files[("covered_mask" if subject.runs else "brain_mask") if column == "mask" else column]
+        row[column] = path.relative_to(job.out).as_posix() if path in outcome.files else None
+    ours = set(map(column_key, row))
+    return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
+
+
+def _write_tables(run: Run, job: _Job, done: _Done) -> list[dict[str, Any]]:
+    write_table(run.output(COHORT_TABLE), as_columns([_cohort_row(job, *one) for one in done]))
+    if job.atlas is not None:
+        write_table(
+            run.output(LABEL_TABLE), {"index": list(job.atlas.names), "name": list(job.atlas.names.values())}
+        )
+    rows = []
+    for subject, outcome in done:
+        figures = outcome.result["figures"]
+        rounded = {
+            name: value if isinstance(value, int) else float(f"{value:.4g}")
+            for name, value in figures.items()
+        }
+        rows.append({"participant_id": subject.id, "doubts": " ".join(doubts(figures)) or None, **rounded})
+    write_table(run.output(_QUALITY_TABLE), as_columns(rows))
+    return rows
+
+
+def _finished_subjects(job: _Job, study: Study, failed: dict[str, str]) -> _Done:
+    """Everyone who is finished with these options, by this process or another."""
+    sound = (subject for subject in study.subjects if subject.id not in failed)
+    done, stale = finished_and_stale(sound, lambda subject: job.files(subject).folder, job.key)
+    if names := [subject.id for subject in stale]:
+        warn(f"Not in {COHORT_TABLE}, as their scans or the options have changed since: {listing(names)}.")
+    return done
+
+
+def _page(job: _Job, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
+    from frugal_cli.reports.pages.preprocess import preprocess_page
+
+    files = {subject.id: job.files(subject) for subject, _ in done}
+    atlas = job.atlas_files[0].name if job.atlas_files else None
+    return preprocess_page(rows, files, metrics, asdict(job.options) | {"atlas": atlas})
+
+
+def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    seconds: Counter[str] = Counter()
+    for _, outcome in done:
+        seconds.update(outcome.result["seconds"])
+    return {
+        "subjects": len(done),
+        "with_diffusion": sum(bool(subject.runs) for subject, _ in done),
+        "doubtful": [row["participant_id"] for row in rows if row["doubts"]],
+        "stage_cpu_s": {name: round(total, 2) for name, total in seconds.items()},
+    }
+
+
+def preprocess(
+    source: PathLike,
+    out: PathLike,
+    *,
+    participant_label: Sequence[str] | None = None,
+    atlas: PathLike | None = None,
+    no_atlas: bool = False,
+    resolution: float | None = None,
+    denoise_t1w: bool = True,
+    denoise_dwi: bool = False,
+    motion_correction: bool = True,
+    coregister: bool = True,
+    b0_threshold: float = B0_THRESHOLD,
+    settings: Settings = DEFAULT_SETTINGS,
+) -> Report:
+    """Turn the raw T1w and diffusion scans of a BIDS folder or a table into a cohort.
+
+    cohort.tsv lists every subject of the source that is finished in `out` with the same options.
+    """
+    with Run("preprocess", out, settings, locals()) as run:
+        if atlas is not None and no_atlas:
+            raise InputError("--atlas and --no-atlas contradict each other. Give one.")
+        if resolution is not None:
+            require_range("--resolution", resolution, *_RESOLUTIONS_MM)
+        require_range("--b0-threshold", b0_threshold, 1, 500)
+        options = Options(
+            resolution and float(resolution),
+            denoise_t1w,
+            denoise_dwi,
+            motion_correction,
+            coregister,
+            float(b0_threshold),
+        )
+        study = read_study(source)
+        require_own_dataset(run.out)
+        chosen = _checked(run, study, participant_label, options)
+        structures, atlas_files = (None, []) if no_atlas else read_atlas(atlas)
+        job = _Job(options, structures, atlas_files, run.out, settings)
+        run.add_inputs([*study.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
+        planned = (path for subject in chosen for path in job.files(subject).possible_files())
+        run.start(COHORT_TABLE, LABEL_TABLE, _QUALITY_TABLE, *(str(p.relative_to(run.out)) for p in planned))
+        mapping = run.workers.map(
+            partial(_process_once, job), chosen, where="processes" if len(chosen) > 1 else "threads"
+        )
+        outcomes = run.record([subject.id for subject in chosen], mapping, "Preprocessing")
+        # Held to the end, so that the last of several processes leaves tables, page and report that agree.
+        with run.lock():
+            done = _finished_subjects(job, study, run.metrics.get("failed", {}))
+            write_description(run.output(DESCRIPTION), study.source)
+            rows = _write_tables(run, job, done)
+            run.metrics |= _metrics(done, rows) | {"kept": sum(one.kept for one in outcomes.values())}
+            return run.finish(_page(job, done, rows, run.metrics) if settings.html else None)

@@ -1,0 +1,1 @@
+"""What several workflows share: the run, updates, reference options, designs and landmarks."""

@@ -1,0 +1,162 @@
+"""The design of a group study, from a stack's tables: covariates, groups and pairs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from frugal_cli.io.formats.tables import column_key
+from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.io.study.identifiers import id_key, person_of, repeated_among, scanned_again
+from frugal_cli.runtime import limits
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.messages import warn
+
+_MOST_CODES = 8
+Groups: TypeAlias = dict[str, list[int]]
+# A covariate's name, and the category that it marks; None if it is a number.
+Term: TypeAlias = tuple[str, str | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """`values` (subjects of the stack, terms), with a 0/1 column for every category and NaN if missing."""
+
+    terms: list[Term]
+    values: Array
+
+
+def _warn_of_codes(name: str, numbers: Array) -> None:
+    codes = np.unique(numbers[np.isfinite(numbers)]).tolist()
+    if 2 < len(codes) <= _MOST_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}:
+        warn(
+            f"{name} is fitted as one slope over {codes[0]:g} to {codes[-1]:g}. If those are categories, "
+            f"write them as text, such as {name}1."
+        )
+
+
+def read_covariates(stack: Stack, names: Sequence[str], group_by: str | None) -> Covariates:
+    keys = [column_key(name) for name in (*names, group_by or "")]
+    if len(set(keys)) < len(keys):
+        raise InputError(
+            f"--covariates {','.join(names)} repeats a column or names the group's. Take it out."
+        )
+    terms: list[Term] = []
+    columns = []
+    for name in names:
+        table = stack.table_with(name)
+        if table.is_numeric(name):
+            terms.append((name, None))
+            numbers = table.numbers(name)
+            _warn_of_codes(name, numbers)
+            columns.append(np.where(np.isfinite(numbers), numbers, np.nan))
+            continue
+        cells = [cell and cell.casefold() for cell in table.text(name)]
+        levels = sorted(set(filter(None, cells)))
+        if not levels:
+            raise InputError(f"{table.path}: column {name!r} is empty. Fill it in, or leave it out.")
+        limits.require_within(f"{table.path}, column {name!r}", len(levels), limits.FEATURES, "categories")
+        terms += [(name, level) for level in levels]
+        columns += [
+            np.array([cell == level if cell else np.nan for cell in cells], float) for level in levels
+        ]
+    return Covariates(terms, np.array(columns).reshape(len(terms), len(stack)).T)
+
+
+def regressors(terms: Sequence[Term], used: Array) -> list[int]:
+    """The terms to fit: the numbers, and each category in use but its covariate's first, the baseline."""
+    chosen, baselines = [], set()
+    for position, (name, level) in enumerate(terms):
+        if level is None or (used[position] and name in baselines):
+            chosen.append(position)
+        elif used[position]:
+            baselines.add(name)
+    return chosen
+
+
+def with_covariates(stack: Stack, groups: Groups, covariates: Covariates) -> Groups:
+    """The groups less the subjects that lack a covariate, who are named in a warning."""
+    lacking = np.isnan(covariates.values)
+    for (name, _), column in zip(covariates.terms, lacking.T, strict=True):
+        if names := [stack.ids[row] for rows in groups.values() for row in rows if column[row]]:
+            warn(f"Left out, with no {name}: {listing(names)}.")
+    return {name: [row for row in rows if not lacking[row].any()] for name, rows in groups.items()}
+
+
+def require_sizes(stack: Stack, groups: Groups, least: int) -> None:
+    if min(map(len, groups.values())) < least:
+        sizes = listing(f"{name} ({len(rows)})" for name, rows in groups.items())
+        raise InputError(
+            f"Each group needs at least {least} subjects with data, and {stack.path} leaves: {sizes}. "
+            "Fill in what is missing."
+        )
+
+
+def _pair_names(stack: Stack, pair_by: str | None) -> list[str | None] | None:
+    if pair_by or any(table.find("pair") for table in stack.tables):
+        return stack.table_with(pair_by or "pair").text(pair_by or "pair")
+    for table in stack.tables:
+        if table.id_column and repeated_among(ids := table.cells(table.id_column)):
+            return list(ids)
+    return list(map(person_of, stack.ids)) if scanned_again(stack.ids) else None
+
+
+def in_pairs(stack: Stack, groups: Groups, pair_by: str | None) -> Groups:
+    """The two groups reordered so that partners have the same place in each."""
+    names = _pair_names(stack, pair_by)
+    (first, rows_a), (second, rows_b) = groups.items()
+    if names is None:
+        if len(rows_a) != len(rows_b):
+            raise InputError(
+                f"--paired needs groups of one size, and {stack.path} has: {first} ({len(rows_a)}), "
+                f"{second} ({len(rows_b)}). Name the column that identifies the pairs with --pair-by."
+            )
+        warn(
+            f"Paired by order within each group: {stack.ids[rows_a[0]]} with {stack.ids[rows_b[0]]}, and so "
+            "on. If that is wrong, name the column that identifies the pairs with --pair-by."
+        )
+        return groups
+    members: list[dict[str, int]] = [{}, {}]
+    for found, (group, rows) in zip(members, groups.items(), strict=True):
+        for row in rows:
+            if (name := names[row]) is not None and found.setdefault(id_key(name), row) != row:
+                raise InputError(f"{stack.path}: the pair {name!r} is twice in group {group}. Keep one.")
+    shared = [key for key in members[0] if key in members[1]]
+    pairs = {first: [members[0][key] for key in shared], second: [members[1][key] for key in shared]}
+    if alone := sorted({*rows_a, *rows_b} - {*pairs[first], *pairs[second]}):
+        warn(f"Left out, with no partner in the other group: {listing(stack.ids[row] for row in alone)}.")
+    return pairs
+
+
+def keeping(groups: Groups, kept: set[int], *, paired: bool) -> Groups:
+    """The groups with only the `kept` rows; a pair goes if either member does."""
+    if paired:
+        kept = {row for pair in zip(*groups.values(), strict=True) if kept.issuperset(pair) for row in pair}
+    return {name: [row for row in rows if row in kept] for name, rows in groups.items()}
+
+
+def nuisance_columns(covariates: Covariates, groups: Groups, *, paired: bool) -> Array:
+    """(subjects of both groups, regressors), once it is clear that they leave a group effect to test."""
+    rows_a, rows_b = groups.values()
+    values = covariates.values[rows_a + rows_b]
+    chosen = regressors(covariates.terms, np.count_nonzero(values, axis=0))
+    values = values[:, chosen]
+    if paired:
+        spread, tested = values[: len(rows_a)] - values[len(rows_a) :], np.ones(len(rows_a))
+    else:
+        spread, tested = values - values[0], np.repeat([1.0, 0.0], [len(rows_a), len(rows_b)])
+    varies = spread.any(axis=0)
+    names = list(dict.fromkeys(name for name, _ in covariates.terms))
+    active = {covariates.terms[position][0] for position in np.array(chosen, int)[varies]}
+    if idle := [name for name in names if name not in active]:
+        warn(f"Ignored, being the same {'within each pair' if paired else 'for all'}: {listing(idle)}.")
+    design = np.column_stack([spread[:, varies], tested, *([] if paired else [np.ones(len(tested))])])
+    design = design / np.linalg.norm(design, axis=0)
+    if len(design) <= design.shape[1] or np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:
+        raise InputError(
+            f"The covariates {listing(names)} cannot be told from each other or from the groups "
+            f"{listing(groups)}, or are too many for {len(values)} subjects. Leave some out."
+        )
+    return np.asarray(values[:, varies])

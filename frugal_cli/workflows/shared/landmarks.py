@@ -1,0 +1,222 @@
+"""What landmark-average and landmark-detect share: checks, alignment, averaging and their tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.geometry.landmarks import procrustes
+from frugal_cli.geometry.landmarks.average import (
+    OUTLIER_SCORE,
+    WEIGHTS,
+    Average,
+    average_shapes,
+    outlier_scores,
+)
+from frugal_cli.geometry.landmarks.geodesics import Shot, Template
+from frugal_cli.geometry.landmarks.kernels import CONIC, HIGHEST_ORDER, Kernel, separations
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.landmarks.collection import LandmarkSet
+from frugal_cli.io.landmarks.markups import write_markups
+from frugal_cli.io.landmarks.specimen import AXES
+from frugal_cli.io.landmarks.tps import write_tps
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import (
+    InputError,
+    RunError,
+    listing,
+    require_choice,
+    require_positive,
+    require_range,
+)
+from frugal_cli.runtime.messages import log, warn
+from frugal_cli.workflows.shared.run import Run
+
+OUTPUTS = ("average.tsv", "average.mrk.json", "average.tps", "aligned.tsv", "momenta.tsv", "subjects.tsv")
+_SAME_PLACE = 1e-9
+_STIFF_CONDITION = 1e6
+_WORST_CONDITION = 1e11
+_CURE = "Check for swapped or misplaced landmarks and for mixed units, or use a smaller --kernel-width."
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The subjects, aligned, with the kernel in the aligned shapes' units. `groups` has each one's group."""
+
+    landmarks: LandmarkSet
+    groups: Sequence[str | None]
+    alignment: procrustes.Alignment
+    mirrored: Array
+    kernel: Kernel
+
+    @property
+    def shapes(self) -> Array:
+        return self.alignment.shapes
+
+
+def check_options(weights: str, align: str, kernel_width: float | None, kernel_order: float) -> None:
+    require_choice("--weights", weights, WEIGHTS)
+    require_choice("--align", align, procrustes.ALIGNMENTS)
+    require_range("--kernel-order", kernel_order, CONIC, HIGHEST_ORDER)
+    if kernel_width is not None:
+        require_positive("--kernel-width", kernel_width)
+
+
+def _require_apart(landmarks: LandmarkSet) -> None:
+    clashes = []
+    for name, shape in zip(landmarks.ids, landmarks.shapes, strict=True):
+        together = np.triu(separations(shape) <= _SAME_PLACE * procrustes.radius(shape), 1)
+        if together.any():
+            first, second = np.argwhere(together)[0]
+            clashes.append(f"{name} (landmarks {landmarks.labels[first]} and {landmarks.labels[second]})")
+    if clashes:
+        raise InputError(
+            f"{landmarks.source}: two landmarks are at the same place in {listing(clashes)}, and no smooth "
+            "deformation can join or part them. Correct them, or remove one of the two from every subject."
+        )
+
+
+def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: float) -> Kernel:
+    radii = procrustes.radius(alignment.shapes)
+    usual, typical = float(np.median(radii)), alignment.shapes[np.argsort(radii)[len(radii) // 2]]
+    # Smoother kernels reach further at the same width.
+    kernel = Kernel(usual * CONIC / order if width is None else width / alignment.unit, order)
+    given, actual = kernel.width * alignment.unit, usual * alignment.unit
+    sizes = f"The kernel is {given:.4g} wide, and the shapes' radius is {actual:.4g}."
+    if kernel.width < 1e-6 * usual:
+        raise InputError(f"{sizes} Give --kernel-width in the landmarks' units, or leave it out.")
+    matrix = kernel.matrix(typical)
+    spectrum = np.linalg.eigvalsh(matrix)
+    if not spectrum[0] * _WORST_CONDITION > spectrum[-1]:
+        raise InputError(
+            f"{sizes} It cannot tell the closest landmarks apart. Lower --kernel-width or --kernel-order."
+        )
+    if spectrum[0] * _STIFF_CONDITION < spectrum[-1]:
+        warn(f"{sizes} It barely tells the closest landmarks apart, so shooting may be slow or fail.")
+    if np.triu(matrix, 1).max() < 0.01:
+        warn(f"{sizes} No landmark feels another, so momenta are plain displacements.")
+    return kernel
+
+
+def prepare(
+    landmarks: LandmarkSet, groups: Sequence[str | None], align: str, width: float | None, order: float
+) -> Study:
+    """Check and align the subjects. Nothing here looks at the groups, so it cannot favour one."""
+    _require_apart(landmarks)
+    alignment, mirrored = (
+        procrustes.align_shapes(landmarks.shapes, align),
+        procrustes.mirrored(landmarks.shapes),
+    )
+    if mirrored.any():
+        warn(
+            f"These subjects look mirrored: {listing(np.array(landmarks.ids)[mirrored])}. "
+            "They are used as they are; check their left and right, and the signs of their axes."
+        )
+    return Study(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
+
+
+def find_average(run: Run, study: Study, rows: Sequence[int], weights: str) -> Average:
+    log.info("Averaging %d subject(s)", len(rows))
+    average = average_shapes(
+        study.shapes[list(rows)], study.kernel, robust=weights == "robust", workers=run.workers
+    )
+    if not average.weights.any():
+        raise RunError(f"No geodesic reached any subject of {study.landmarks.source}. {_CURE}")
+    if not average.converged:
+        raise RunError(
+            f"The average did not converge: after {len(average.steps)} iterations it still moves by "
+            f"{average.steps[-1]:.2g} of its radius. {_CURE} --weights robust also helps against outliers."
+        )
+    return average
+
+
+def record_misses(run: Run, ids: Sequence[str], shots: Sequence[Shot]) -> None:
+    reason = f"Shooting did not reach it, even with smaller steps, so it is left out. {_CURE}"
+    unreached = {name: reason for name, shot in zip(ids, shots, strict=True) if not shot.converged}
+    run.record_failures(unreached)
+
+
+def momenta_of(shots: Sequence[Shot]) -> Array:
+    """(subjects, landmarks, dim), NaN for a shot that missed."""
+    return np.array(
+        [shot.momenta if shot.converged else np.full_like(shot.momenta, np.nan) for shot in shots]
+    )
+
+
+def _hamiltonian_drift(template: Template, shot: Shot) -> float:
+    """The relative change along the geodesic, which exact integration would keep at 0."""
+    if not shot.converged or not (start := float(template.hamiltonian(shot.momenta))):
+        return 0.0 if shot.converged else np.nan
+    end, momenta = template.shoot(shot.momenta, shot.steps)
+    return abs(float(np.vdot(momenta, template.kernel.matrix(end) @ momenta)) / (2 * start) - 1)
+
+
+def describe_subjects(
+    study: Study, average: Average, shots: Sequence[Shot], *, by_group: bool
+) -> dict[str, Any]:
+    """subjects.tsv, for shots whose first ones made the average. `by_group` seeks outliers within groups."""
+    momenta = momenta_of(shots)
+    hamiltonians = average.template.hamiltonian(momenta)
+    distances, scores = np.sqrt(2 * hamiltonians), np.empty(len(shots))
+    peers = np.array(study.groups) if by_group else np.zeros(len(shots))
+    for group in np.unique(peers):
+        scores[peers == group] = outlier_scores(distances[peers == group], average.template.radius)
+    strongest = np.linalg.norm(momenta, axis=2).argmax(axis=1)
+    return {
+        "participant_id": study.landmarks.ids,
+        **({"group": study.groups} if any(study.groups) else {}),
+        "distance": distances,
+        "hamiltonian": hamiltonians,
+        "weight": np.pad(average.weights, (0, len(shots) - len(average.weights))),
+        "outlier": scores > OUTLIER_SCORE,
+        "outlier_score": scores,
+        "strongest_landmark": [
+            study.landmarks.labels[i] if d > 0 else None for i, d in zip(strongest, distances, strict=True)
+        ],
+        "mirrored": study.mirrored,
+        "centroid_size": procrustes.centroid_size(study.landmarks.shapes),
+        "converged": [shot.converged for shot in shots],
+        "hamiltonian_drift": np.array([_hamiltonian_drift(average.template, shot) for shot in shots]),
+    }
+
+
+def by_axis(vectors: Array, prefix: str = "") -> dict[str, Array]:
+    return {prefix + axis: vectors[..., i].ravel() for i, axis in enumerate(AXES[: vectors.shape[-1]])}
+
+
+def save_average(
+    run: Run, study: Study, average: Average, shots: Sequence[Shot], subjects: dict[str, Any]
+) -> None:
+    """Write the average and the subjects' tables, name the outliers, and fill in the metrics."""
+    ids, labels, shape = study.landmarks.ids, study.landmarks.labels, average.template.shape
+    write_table(run.output("average.tsv"), {"landmark": labels, **by_axis(shape)})
+    placed = shape * study.alignment.unit + study.alignment.origin
+    write_markups(run.output("average.mrk.json"), placed, labels)
+    write_tps(run.output("average.tps"), {"average": placed})
+    keys = {"participant_id": [name for name in ids for _ in labels], "landmark": labels * len(ids)}
+    write_table(run.output("aligned.tsv"), {**keys, **by_axis(study.shapes)})
+    write_table(run.output("momenta.tsv"), {**keys, **by_axis(momenta_of(shots))})
+    write_table(run.output("subjects.tsv"), subjects)
+    outliers = [ids[row] for row in np.flatnonzero(subjects["outlier"])]
+    if outliers:
+        cure = "Check their landmarks" + (
+            ", or use --weights robust." if run.parameters["weights"] == "equal" else "."
+        )
+        warn(f"Outliers, far from the average: {listing(outliers, 50)}. {cure}")
+    run.metrics |= {
+        "subjects": len(ids),
+        "landmarks": len(labels),
+        "dimensions": shape.shape[1],
+        "kernel_width": study.kernel.width * study.alignment.unit,
+        "unit": study.alignment.unit,
+        "converged": average.converged and all(shot.converged for shot in shots),
+        "iterations": len(average.steps),
+        "last_step": average.steps[-1],
+        "retried": sum(shot.retries > 0 for shot in shots),
+        "largest_miss": max(shot.miss for shot in shots if shot.converged),
+        "hamiltonian_drift": np.nanmax(subjects["hamiltonian_drift"]),
+        "median_distance": np.nanmedian(subjects["distance"]),
+        "outliers": outliers,
+        "mirrored": [ids[row] for row in np.flatnonzero(study.mirrored)],
+    }

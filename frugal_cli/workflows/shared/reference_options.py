@@ -1,0 +1,256 @@
+"""The options of a reference, and the checks of the subjects that it is fitted on or applied to."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.scores import SCORES
+from frugal_cli.anomaly.spatial.model import DEFAULT_POOLING_MM
+from frugal_cli.anomaly.thresholds import LEAST_ALPHA, MOST_ALPHA
+from frugal_cli.io.study.cohorts import Cohort
+from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
+from frugal_cli.mixture.model import FAMILIES
+from frugal_cli.runtime import limits
+from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.shared.run import Run
+
+PAPER_FEATURES = ("t1w", "fa", "md")
+PAPER_COMPONENTS = {"mst": 8, "gmm": 14}
+PAPER_ALPHA = 0.02
+_QUANTITATIVE = {
+    "fa",
+    "md",
+    "ad",
+    "rd",
+    "adc",
+    "mk",
+    "ak",
+    "rk",
+    "ndi",
+    "odi",
+    "cbf",
+    "r1",
+    "r2star",
+    "qsm",
+    "mtr",
+}
+_WEIGHTED = {"t1w", "t2w", "t1", "t2", "flair", "pd", "pdw", "swi"}
+
+
+@dataclass(frozen=True)
+class ReferenceOptions:
+    """`components` is None for the slope heuristic."""
+
+    features: list[str]
+    normalize: list[str]
+    model: str
+    components: int | None
+    alpha: float
+    score: str
+    spatial: bool
+    pooling: float
+    gain: list[str]
+    through_transforms: bool
+
+    def files(self, cohort: Cohort, *extras: str) -> list[ScanFiles]:
+        if self.through_transforms and not has_transforms(cohort):
+            raise InputError(
+                f"The reference was fitted through `frugal preprocess` transforms, and {cohort.path} has no "
+                "to_template and from_template. Preprocess these subjects in the same way."
+            )
+        return scan_files(
+            cohort, self.features, normalize=self.normalize, transforms=self.through_transforms, extras=extras
+        )
+
+    def as_parameters(self) -> dict[str, Any]:
+        """The options as they took effect, for the report."""
+        names = ("features", "normalize", "model", "alpha", "spatial")
+        return {name: getattr(self, name) for name in names} | {
+            "components": self.components or "auto",
+            "score": None if self.spatial else self.score,
+            "pooling": self.pooling if self.spatial else None,
+            "gain": self.gain if self.spatial else None,
+        }
+
+
+def require_alpha(alpha: float) -> float:
+    require_range("--alpha", alpha, LEAST_ALPHA, MOST_ALPHA)
+    return alpha
+
+
+def _names(given: Sequence[str]) -> list[str]:
+    return [name.casefold() for name in (given.split(",") if isinstance(given, str) else given)]
+
+
+def _features(cohort: Cohort, wanted: Sequence[str] | None) -> list[str]:
+    if wanted is None:
+        wanted = [name for name in PAPER_FEATURES if cohort.table.find(name) and any(cohort.files(name))]
+        if not wanted:
+            raise InputError(
+                f"{cohort.path} has none of the columns {listing(PAPER_FEATURES)}. Name the columns of "
+                f"images with --features; it has: {listing(cohort.table.columns, 30)}."
+            )
+        if len(wanted) < len(PAPER_FEATURES):
+            warn(f"Of {listing(PAPER_FEATURES)}, {cohort.path.name} has only {listing(wanted)}; using that.")
+    names = _names(wanted)
+    limits.require_within("--features", len(names), limits.FEATURES, "features")
+    if not names or len({cohort.table.require(name) for name in names}) < len(names):
+        raise InputError(f"--features must name different columns, not: {listing(names)}.")
+    if numeric := [name for name in names if cohort.table.is_numeric(name)]:
+        raise InputError(
+            f"{cohort.path}: {listing(numeric)} holds numbers. --features names columns of images."
+        )
+    return names
+
+
+def _gain(given: Sequence[str] | None, features: list[str]) -> list[str]:
+    """The features in arbitrary units: those named, or else those whose names are not of known quantities."""
+    if given is not None:
+        for name in _names(given):
+            require_choice("--gain", name, [*features, "none"])
+        return [name for name in features if name in _names(given)]
+    words = {name: set(re.split(r"[\W_]+", name)) for name in features}
+    chosen = [name for name in features if not words[name] & _QUANTITATIVE]
+    if unknown := [name for name in chosen if not words[name] & _WEIGHTED]:
+        warn(
+            f"{listing(unknown)}: taken to be in arbitrary units, so a smooth change over the whole brain "
+            "is removed as the scanner's gain. Name the features that have a gain with --gain, or give "
+            "--gain none."
+        )
+    return chosen
+
+
+def _components(given: int | str | None, model: str) -> int | None:
+    if given is None:
+        return PAPER_COMPONENTS[model]
+    if str(given).casefold() == "auto":
+        return None
+    if not str(given).isdecimal():
+        raise InputError(f"--components is {given!r}. Give a whole number, or auto.")
+    require_range("--components", int(given), 1, limits.COMPONENTS)
+    return int(given)
+
+
+def resolve_options(
+    cohort: Cohort,
+    *,
+    features: Sequence[str] | None,
+    normalize: Sequence[str] | None,
+    model: str | None,
+    components: int | str | None,
+    alpha: float | None,
+    score: str | None,
+    spatial: bool,
+    pooling: float | None,
+    gain: Sequence[str] | None,
+    earlier: Reference | None = None,
+) -> ReferenceOptions:
+    """Fill in the paper's defaults or, for an update, the saved model's options, which cannot change."""
+    if earlier:
+        saved = options_of(earlier, alpha)
+        given: dict[str, Any] = {
+            "model": model,
+            "score": score,
+            "pooling": pooling,
+            "spatial": spatial or None,
+        }
+        given |= {
+            "features": features and _names(features),
+            "normalize": normalize and sorted(_names(normalize)),
+        }
+        given["gain"] = None if gain is None else _gain(gain, saved.features)
+        given["components"] = components and (_components(components, saved.model) or "auto")
+        for name, value in given.items():
+            if value is not None and value != getattr(saved, name):
+                raise InputError(
+                    f"--{name} is {getattr(saved, name)} in the saved model, and --update cannot change it. "
+                    "Leave the option out, or fit a new model."
+                )
+        return saved
+    model, names, scaled = model or "mst", _features(cohort, features), sorted(_names(normalize or []))
+    require_choice("--model", model, FAMILIES)
+    require_choice("--score", score or SCORES[0], SCORES)
+    for name in scaled:
+        require_choice("--normalize", name, names)
+    if spatial:
+        limits.require_within("--spatial", len(names), limits.SPATIAL_FEATURES, "features")
+        if score is not None:
+            warn("--spatial has a score of its own, so --score has no effect.")
+    if pooling is not None:
+        require_range("--pooling", pooling, 0.5, 20)
+    for flag, option in (("--pooling", pooling), ("--gain", gain)):
+        if option is not None and not spatial:
+            raise InputError(f"{flag} belongs to the spatial reference. Add --spatial, or leave it out.")
+    return ReferenceOptions(
+        names,
+        scaled,
+        model,
+        _components(components, model),
+        require_alpha(PAPER_ALPHA if alpha is None else alpha),
+        score or SCORES[0],
+        spatial,
+        pooling or DEFAULT_POOLING_MM,
+        _gain(gain, names) if spatial else [],
+        spatial and has_transforms(cohort),
+    )
+
+
+def options_of(reference: Reference, alpha: float | None = None) -> ReferenceOptions:
+    spatial = reference.spatial
+    return ReferenceOptions(
+        reference.features,
+        reference.normalize,
+        reference.mixture.family,
+        reference.mixture.components,
+        require_alpha(reference.alpha if alpha is None else alpha),
+        reference.score,
+        spatial is not None,
+        spatial.covariances.variances.pooling_mm if spatial else DEFAULT_POOLING_MM,
+        reference.gain_features,
+        spatial is not None and spatial.through_transforms,
+    )
+
+
+def warn_of_mixed_groups(cohort: Cohort, column: str) -> None:
+    names = (
+        {name.casefold() for name in cohort.table.text(column) if name} if cohort.table.find(column) else ()
+    )
+    if len(names) > 1:
+        warn(
+            f"All of the groups {listing(sorted(names))} are taken as healthy. Name the controls with "
+            "--group."
+        )
+
+
+def check_subjects(
+    run: Run, subjects: list[ScanFiles], *, one_grid: bool = False, grid: Grid | None = None
+) -> tuple[list[ScanFiles], Grid | None]:
+    """The subjects whose headers are sound; the others are recorded as failed.
+
+    With `one_grid` they must share a grid, which is returned: `grid` if given, else the first one's.
+    """
+    errors, owner = {}, "the reference"
+    for subject in subjects:
+        run.add_inputs(subject.paths)
+        try:
+            own = subject.check()
+        except InputError as error:
+            errors[subject.id] = str(error)
+            continue
+        if one_grid and grid is None:
+            grid, owner = own, subject.id
+        elif one_grid and grid is not None and not own.matches(grid):
+            message = (
+                f"--spatial needs one grid, but {subject.id} has {own.describe()} and {owner} has "
+                f"{grid.describe()}. Register all the scans, the controls' too, to one template, or put "
+                "them all through `frugal preprocess`."
+            )
+            if owner != "the reference":
+                raise InputError(message)
+            errors[subject.id] = message
+    run.record_failures(errors, len(subjects))
+    return [subject for subject in subjects if subject.id not in errors], grid

@@ -1,0 +1,243 @@
+"""One run of a command: its output folder, workers, warnings and report."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from threadpoolctl import threadpool_limits
+
+from frugal_cli import __version__
+from frugal_cli.reports.report import SCHEMA, Report
+from frugal_cli.runtime import limits, rollback
+from frugal_cli.runtime.checkpoints import Outcome, work_key
+from frugal_cli.runtime.errors import InputError, require_range
+from frugal_cli.runtime.files import (
+    PathLike,
+    absolute,
+    file_lock,
+    read_own_json,
+    remove_abandoned,
+    to_plain,
+    write_json,
+    write_text,
+)
+from frugal_cli.runtime.messages import collect_warnings, log, warn
+from frugal_cli.runtime.progress import track
+from frugal_cli.runtime.resources import Meter
+from frugal_cli.runtime.settings import Settings
+from frugal_cli.runtime.workers import Workers, default_jobs
+
+if TYPE_CHECKING:
+    from frugal_cli.reports.page import Page
+
+REPORT = "report.json"
+FAILED_REPORT = "report.failed.json"
+WITHDRAWN_REPORT = ".frugal/withdrawn"
+PAGE = "report.html"
+_NO_EFFECT = ("out", "jobs", "scheduler", "force")
+_enclosing_meter: ContextVar[Meter | None] = ContextVar("enclosing_meter", default=None)
+
+
+class Run:
+    """The frame of every workflow.
+
+    with Run("detect", out, settings, locals()) as run:
+        run.add_inputs(...)            # read headers and tables; refuse bad input
+        run.start("subjects.tsv")      # the folder is touched only from here on
+        write_table(run.output("subjects.tsv"), ...)
+        run.metrics["subjects"] = ...
+        return run.finish(page if settings.html else None)
+    """
+
+    def __init__(self, command: str, out: PathLike, settings: Settings, arguments: Mapping[str, Any]) -> None:
+        require_range("--seed", settings.seed, 0, 2**32 - 1)
+        self.jobs = default_jobs() if settings.jobs is None else settings.jobs
+        require_range("--jobs", self.jobs, 1, limits.JOBS)
+        self.command = command
+        self.out = absolute(out)
+        self.settings = settings
+        self.parameters = {name: value for name, value in arguments.items() if name != "settings"}
+        self.parameters |= asdict(settings) | {"jobs": self.jobs}
+        self.metrics: dict[str, Any] = {}
+        self._inputs: dict[Path, Path] = {}
+        self._outputs: dict[str, None] = {}
+        self._updated: list[Path] = []
+        self._ledger = self.out / ".frugal" / "folder.json"
+        self._cleanup = ExitStack()
+        self._locked = False
+        self._key: str | None = None
+        self._withdrew = False
+
+    def __enter__(self) -> Self:
+        self._check_folder()
+        if (self.out / REPORT).exists() or (self.out / FAILED_REPORT).exists():
+            rollback.confirm_update(self.out)
+        else:
+            rollback.undo_update(self.out)
+        with ExitStack() as cleanup:
+            self.meter = Meter(_enclosing_meter.get())
+            cleanup.callback(self.meter.stop)
+            cleanup.callback(_enclosing_meter.reset, _enclosing_meter.set(self.meter))
+            self.warnings = cleanup.enter_context(collect_warnings(forward=True))
+            cleanup.enter_context(threadpool_limits(1))
+            self.workers = Workers(self.jobs, self.settings.scheduler, self.meter)
+            cleanup.callback(self.workers.close)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._cleanup.close()
+        if isinstance(error, InputError) and self._withdrew and not self._outputs:
+            # Bad input came to light before anything was written: the earlier report still holds.
+            with suppress(OSError):
+                (self.out / WITHDRAWN_REPORT).replace(self.out / REPORT)
+
+    def _check_folder(self) -> None:
+        existing = next(place for place in (self.out, *self.out.parents) if os.path.lexists(place))
+        if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+            raise InputError(f"{existing} is not a folder that can be written to. Choose another --out.")
+        owner = read_own_json(self._ledger).get("command") or read_own_json(self.out / REPORT).get("command")
+        if owner is None and (self.out / REPORT).exists():
+            raise InputError(f"{self.out} holds a {REPORT} that frugal did not write. Choose another --out.")
+        if owner not in (None, self.command):
+            raise InputError(f"{self.out} holds the results of `frugal {owner}`. Choose another --out.")
+
+    def add_inputs(self, paths: Iterable[PathLike | None]) -> None:
+        """List files in the report, and protect them from being overwritten."""
+        for path in paths:
+            if path is not None:
+                self._inputs.setdefault(absolute(path).resolve(), absolute(path))
+
+    def add_saved_state(self, files: Iterable[Path]) -> None:
+        """A state to go on from is an input, unless it is the one in this folder, to be replaced.
+
+        That one is put back by the next run, if this run ends before its report.
+        """
+        for path in files:
+            if path.parent.resolve() == self.out.resolve():
+                self._updated.append(path)
+            else:
+                self.add_inputs([path])
+
+    def _checked(self, name: str) -> Path:
+        path = self.out / name
+        if path.resolve() in self._inputs:
+            raise InputError(f"{path} is an input and would be overwritten. Choose another --out.")
+        return path
+
+    def unchanged(self, subjects: object, tables: Iterable[Path]) -> Report | None:
+        """The earlier report, if its run had these inputs and options and its outputs are all there.
+
+        `subjects` stands for what matters in the `tables`, whose other rows may change. The report is
+        touched, so that Make sees it as new.
+        """
+        options = {name: value for name, value in self.parameters.items() if name not in _NO_EFFECT}
+        files = sorted(set(self._inputs.values()) - set(tables))
+        self._key = work_key(files, [options, subjects])
+        earlier = read_own_json(self.out / REPORT)
+        if self.settings.force or not earlier or read_own_json(self._ledger).get("key") != self._key:
+            return None
+        if not all((self.out / name).is_file() for name in earlier["outputs"]):
+            return None
+        log.info("Nothing has changed since the last run into %s; --force redoes it.", self.out)
+        for message in earlier["warnings"]:
+            warn(message)
+        (self.out / REPORT).touch()
+        return Report(**earlier)
+
+    def start(self, *planned_outputs: str) -> None:
+        """Claim the folder, once the inputs have passed their checks. An earlier report is withdrawn."""
+        for name in (REPORT, PAGE, *planned_outputs):
+            self._checked(name)
+        try:
+            self._ledger.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.out} cannot be made ({error.strerror}). Choose another --out.") from None
+        with self.lock():
+            self._check_folder()
+            if not read_own_json(self._ledger):
+                write_json(self._ledger, {"command": self.command, "outputs": []})
+            (self.out / FAILED_REPORT).unlink(missing_ok=True)
+            if (self.out / REPORT).exists():
+                (self.out / REPORT).replace(self.out / WITHDRAWN_REPORT)
+                self._withdrew = True
+            if self._updated:
+                rollback.keep_files(self._updated, self.out / rollback.BEFORE_UPDATE)
+        remove_abandoned(self.out)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Hold this while rewriting tables that other processes in the same folder also write."""
+        outer, self._locked = self._locked, True
+        try:
+            with nullcontext() if outer else file_lock(self.out / ".frugal" / "lock"):
+                yield
+        finally:
+            self._locked = outer
+
+    def output(self, name: str) -> Path:
+        """The path to write an output to, now listed in the report."""
+        path = self._checked(name)
+        self._outputs[name] = None
+        return path
+
+    def record_failures(self, errors: Mapping[str, str], subjects: int | None = None) -> None:
+        """The others go on, and the command exits with 1. If all `subjects` failed, the input is unusable."""
+        if subjects and len(errors) == subjects:
+            name, error = next(iter(errors.items()))
+            others = f" The other {subjects - 1} subject(s) cannot be used either." if subjects > 1 else ""
+            raise InputError(f"{name}: {error}{others}")
+        for name, error in errors.items():
+            self.metrics.setdefault("failed", {})[name] = error
+            warn(f"{name} failed: {error}")
+
+    def record(
+        self, names: Sequence[str], outcomes: Iterable[Outcome], description: str
+    ) -> dict[str, Outcome]:
+        """Wait for each subject's outcome, and list its files or its failure."""
+        done = dict(zip(names, track(outcomes, description, len(names)), strict=True))
+        self.record_failures(
+            {name: one.error for name, one in done.items() if one.error is not None}, len(done)
+        )
+        for outcome in done.values():
+            self._outputs |= dict.fromkeys(path.relative_to(self.out).as_posix() for path in outcome.files)
+        return done
+
+    def finish(self, page: "Page | None" = None) -> Report:
+        """Write the page, then the report: report.failed.json if subjects failed, so Make tries again."""
+        if page is not None:
+            self.output(PAGE)
+        report = Report(
+            schema=SCHEMA,
+            command=self.command,
+            version=__version__,
+            parameters=to_plain(self.parameters),
+            inputs=[str(path) for path in self._inputs.values()],
+            outputs=list(self._outputs),
+            metrics=to_plain(self.metrics),
+            warnings=list(self.warnings),
+            resources=to_plain(self.meter.read()),
+        )
+        if page is not None:
+            write_text(self.out / PAGE, page.render(report))
+        with self.lock():
+            self._remove_outdated()
+            (self.out / WITHDRAWN_REPORT).unlink(missing_ok=True)
+            write_json(self.out / (FAILED_REPORT if report.failed else REPORT), asdict(report))
+            if report.failed:
+                (self.out / REPORT).unlink(missing_ok=True)
+            rollback.confirm_update(self.out)
+        return report
+
+    def _remove_outdated(self) -> None:
+        """An earlier run's top-level outputs that this run did not renew would pass for its results."""
+        current = [name for name in self._outputs if "/" not in name]
+        for name in read_own_json(self._ledger).get("outputs", []):
+            path = self.out / Path(name).name
+            if name not in current and path.is_file() and path.resolve() not in self._inputs:
+                path.unlink()
+        write_json(self._ledger, {"command": self.command, "outputs": current, "key": self._key})

@@ -1,0 +1,291 @@
+"""Means of SPD matrices, with SURE shrinkage, a two-group test and a subsampling experiment."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.geometry import spd
+from frugal_cli.geometry.spd.means import LogMoments, affine_mean, recursive_mean
+from frugal_cli.geometry.spd.shrinkage import LEAST_SITES, shrink, site_variances
+from frugal_cli.io.formats.tables import as_columns, write_table
+from frugal_cli.io.stacks.tensors import MatrixStack, open_matrices
+from frugal_cli.io.study.groups import require_independent
+from frugal_cli.io.study.identifiers import safe_name
+from frugal_cli.reports.report import Report
+from frugal_cli.runtime import limits
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, require_choice, require_positive, require_range
+from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.progress import track
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shrink_fm.screening import Screening
+
+_ESTIMATORS = ("sure", "log-euclidean", "affine", "recursive")
+# The affine mean takes a pass over the subjects for each step; up to this many values stay in memory.
+_KEPT_VALUES = 2**25
+_SUBSAMPLED_SITES = 2_000
+
+
+@dataclass(frozen=True)
+class _Group:
+    """`name` is empty for the whole stack."""
+
+    name: str
+    rows: list[int]
+    moments: LogMoments
+
+    def file(self, stem: str) -> str:
+        return f"{stem}_{safe_name(self.name)}" if self.name else stem
+
+
+def shrink_fm(
+    stack: PathLike,
+    out: PathLike,
+    *,
+    estimator: str = "sure",
+    tensor_format: str | None = None,
+    frame: str | None = None,
+    feature: Sequence[str] | None = None,
+    participants: PathLike | None = None,
+    mask: PathLike | None = None,
+    group_by: str = "group",
+    groups: Sequence[str] | None = None,
+    permutations: int = 10_000,
+    variance: float | PathLike | None = None,
+    min_eigenvalue: float | None = None,
+    subsample: Sequence[int] | None = None,
+    repeats: int = 1_000,
+    settings: Settings = DEFAULT_SETTINGS,
+) -> Report:
+    """Write the mean matrix of each site, for the whole stack or each of `groups`; two are also compared.
+
+    `variance` gives the paper's A_i, as one number or a file, and `subsample` the sample sizes of its
+    Table 1. docs/tensor-means.md describes the outputs.
+    """
+    with Run("shrink-fm", out, settings, locals()) as run:
+        require_choice("--estimator", estimator, _ESTIMATORS)
+        require_range("--permutations", permutations, 0, limits.PERMUTATIONS)
+        require_range("--repeats", repeats, 1, 1_000_000)
+        require_range("--min-eigenvalue", min_eigenvalue or 0, 0)
+        source = open_matrices(
+            stack,
+            features=feature,
+            participants=participants,
+            mask=mask,
+            tensor_format=tensor_format,
+            frame=frame,
+            set_aside=[group_by],
+            workers=run.workers,
+        )
+        run.add_inputs(source.stack.files)
+        members = (
+            {"": list(range(len(source.stack)))} if groups is None else source.stack.groups(group_by, groups)
+        )
+        if len(members) == 2 and permutations:
+            require_independent(source.stack.ids, members, source.stack.path)
+        for size in subsample or ():
+            require_range("A size in --subsample", size, 2, min(map(len, members.values())) - 1)
+        known = _known_variances(run, source, variance)
+        screening = Screening(source, min_eigenvalue, run.workers)
+        sample = _first_pass(screening, members)
+        if estimator == "sure" and not _can_shrink(source, sample, known):
+            estimator = "log-euclidean"
+        run.start()
+        run.metrics |= _describe(screening, sample) | {"estimator": estimator}
+        _write_subjects(run, screening, sample)
+        maps = {group.name: _write_mean(run, screening, group, estimator, known) for group in sample}
+        null = None
+        if len(sample) == 2 and permutations:
+            null = _compare(run, screening, sample, estimator == "sure", known, permutations)
+        if subsample:
+            _subsample(run, screening, sample, known, subsample, repeats)
+        if not settings.html:
+            return run.finish()
+        from frugal_cli.reports.pages.shrink_fm import shrink_fm_page
+
+        return run.finish(shrink_fm_page(run.metrics, source.stack.layout, maps, null))
+
+
+def _known_variances(run: Run, source: MatrixStack, variance: float | PathLike | None) -> Array | None:
+    if variance is None:
+        return None
+    if isinstance(variance, int | float):
+        require_positive("--variance", variance)
+        return np.full(source.sites, float(variance))
+    run.add_inputs([variance])
+    values = source.read_sites(absolute(variance))
+    if wrong := np.count_nonzero(~(np.isfinite(values) & (values >= 0))):
+        raise InputError(f"{variance}: {wrong:,} variances are negative or not finite. Give each site one.")
+    return values
+
+
+def _first_pass(screening: Screening, members: dict[str, list[int]]) -> list[_Group]:
+    """Check every matrix and sum the logarithms, which is all that the log-Euclidean estimators need."""
+    source = screening.source
+    sample = [_Group(name, rows, LogMoments(source.sites, source.entries)) for name, rows in members.items()]
+    group_of = {row: group for group in sample for row in group.rows}
+    for subject in track(screening.subjects(list(group_of)), "Subjects", len(group_of)):
+        group_of[subject.row].moments.add(subject.logs)
+    screening.report()
+    for group in sample:
+        whose = f" in group {group.name}" if group.name else ""
+        if not group.moments.count.any():
+            raise InputError(f"{source.stack.path} has no positive definite matrix{whose}. Check the data.")
+        if empty := np.count_nonzero(group.moments.count == 0):
+            warn(f"{empty:,} sites have no usable matrix{whose}, and so no mean.")
+    if len(sample) == 2 and not (sample[0].moments.count * sample[1].moments.count).any():
+        raise InputError(f"{source.stack.path}: the two groups have no site in common. Check the data.")
+    return sample
+
+
+def _can_shrink(source: MatrixStack, sample: list[_Group], known: Array | None) -> bool:
+    if (sites := min(np.count_nonzero(group.moments.count) for group in sample)) < LEAST_SITES:
+        warn(
+            f"Shrinkage borrows from other sites, and needs at least {LEAST_SITES}; there are {sites}. "
+            "The result is the plain log-Euclidean mean."
+        )
+        return False
+    if known is None and min(group.moments.count.max() for group in sample) < 2:
+        raise InputError(
+            f"{source.stack.path}: one subject gives no estimate of the variance. Supply it with --variance, "
+            "or use --estimator log-euclidean."
+        )
+    return True
+
+
+def _describe(screening: Screening, sample: list[_Group]) -> dict[str, Any]:
+    return {
+        "subjects": sum(len(group.rows) for group in sample),
+        "sites": screening.source.sites,
+        "matrix_size": screening.source.size,
+        "failed_matrices": sum(screening.failed.values()),
+        "missing_matrices": sum(screening.missing.values()),
+    }
+
+
+def _write_subjects(run: Run, screening: Screening, sample: list[_Group]) -> None:
+    records = [
+        {"participant_id": screening.source.stack.ids[row], "group": group.name or None}
+        | {"failed_matrices": screening.failed[row], "missing_matrices": screening.missing[row]}
+        for group in sample
+        for row in group.rows
+    ]
+    write_table(run.output("left_out.tsv"), as_columns(records))
+
+
+def _affine(screening: Screening, group: _Group, metrics: dict[str, Any]) -> Array:
+    def stream() -> Iterable[Array]:
+        return (subject.matrices for subject in screening.subjects(group.rows))
+
+    start = group.moments.to_matrices(group.moments.mean)
+    kept = list(stream()) if len(group.rows) * start.size <= _KEPT_VALUES else None
+    descent = affine_mean(lambda: kept or stream(), start, screening.workers)
+    metrics |= {"iterations": descent.iterations, "converged": not descent.unconverged}
+    if descent.unconverged:
+        warn(
+            f"The affine mean had not settled at {descent.unconverged:,} sites after {descent.iterations} "
+            f"steps; it may be {descent.gradient.max():.1g} from the true one. Nearly singular matrices "
+            "cause this: leave them out with --min-eigenvalue."
+        )
+    return descent.mean
+
+
+def _write_mean(
+    run: Run, screening: Screening, group: _Group, estimator: str, known: Array | None
+) -> dict[str, Array]:
+    """Write a group's mean and the maps that go with it, and return them by name."""
+    source, moments = screening.source, group.moments
+    metrics = run.metrics.setdefault("groups", {}).setdefault(group.name, {}) if group.name else run.metrics
+    metrics["subjects"] = len(group.rows)
+    freedom = np.where(moments.count > 1, source.entries * (moments.count - 1), np.nan)
+    maps: dict[str, Array] = {"count": moments.count, "variance": moments.scatter / freedom}
+    if estimator == "sure":
+        variances = site_variances(moments.scatter, moments.count, source.entries) if known is None else known
+        fit = shrink(moments.mean, variances, moments.count, estimated=known is None)
+        mean, maps["shrinkage"] = moments.to_matrices(fit.logs), fit.weights
+        metrics |= {"lambda": fit.prior_variance, "mu": spd.unpack(spd.exp(fit.target[None]))[0]}
+        metrics |= {"risk": fit.risk, "risk_log_euclidean": fit.plain_risk}
+        if fit.risk < 0:
+            warn(
+                "The estimated risk is below zero: it is unbiased, and the true one is too near zero to "
+                "measure. The sites differ by little more than noise, so all get nearly the same mean."
+            )
+    elif estimator == "affine":
+        mean = _affine(screening, group, metrics)
+    elif estimator == "recursive":
+        subjects = track(screening.subjects(group.rows), "Recursive mean", len(group.rows))
+        mean = recursive_mean(subject.matrices for subject in subjects)
+    else:
+        mean = moments.to_matrices(moments.mean)
+    if source.size == 3:
+        maps["fa"], maps["md"] = spd.anisotropy_and_diffusivity(mean)
+    source.write_matrices(run.output, group.file("mean"), mean)
+    for name, values in maps.items():
+        source.write_sites(run.output, group.file(name), values)
+    return maps | {"mean": mean}
+
+
+def _compare(
+    run: Run, screening: Screening, sample: list[_Group], shrunk: bool, known: Array | None, permutations: int
+) -> tuple[Array, Array]:
+    """Test two groups, and return the null statistics and each site's corrected p-value."""
+    from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
+    from frugal_cli.inference.statistics.spd_groups import compare_groups
+
+    first, second = sample
+    places = {row: place for place, row in enumerate(first.rows + second.rows)}
+    share = first.moments.count / np.maximum(first.moments.count + second.moments.count, 1)
+    test = compare_groups(
+        ((places[subject.row], subject.logs) for subject in screening.subjects(list(places))),
+        (len(first.rows), len(second.rows)),
+        second.moments.mean + share[:, None] * (first.moments.mean - second.moments.mean),
+        shrunk=shrunk,
+        variances=known,
+        permutations=permutations,
+        seed=run.settings.seed,
+        workers=run.workers,
+    )
+    run.metrics |= {
+        "test_estimator": "sure" if shrunk else "log-euclidean",
+        "statistic": test.statistic,
+        "p_value": test.p_value,
+        "p_value_error": monte_carlo_error(test.p_value, len(test.null), exact=test.exact),
+        "permutations": len(test.null),
+        "exact": test.exact,
+    }
+    screening.source.write_sites(run.output, "stat", test.site_f)
+    for name, p in {"p": test.site_p, "p_fwe": test.site_p_fwe, "p_fdr": fdr_adjust(test.site_p)}.items():
+        screening.source.write_sites(run.output, name, p, fill=1)
+    return test.null, test.site_p_fwe
+
+
+def _subsample(
+    run: Run,
+    screening: Screening,
+    sample: list[_Group],
+    known: Array | None,
+    sizes: Sequence[int],
+    repeats: int,
+) -> None:
+    from frugal_cli.inference.statistics.spd_subsampling import ESTIMATORS, subsample_losses
+
+    records = []
+    for group in sample:
+        usable = np.flatnonzero(group.moments.count)
+        sites = np.sort(np.random.default_rng(run.settings.seed).permutation(usable)[:_SUBSAMPLED_SITES])
+        losses = subsample_losses(
+            np.stack([subject.logs[sites] for subject in screening.subjects(group.rows)]),
+            sizes,
+            variances=None if known is None else known[sites],
+            repeats=repeats,
+            seed=run.settings.seed,
+        )
+        for size, means in zip(sizes, np.nanmean(losses, axis=1), strict=True):
+            record = {"group": group.name or None, "n": size, "sites": len(sites)}
+            records.append(record | dict(zip(ESTIMATORS, means, strict=True)))
+    run.metrics["subsampling"] = records
+    write_table(run.output("subsampling.tsv"), as_columns(records))

@@ -1,0 +1,252 @@
+import itertools
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from scipy.spatial.distance import cdist, pdist
+
+from frugal_cli.inference.permutation import engine as permutation
+from frugal_cli.inference.permutation import transpositions
+from frugal_cli.inference.permutation.exceedances import ALTERNATIVES
+from frugal_cli.inference.permutation.plans import BLOCK, arrangements, make_plan
+from frugal_cli.inference.statistics.sums import Tile, _skip_absent, first_group_weights, product_sums
+from tests.inference.studies import make_statistic, run_test
+
+pytestmark = pytest.mark.filterwarnings("ignore:Precision loss", "ignore::scipy.stats.ConstantInputWarning")
+
+
+def scipy_t(name):
+    return lambda a, b, axis=0: stats.ttest_ind(a, b, axis=axis, equal_var=name == "student").statistic
+
+
+def with_ties(rows, sites, seed=0):
+    """Counts, decimals that sum inexactly, and skewed values."""
+    random = np.random.default_rng(seed)
+    kinds = [random.integers(0, 4, (rows, sites)), random.integers(1, 9, (rows, sites)) / 10]
+    return np.hstack([*kinds, random.lognormal(size=(rows, sites))])
+
+
+def settled(statistic):
+    """SciPy's tolerance is relative, and would itself break ties at a t of zero."""
+    return lambda *samples, axis: statistic(*samples, axis=axis).round(9)
+
+
+@pytest.mark.parametrize("alternative", ALTERNATIVES)
+@pytest.mark.parametrize(("m", "n"), [(5, 5), (4, 8), (7, 3)])
+@pytest.mark.parametrize("name", ["welch", "student"])
+def test_exact_p_equals_scipy_with_ties(name, m, n, alternative):
+    values = with_ties(m + n, 6)
+    observed, result = run_test(name, values, m, "exact", alternative=alternative)
+    expected = stats.permutation_test(
+        (values[:m], values[m:]), settled(scipy_t(name)), n_resamples=np.inf, alternative=alternative
+    )
+    np.testing.assert_allclose(observed.stat, expected.statistic, atol=1e-9)
+    np.testing.assert_allclose(result.sitewise.p, expected.pvalue, rtol=1e-12)
+
+
+def test_absolute_values_on_request_equal_scipys_upper_tail_of_them():
+    values, t = with_ties(12, 4), scipy_t("welch")
+    absolute = settled(lambda a, b, axis: np.abs(t(a, b, axis)))
+    expected = stats.permutation_test((values[:4], values[4:]), absolute, alternative="greater").pvalue
+    np.testing.assert_allclose(
+        run_test("welch", values, 4, "exact", two_sided="absolute")[1].sitewise.p, expected
+    )
+
+
+@pytest.mark.parametrize("alternative", ALTERNATIVES)
+def test_exact_paired_p_equals_scipy(alternative):
+    values = with_ties(16, 6)
+    observed, result = run_test("paired", values, 8, "exact", alternative=alternative)
+    expected = stats.permutation_test(
+        (values[:8], values[8:]),
+        settled(lambda a, b, axis: stats.ttest_rel(a, b, axis=axis).statistic),
+        permutation_type="samples",
+        alternative=alternative,
+    )
+    np.testing.assert_allclose(observed.stat, expected.statistic, atol=1e-9)
+    np.testing.assert_allclose(result.sitewise.p, expected.pvalue, rtol=1e-12)
+
+
+@pytest.mark.parametrize("alternative", ALTERNATIVES)
+def test_exact_correlation_p_equals_scipy(alternative):
+    pairs = np.random.default_rng(1).normal(size=(11, 1, 2))
+
+    def difference(a, b, axis):
+        r_a, r_b = (stats.pearsonr(pairs[i, 0, 0], pairs[i, 0, 1], axis=-1).statistic for i in (a, b))
+        return r_a - r_b
+
+    observed, result = run_test("correlation", pairs, 5, "exact", alternative=alternative)
+    expected = stats.permutation_test((np.arange(5), np.arange(5, 11)), difference, alternative=alternative)
+    assert observed.stat == pytest.approx(expected.statistic)
+    assert result.sitewise.p == pytest.approx(expected.pvalue)
+
+
+def test_exact_wasserstein_p_equals_scipy():
+    points = np.random.default_rng(2).normal(size=(10, 4))
+    points -= points.mean(axis=0)
+
+    def ratio(a, b):
+        within = pdist(points[a], "sqeuclidean").sum() + pdist(points[b], "sqeuclidean").sum()
+        return cdist(points[a], points[b], "sqeuclidean").sum() / within
+
+    observed, result = run_test("wasserstein", points[:, None], 4, "exact", alternative="greater")
+    expected = stats.permutation_test((np.arange(4), np.arange(4, 10)), ratio, alternative="greater")
+    assert observed.stat == pytest.approx(expected.statistic)
+    assert result.sitewise.p == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize("name", ["welch", "student"])
+def test_missing_values_and_the_maximum_equal_brute_force(name, monkeypatch):
+    monkeypatch.setattr(permutation, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(permutation, "PIECE_DRAWS", BLOCK)
+    values = np.random.default_rng(3).normal(size=(10, 9)) + np.arange(10)[:, None] // 4 * -1.0
+    values[[0, 5, 6], 2] = values[1, 3] = values[:3, 8] = np.nan
+    values[:, 4] = 0.1
+    tested = [0, 1, 2, 3, 5, 6, 7]
+    null = np.full((210, len(tested)), np.nan)
+    for draw, chosen in enumerate(itertools.combinations(range(10), 4)):
+        first = np.isin(np.arange(10), chosen)
+        for place, column in enumerate(values.T[tested]):
+            a, b = (column[side & ~np.isnan(column)] for side in (first, ~first))
+            if min(len(a), len(b)) > 1:
+                null[draw, place] = stats.ttest_ind_from_stats(
+                    a.mean(), a.std(ddof=1), len(a), b.mean(), b.std(ddof=1), len(b), name == "student"
+                ).statistic
+    observed, result = run_test(name, values, 4, "exact", alternative="greater")
+    assert np.flatnonzero(observed.constant) == [4] and np.isnan(observed.stat[[4, 8]]).all()
+    np.testing.assert_allclose(observed.stat[tested], null[0])
+    reached = null[0] - 1e-9
+    np.testing.assert_allclose(result.sitewise.p, (null >= reached).sum(0) / (~np.isnan(null)).sum(0))
+    np.testing.assert_allclose(result.sitewise.fwe, (np.nanmax(null, axis=1)[:, None] >= reached).mean(0))
+
+
+@pytest.mark.parametrize(("name", "kind"), [("student", "nonrobust"), ("welch", "HC2")])
+def test_freedman_lane_equals_refitting_in_statsmodels(name, kind):
+    random = np.random.default_rng(4)
+    covariates = random.normal(size=(14, 2)) + np.array([50, 0])
+    values = random.normal(size=(14, 3)) + covariates[:, :1]
+    values[[2, 9], 2] = np.nan
+    design = np.column_stack([np.ones(14), covariates, np.arange(14) < 6])
+    statistic, scheme = make_statistic(name, 6, 8, covariates)
+    observed = permutation.observe(statistic, values)
+    slots = np.vstack([np.arange(14), make_plan(scheme, 6, 8, "permutation", 5, 0).slots(range(1))])
+    tiles = list(statistic.tiles(values, False))
+    found = np.hstack([tile.keys(s) for tile, s in zip(tiles, product_sums(tiles, slots), strict=True)])
+    for site, column in enumerate(values.T):
+        present = ~np.isnan(column)
+        reduced = sm.OLS(column[present], design[present, :3]).fit()
+        for draw, own in enumerate(_skip_absent(slots, ~present)):
+            moved = np.zeros(14)
+            moved[own[present]] = reduced.resid
+            fit = sm.OLS(reduced.fittedvalues + moved[present], design[present]).fit(cov_type=kind)
+            assert statistic.from_key(found[draw, site]) == pytest.approx(fit.tvalues[-1])
+            if draw == 0:
+                assert observed.stat[site] == pytest.approx(fit.tvalues[-1], rel=1e-10)
+                assert observed.effect[site] == pytest.approx(fit.params[-1] / np.sqrt(fit.scale))
+
+
+def test_paired_covariates_and_gaps_equal_statsmodels():
+    random = np.random.default_rng(5)
+    values, covariates = random.normal(size=(14, 2)), random.normal(size=(14, 1))
+    values[3, 1] = np.nan
+    observed, result = run_test("paired", values, 7, "exact", covariates=covariates)
+    for site, difference in enumerate((values[:7] - values[7:]).T):
+        kept = ~np.isnan(difference)
+        change = (covariates[:7] - covariates[7:])[kept]
+        reduced, design = sm.OLS(difference[kept], change).fit(), sm.add_constant(change)
+        signs = itertools.product([1, -1], repeat=kept.sum())
+        null = np.array([sm.OLS(reduced.resid * flip, design).fit().tvalues[0] for flip in signs])
+        assert observed.stat[site] == pytest.approx(null[0])
+        assert result.sitewise.p[site] == pytest.approx(np.mean(np.abs(null) >= abs(null[0]) - 1e-9))
+
+
+def test_skipping_absent_subjects_leaves_a_uniform_permutation():
+    absent = np.array([0, 1, 0, 1, 0], bool)
+    kept = _skip_absent(np.array(list(itertools.permutations(range(5)))), absent)[:, ~absent]
+    orders, counts = np.unique(kept, axis=0, return_counts=True)
+    assert orders.tolist() == list(map(list, itertools.permutations([0, 2, 4]))) and (counts == 20).all()
+
+
+@pytest.mark.parametrize("scheme", ["labels", "pairs", "residuals"])
+def test_enumeration_is_every_other_arrangement(scheme):
+    plan = make_plan(scheme, 3, 3, "auto", 1000, 0)
+    slots = np.vstack([np.arange(6), *(plan.slots(range(i, i + 1)) for i in range(plan.blocks))])
+    seen = slots < 3 if scheme == "labels" else slots
+    assert plan.method == "exact" and len(np.unique(seen, axis=0)) == len(slots) == arrangements(scheme, 3, 3)
+
+
+@pytest.mark.parametrize(("name", "covariates"), [("student", 0), ("welch", 0), ("student", 1)])
+def test_single_precision_counts_what_double_does_with_ties(name, covariates, monkeypatch):
+    values = with_ties(30, 400) + 1000
+    nuisance = np.random.default_rng(0).normal(size=(30, 1)) if covariates else None
+    single = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].sitewise
+    monkeypatch.setattr(permutation, "_SINGLE_LEAST_SITES", 10**9)
+    double = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].sitewise
+    assert (single.p >= double.p).all() and (single.fwe >= double.fwe).all()
+    assert np.mean(single.p != double.p) < 0.02 and np.abs(single.p - double.p).max() < 0.01
+
+
+def walked_weights(scheme, m, n, draws, seed=0, draw=transpositions.walked_sums, method="transposition"):
+    """With a feature for each subject, the sums show the weight that each draw gave it."""
+    weights = np.arange(m + n, dtype=float)[None] if scheme == "residuals" else first_group_weights(m, m + n)
+    plan = make_plan(scheme, m, n, method, draws, seed)
+    return plan, draw(Tile(np.arange(1), weights, np.eye(m + n)[None], abs), plan, range(plan.blocks))[0]
+
+
+@pytest.mark.parametrize("width", [2, 20])
+@pytest.mark.parametrize("scheme", ["labels", "pairs", "residuals"])
+def test_the_walk_updates_sums_as_a_product_would_make_them(scheme, width):
+    plan, weights = walked_weights(scheme, 6, 6, 300)
+    features = np.random.default_rng(0).normal(size=(2, 12, width))
+    own = np.arange(12.0)[None] if scheme == "residuals" else first_group_weights(6, 12)
+    sums = transpositions.walked_sums(Tile(np.arange(width), own, features, abs), plan, range(plan.blocks))
+    assert len(weights) == plan.draws and (np.sort(weights) == np.sort(own)).all()
+    np.testing.assert_allclose(sums, weights @ features, atol=1e-10)
+    if scheme == "pairs":
+        assert (weights[:, :6] + weights[:, 6:] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "m", "n"), [("labels", 100, 100), ("labels", 8, 60), ("pairs", 30, 30), ("residuals", 20, 20)]
+)
+def test_effective_draws_match_the_variance_of_the_walks_means(scheme, m, n):
+    plan, weights = walked_weights(scheme, m, n, 20_000)
+    blocks = weights[BLOCK - 1 :].reshape(-1, BLOCK, m + n)
+    worth = weights.var(axis=0).mean() / blocks.mean(axis=1).var(axis=0).mean() / BLOCK
+    assert plan.effective_draws >= 20_000
+    assert worth == pytest.approx(plan.effective_draws / plan.draws, rel=0.08)
+
+
+@pytest.mark.parametrize(("m", "n"), [(2, 4), (4, 2)])
+def test_compiled_shuffles_are_uniform_and_independent(m, n):
+    labels = walked_weights("labels", m, n, 40_000, draw=transpositions.shuffled_sums, method="permutation")[
+        1
+    ]
+    codes = np.unique(labels, axis=0, return_inverse=True)[1]
+    assert (labels.sum(axis=1) == m).all() and codes.max() == 14
+    assert stats.chisquare(np.bincount(codes[::2] * 15 + codes[1::2])).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("method", "draws"), [("permutation", 20_000), ("permutation", 150_000), ("transposition", 20_000)]
+)
+@pytest.mark.parametrize("name", ["welch", "student", "paired", "correlation", "wasserstein"])
+def test_sampled_p_approaches_the_exact_one(name, method, draws):
+    m, n = (7, 7) if name == "paired" else (8, 5)
+    shape = {"correlation": (2, 2), "wasserstein": (2, 3)}.get(name, (3,))
+    values = np.random.default_rng(6).lognormal(size=(m + n, *shape))
+    values -= values.mean(axis=0)
+    alternative = "greater" if name == "wasserstein" else "two-sided"
+    exact, sampled = (
+        run_test(name, values, m, how, draws, alternative)[1].sitewise for how in ("exact", method)
+    )
+    np.testing.assert_allclose(sampled.p, exact.p, atol=4 / draws**0.5)
+    np.testing.assert_allclose(sampled.fwe, exact.fwe, atol=4 / draws**0.5)
+
+
+def test_groups_that_do_not_overlap_or_vary_get_the_least_p():
+    values = np.repeat([[1.0], [0.0]], [4, 5], axis=0)
+    for name in ("welch", "student"):
+        observed, result = run_test(name, values, 4, "exact", alternative="greater")
+        assert observed.stat == np.inf and result.sitewise.p == pytest.approx(1 / 126)

@@ -1,0 +1,36 @@
+"""Models and cohorts saved by a release. They are never made again: every later version must open them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.cohorts import load, read
+
+SAVED = Path(__file__).parents[2] / "saved"
+
+
+@pytest.mark.parametrize("name", ["model-format-1", "spatial-model-format-1"])
+def test_a_saved_model_scores_as_it_did_and_can_be_updated(frugal, tmp_path, name):
+    patient = SAVED / "model-patient" / "patient.tsv"
+    result = frugal("detect", SAVED / name, patient, "-o", tmp_path / "maps")
+    expected = json.loads((SAVED / name / "expected.json").read_text())
+    assert result.metrics["threshold"] == pytest.approx(expected["threshold"], rel=1e-6)
+    np.testing.assert_allclose(
+        load(result.out / "p" / "p_score.nii.gz").ravel(), expected["scores"], rtol=1e-3
+    )
+    updated = frugal("fit-reference", patient, "--update", SAVED / name, "-o", tmp_path / "updated")
+    assert (updated.metrics["controls"], updated.metrics["voxels"]) == (5, 5 * 125)
+
+
+def test_a_preprocessed_cohort_opens(frugal, tmp_path):
+    """Its images are thinned to 15 or 20 mm, to be small; its table, names and frames are as written."""
+    cohort = SAVED / "preprocessed-format-1"
+    frugal("fit-reference", cohort, "--spatial", "--components", 2, "-o", tmp_path / "model")
+    maps = frugal("detect", tmp_path / "model", cohort, "-o", tmp_path / "maps")
+    assert "covers only" not in maps.stderr
+    assert set(read(maps.out / "regions.tsv")["region"]) & {"Pu_L", "Pu_R", "Ca_L", "Ca_R"}
+    tensors = frugal("embed", "tensor", cohort, "-o", tmp_path / "tensors")
+    md = load(frugal("shrink-fm", tensors.out, "-o", tmp_path / "mean").out / "md.nii.gz")
+    assert np.median(md[md > 0]) == pytest.approx(1e-3, rel=0.3)
