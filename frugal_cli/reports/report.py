@@ -1,6 +1,6 @@
 """The report that every command returns and writes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 SCHEMA = 1
@@ -19,6 +19,7 @@ class Report:
     metrics: dict[str, Any]
     warnings: list[str]
     resources: dict[str, Any]
+    warning_codes: list[str] = field(default_factory=list)
 
     @property
     def failed(self) -> dict[str, str]:

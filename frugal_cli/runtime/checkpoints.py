@@ -1,4 +1,4 @@
-"""Resuming: a subject's folder holds a receipt of what was made there, and from what."""
+"""Resuming: a subject's folder holds a checkpoint of what was made there, and from what."""
 
 import errno
 import hashlib
@@ -20,7 +20,7 @@ from frugal_cli.runtime.files import (
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 
 T = TypeVar("T")
-RECEIPT = ".receipt.json"
+CHECKPOINT = ".receipt.json"
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ def _versions(folder: Path) -> dict[Path, object]:
 
 def finished(folder: Path, key: str | None = None) -> Outcome | None:
     """The outcome stored in a folder, if its files are all there and its key (when given) is the same."""
-    receipt = read_own_json(folder / RECEIPT)
-    if not {"key", "result", "sizes"} <= receipt.keys() or key not in (None, receipt["key"]):
+    checkpoint = read_own_json(folder / CHECKPOINT)
+    if not {"key", "result", "sizes"} <= checkpoint.keys() or key not in (None, checkpoint["key"]):
         return None
-    if any((_stamp(folder / name) or [-1])[0] != size for name, size in receipt["sizes"].items()):
+    if any((_stamp(folder / name) or [-1])[0] != size for name, size in checkpoint["sizes"].items()):
         return None
-    return Outcome(receipt["result"], [folder / name for name in receipt["sizes"]], kept=True)
+    return Outcome(checkpoint["result"], [folder / name for name in checkpoint["sizes"]], kept=True)
 
 
 def finished_and_stale(
@@ -85,11 +85,11 @@ def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, forc
     """
     with file_lock(folder.parent / ".frugal" / f"{folder.name}.lock"):
         if not force and (earlier := finished(folder, key)):
-            for message in read_own_json(folder / RECEIPT).get("warnings", []):
-                warn(message)
+            for code, text in read_own_json(folder / CHECKPOINT).get("notices", []):
+                warn(code, text)
             return earlier
-        outdated = read_own_json(folder / RECEIPT).get("sizes", {})
-        (folder / RECEIPT).unlink(missing_ok=True)
+        outdated = read_own_json(folder / CHECKPOINT).get("sizes", {})
+        (folder / CHECKPOINT).unlink(missing_ok=True)
         for place in (folder, *folder.glob("**/")):
             remove_abandoned(place)
         before = _versions(folder)
@@ -108,5 +108,6 @@ def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, forc
         for path in before:
             if path not in files and path.relative_to(folder).as_posix() in outdated:
                 path.unlink(missing_ok=True)
-        write_json(folder / RECEIPT, {"key": key, "result": result, "sizes": sizes, "warnings": warnings})
+        notices = [(notice.code, notice) for notice in warnings]
+        write_json(folder / CHECKPOINT, {"key": key, "result": result, "sizes": sizes, "notices": notices})
         return Outcome(result, files)

@@ -4,28 +4,51 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 log = logging.getLogger("frugal_cli")
-_listener: ContextVar[Callable[[str], None]] = ContextVar("warning_listener", default=log.warning)
 
 
-def warn(message: str) -> None:
-    _listener.get()(message)
+class Notice(str):
+    """A warning's text, with the `code` that scripts test for. The text may be reworded; the code stays."""
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "") -> Self:
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+
+def _log(notice: Notice) -> None:
+    log.warning(notice, extra={"code": notice.code})
+
+
+_listener: ContextVar[Callable[[Notice], None]] = ContextVar("warning_listener", default=_log)
+
+
+def warn(code: str, text: str) -> None:
+    pass_on(Notice(text, code))
+
+
+def pass_on(notice: Notice) -> None:
+    """Raise again a warning from a worker, or from an earlier run."""
+    _listener.get()(notice)
 
 
 @contextmanager
-def collect_warnings(*, forward: bool = False) -> Iterator[list[str]]:
+def collect_warnings(*, forward: bool = False) -> Iterator[list[Notice]]:
     """Gather each distinct warning of the block, and with `forward` pass it on as well."""
-    gathered: list[str] = []
+    gathered: list[Notice] = []
     seen: set[str] = set()
     outer = _listener.get()
 
-    def listen(message: str) -> None:
-        if message not in seen:
-            seen.add(message)
-            gathered.append(message)
+    def listen(notice: Notice) -> None:
+        if notice not in seen:
+            seen.add(notice)
+            gathered.append(notice)
             if forward:
-                outer(message)
+                outer(notice)
 
     token = _listener.set(listen)
     try:

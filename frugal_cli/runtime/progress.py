@@ -15,8 +15,9 @@ SECONDS_BETWEEN_LINES = 10.0
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        suffix = f" [{code}]" if (code := getattr(record, "code", "")) else ""
         # Looked up each time: a progress bar swaps sys.stderr to keep lines above itself.
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        print(prefix + record.getMessage() + suffix, file=sys.stderr, flush=True)
 
 
 def show_messages(*, quiet: bool, verbose: bool) -> None:

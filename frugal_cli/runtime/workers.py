@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any, Literal, TypeVar
 
 from frugal_cli.runtime.errors import InputError, RunError
-from frugal_cli.runtime.messages import collect_warnings, warn
+from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on, warn
 from frugal_cli.runtime.resources import Meter, Usage, peak_rss_mb, process_name
 
 T = TypeVar("T")
@@ -35,12 +35,12 @@ def default_jobs() -> int:
     return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) > 0 else cores
 
 
-def _run_in_thread(function: Callable[[T], R], item: T) -> tuple[R, list[str], Usage | None]:
+def _run_in_thread(function: Callable[[T], R], item: T) -> tuple[R, list[Notice], Usage | None]:
     with collect_warnings() as warnings:
         return function(item), warnings, None
 
 
-def _run_elsewhere(function: Callable[[T], R], item: T) -> tuple[R, list[str], Usage | None]:
+def _run_elsewhere(function: Callable[[T], R], item: T) -> tuple[R, list[Notice], Usage | None]:
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)
@@ -73,7 +73,7 @@ def _connect(address: str) -> Any:
             f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler` and give its address."
         ) from None
     if not client.nthreads():
-        warn(f"The scheduler at {address} has no workers yet; waiting for one.")
+        warn("waiting-for-workers", f"The scheduler at {address} has no workers yet; waiting for one.")
         try:
             client.wait_for_workers(1, timeout=WAIT_FOR_WORKER_SECONDS)
         except TimeoutError:
@@ -151,8 +151,8 @@ class Workers:
                 "A worker process died, most often for lack of memory. Run again with fewer --jobs; "
                 "finished subjects are kept."
             ) from None
-        for message in warnings:
-            warn(message)
+        for notice in warnings:
+            pass_on(notice)
         if usage and self._meter:
             self._meter.add_worker(usage)
         return result

@@ -170,7 +170,10 @@ def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -
     if unweighted := [ids[row] for row in rows if not weights[row] > 0]:
         if len(unweighted) == len(rows):
             raise InputError(f"{table.path}: no subject has a {column} above 0. Give some a weight.")
-        warn(f"Left out, with a {column} that is 0 or missing in {table.path.name}: {listing(unweighted)}.")
+        warn(
+            "subjects-left-out",
+            f"Left out, with a {column} that is 0 or missing in {table.path.name}: {listing(unweighted)}.",
+        )
     return weights
 
 
@@ -188,7 +191,7 @@ def _extrinsic(sample: _Sample, saved: SavedPoints) -> tuple[dict[str, Array], d
         problem = f"{source.stack.path}: at {undefined:,} site(s) the vectors cancel, as antipodal ones do"
         if not mean.any():
             raise InputError(f"{problem}, so there is no mean.{cure}")
-        warn(f"{problem}, so those have no mean.{cure}")
+        warn("no-mean", f"{problem}, so those have no mean.{cure}")
     maps = {"mean": mean, "dispersion": dispersion, "count": total.count}
     return maps, {"sums": total.sums, "tally": total.tally}
 
@@ -198,8 +201,9 @@ def _batch(run: Run, sample: _Sample) -> RunningMean:
     run.metrics |= {"iterations": descent.iterations, "converged": not descent.unconverged}
     if descent.unconverged:
         warn(
+            "not-converged",
             f"The batch mean had not settled at {descent.unconverged:,} sites after {descent.iterations} "
-            "steps. Their vectors are too spread out to have a clear mean."
+            "steps. Their vectors are too spread out to have a clear mean.",
         )
     return descent.fit
 
@@ -237,7 +241,7 @@ def _write(run: Run, source: PointStack, maps: dict[str, Array]) -> None:
     if source.kind == "axis":
         maps["mean"] = sphere.upright(maps["mean"])
     if empty := np.count_nonzero(maps["count"] == 0):
-        warn(f"{empty:,} sites have no usable vector, and so no mean.")
+        warn("no-mean", f"{empty:,} sites have no usable vector, and so no mean.")
     run.metrics |= {
         "kind": source.kind,
         "sites": source.sites,

@@ -88,8 +88,9 @@ def ipga(
         source.report()
         if model and model.points > len(scores):
             warn(
+                "partial-scores",
                 f"scores.tsv has only this stack's {len(scores):,} of the {model.points:,} subjects, as the "
-                "components have moved. To score everyone, give the whole stack to --update."
+                "components have moved. To score everyone, give the whole stack to --update.",
             )
         members = _with_data(source, members)
         run.start()
@@ -200,7 +201,10 @@ def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
             f"{source.stack.path} does not have two different points, so nothing varies. Give more subjects."
         )
     if len(analysis.variances) < asked:
-        warn(f"The points vary along only {len(analysis.variances)} components, not the {asked} asked for.")
+        warn(
+            "fewer-components",
+            f"The points vary along only {len(analysis.variances)} components, not the {asked} asked for.",
+        )
 
 
 def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) -> dict[int, Array]:

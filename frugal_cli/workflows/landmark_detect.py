@@ -43,7 +43,10 @@ def _choose_groups(
             "controls first. Give --groups CONTROL,CASE alone."
         )
     if group_key(order[0]) not in wanted and (not names or group_key(order[1]) in wanted):
-        warn(f"Taking {order[0]} as controls and {order[1]} as cases. Choose with --groups CONTROL,CASE.")
+        warn(
+            "groups-assumed",
+            f"Taking {order[0]} as controls and {order[1]} as cases. Choose with --groups CONTROL,CASE.",
+        )
     return {name: groups[name] for name in order}
 
 
@@ -106,9 +109,15 @@ def _save_landmarks(
         "effective_draws": np.nanmin(predictive.effective_draws),
     }
     if fixed := [labels[i] for i in np.flatnonzero(np.isnan(predictive.overlap))]:
-        warn(f"These landmarks are the same in every subject, and are not compared: {listing(fixed)}.")
+        warn(
+            "constant-elements",
+            f"These landmarks are the same in every subject, and are not compared: {listing(fixed)}.",
+        )
     if run.metrics["r_hat"] > _MIXED_R_HAT:
-        warn(f"The chains have not mixed (R-hat {run.metrics['r_hat']:.2f}). Raise --draws.")
+        warn(
+            "chains-not-mixed",
+            f"The chains have not mixed (R-hat {run.metrics['r_hat']:.2f}). Raise --draws.",
+        )
     return table
 
 

@@ -33,7 +33,10 @@ def _write_subject(
     rng = np.random.default_rng([seed, *row["participant_id"].encode()])
     brain = simulate_brain(anatomy, lesions if row["truth"] else None, rng)
     if row["truth"] and lesions.count and not brain.lesion.any():
-        warn(f"{row['participant_id']}: its lesions fall between the voxels. Use a larger --radius.")
+        warn(
+            "empty-lesions",
+            f"{row['participant_id']}: its lesions fall between the voxels. Use a larger --radius.",
+        )
     maps = dict(zip(FEATURES, brain.features, strict=True)) | {"labels": brain.labels, "truth": brain.lesion}
     for column, values in maps.items():
         if row[column]:

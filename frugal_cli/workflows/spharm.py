@@ -42,7 +42,7 @@ def _read_values(surface: Surface, path: Path | None) -> Array:
     _require_same_vertices(path, len(values), surface)
     values = values.reshape(len(values), -1)
     if missing := int((~np.isfinite(values)).any(axis=1).sum()):
-        warn(f"{missing:,} vertices of {path.name} have no finite value.")
+        warn("missing-values", f"{missing:,} vertices of {path.name} have no finite value.")
     return values
 
 
@@ -57,7 +57,10 @@ def _directions(surface: Surface, path: Path | None) -> Array:
             and len(surface.triangles)
             and not np.array_equal(np.sort(sphere.triangles), np.sort(surface.triangles))
         ):
-            warn(f"{sphere.path.name} has other triangles than {surface.path.name}. Check that they match.")
+            warn(
+                "triangles-differ",
+                f"{sphere.path.name} has other triangles than {surface.path.name}. Check that they match.",
+            )
         return directions
     if path is not None:
         raise InputError(
@@ -71,7 +74,10 @@ def _directions(surface: Surface, path: Path | None) -> Array:
             f"{surface.path} is not a sphere, and cannot be projected onto one without folding. Give its "
             "spherical map with --sphere, or use --basis laplace-beltrami, which needs none."
         )
-    warn(f"No --sphere: {surface.path.name} is projected onto one from the mean of its vertices.")
+    warn(
+        "sphere-assumed",
+        f"No --sphere: {surface.path.name} is projected onto one from the mean of its vertices.",
+    )
     return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
@@ -97,8 +103,9 @@ def _harmonic_fit(run: Run, points: Array, values: Array, degree: int, *, bandwi
     run.metrics["bridged_vertices"] = 0 if bridged is None else int(missing.sum())
     if bridged is not None:
         warn(
+            "hole-filled",
             f"The data has a hole too wide for least squares at degree {degree}. It is filled from its rim "
-            "for the fit, and stays NaN in fitted.gii."
+            "for the fit, and stays NaN in fitted.gii.",
         )
     fit = fit_harmonics(
         points, values if bridged is None else bridged, degree, bandwidth=bandwidth, workers=run.workers
@@ -172,14 +179,17 @@ def spharm(
         else:
             fitter = _mesh_fit(mesh, values)
             if sphere:
-                warn("--sphere is not used: these eigenfunctions are the surface's own.")
+                warn("option-ignored", "--sphere is not used: these eigenfunctions are the surface's own.")
         run.start("coefficients.tsv", "errors.tsv", "fitted.gii")
 
         log.info("Fitting %d functions to %d vertices", (degree + 1) ** 2, len(values))
         fit = fitter(values, degree, bandwidth=bandwidth)
         if fit.passes > _MANY_PASSES:
             state = "barely determine the coefficients" if fit.converged else "keep the fit from converging"
-            warn(f"Gaps between the vertices {state} at degree {degree}. Use a lower --degree.")
+            warn(
+                "sparse-vertices",
+                f"Gaps between the vertices {state} at degree {degree}. Use a lower --degree.",
+            )
         names = ["value"] if values.shape[1] == 1 else [f"value_{i + 1}" for i in range(values.shape[1])]
         _save(run, mesh, fit, basis, names if data else None)
         misses = np.linalg.norm(fit.fitted - values, axis=1)

@@ -53,7 +53,7 @@ def test_results_and_warnings_come_in_order_with_few_items_in_flight():
 
     def task(item):
         time.sleep(0.01 * (item % 3 == 0))
-        warn(str(item))
+        warn("item", str(item))
         return item
 
     workers = Workers(2)

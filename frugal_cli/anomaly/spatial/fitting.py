@@ -186,9 +186,10 @@ class SpatialLearner:
         warn_of_few_controls(len(controls))
         if self._earlier and len(controls) - len(self._names) < FEW_CONTROLS:
             warn(
+                "approximate-threshold",
                 "The earlier controls were calibrated against fewer others, so the threshold is "
                 "approximate, and mostly flags less than α. Fit all the controls at once if you still have "
-                "their images."
+                "their images.",
             )
         control_masses = np.reshape(masses, (-1, len(LEVELS)))
         reference = SpatialReference(covariances, control_masses, self._grid, self._through_transforms)
@@ -204,6 +205,7 @@ def warn_of_few_controls(controls: int) -> None:
             else f"No corrected p can be below {1 / (controls + 1):.2g}"
         )
         warn(
+            "few-controls",
             f"With {controls} control(s), the spatial reference borrows variances from neighbouring voxels "
-            f"and from the global mixture. {limit}; {FEW_CONTROLS} controls or more are advised."
+            f"and from the global mixture. {limit}; {FEW_CONTROLS} controls or more are advised.",
         )

@@ -74,7 +74,10 @@ def _decompose(mean: Array, offsets: Array, count: int, *, axial: bool, flat: bo
 def _intrinsic_mean(points: Array, axial: bool) -> Array:
     descent = mean_of(points, axial=axial)
     if descent.unconverged:
-        warn("The batch mean did not converge at every site: the points may be spread over the whole sphere.")
+        warn(
+            "not-converged",
+            "The batch mean did not converge at every site: the points may be spread over the whole sphere.",
+        )
     return sphere.upright(descent.fit.mean) if axial else descent.fit.mean
 
 

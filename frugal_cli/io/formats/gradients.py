@@ -92,8 +92,9 @@ def read_gradients(
         )
     if (traces := np.flatnonzero((bvals > 0) & ~directed)).size:
         warn(
+            "trace-volumes",
             f"{image.path}: volumes {listing(traces)} (counted from 0) have a high b-value and no direction, "
-            "as a scanner's trace image does. They are left out."
+            "as a scanner's trace image does. They are left out.",
         )
     units = np.where(directed[:, None], bvecs / np.maximum(lengths, 1e-3)[:, None], 0)
     return Gradients(bvals, units @ fsl_frame(image.grid.affine).T)

@@ -160,9 +160,9 @@ def _world_frame(path: Path, image: Any) -> tuple[Array, int]:
         except (ValueError, nib.spatialimages.HeaderDataError):
             gap = math.inf
         if not gap < _FORM_DISAGREEMENT_MM:
-            warn(f"{path}: its qform and sform disagree. The sform is used.")
+            warn("qform-differs", f"{path}: its qform and sform disagree. The sform is used.")
     elif not sform_code and not qform_code:
-        warn(f"{path} has neither a qform nor an sform, so left and right may be swapped.")
+        warn("no-orientation", f"{path} has neither a qform nor an sform, so left and right may be swapped.")
     affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
     return affine, sform_code or qform_code or ALIGNED_SPACE
 

@@ -49,7 +49,7 @@ class LandmarkSet:
                 return table, column
         for place in ("file", "folder") if column == "group" else ():
             if 1 < len(set(self.tables[-1].cells(place))) <= len(self.ids) / 2:
-                warn(f"There is no group column, so each {place} is taken as a group.")
+                warn("groups-from-files", f"There is no group column, so each {place} is taken as a group.")
                 return self.tables[-1], place
         found = listing((name for table in self.tables for name in table.columns), 30)
         raise InputError(
@@ -103,7 +103,10 @@ def _match_labels(specimens: list[Specimen]) -> tuple[list[Array], list[str]]:
         shapes.append(specimen.points[order])
         moved += [specimen.name] if order != sorted(order) else []
     if moved:
-        warn(f"Landmarks are matched by name, since their order differs in: {listing(moved)}.")
+        warn(
+            "matched-by-name",
+            f"Landmarks are matched by name, since their order differs in: {listing(moved)}.",
+        )
     if len(orders) > 1:
         _check_namings(list(orders.values()))
     labels = next(iter(orders.values())).labels if len(orders) == 1 else None
@@ -132,7 +135,10 @@ def _check_namings(examples: list[Specimen]) -> None:
         namings = listing(
             (f"{one.path.name} ({', '.join((one.labels or [])[:3])}, ...)" for one in examples), 3
         )
-        warn(f"The files name their landmarks differently, so they are matched by order: {namings}.")
+        warn(
+            "matched-by-order",
+            f"The files name their landmarks differently, so they are matched by order: {namings}.",
+        )
 
 
 def _own_table(specimens: list[Specimen], ids: list[str], paths: list[Path]) -> Table:
@@ -164,7 +170,10 @@ def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> t
                 "both sides, rows are matched in order: give it one for each."
             )
         if table.id_column:
-            warn(f"The subjects of {source} have no IDs, so they take those of {table.path.name}, in order.")
+            warn(
+                "matched-by-order",
+                f"The subjects of {source} have no IDs, so they take those of {table.path.name}, in order.",
+            )
         return table, table.ids() if table.id_column else ids
     listed = table.ids()
     spellings = {id_key(name): name for name in listed}
@@ -173,7 +182,8 @@ def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> t
     rows = match_ids(ids, listed, wanted_in=source, source=table.path)
     if absent := sorted(set(range(len(listed))) - set(rows)):
         warn(
-            f"Left out, in {table.path.name} but with no landmarks: {listing(listed[row] for row in absent)}."
+            "subjects-left-out",
+            f"Left out, in {table.path.name} but with no landmarks: {listing(listed[row] for row in absent)}.",
         )
     return table.take(rows), ids
 
@@ -189,7 +199,7 @@ def _complete(found: LandmarkSet) -> LandmarkSet:
             f"Every subject of {found.source} lacks a landmark: {listing(gaps)}. Remove those landmarks."
         )
     if gaps:
-        warn(f"Left out, with missing coordinates: {listing(gaps, 50)}.")
+        warn("subjects-left-out", f"Left out, with missing coordinates: {listing(gaps, 50)}.")
     return found.take(np.flatnonzero(~missing.any(axis=1)).tolist())
 
 

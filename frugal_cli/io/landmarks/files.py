@@ -50,7 +50,7 @@ def _in_folder(folder: Path, set_aside: Sequence[Path]) -> list[Path]:
                 path.name for path in found if path.suffix.lower() in _GENERAL_SUFFIXES and path not in chosen
             ]
             if others:
-                warn(f"Not read as landmarks, in {folder.name}: {listing(others)}.")
+                warn("files-ignored", f"Not read as landmarks, in {folder.name}: {listing(others)}.")
             return chosen
     raise InputError(
         f"{folder} holds no landmark files ({listing(_OWN_SUFFIXES + _GENERAL_SUFFIXES)}). Give some."

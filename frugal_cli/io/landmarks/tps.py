@@ -66,9 +66,12 @@ def _record_points(record: list[_Block], path: Path) -> Array:
     points = _points(record[0], dim, path)
     curves = [block for block in record if block.key == "POINTS"]
     if curves and len(points):
-        warn(f"{path.name} also holds curves. Only its landmarks are used.")
+        warn("curves-ignored", f"{path.name} also holds curves. Only its landmarks are used.")
     elif curves:
-        warn(f"{path.name} has LM=0, so the points of its curves are used as landmarks, in their order.")
+        warn(
+            "curves-as-landmarks",
+            f"{path.name} has LM=0, so the points of its curves are used as landmarks, in their order.",
+        )
         points = np.concatenate([_points(block, dim, path) for block in curves])
     return points
 

@@ -49,7 +49,7 @@ def where_anyone_has_data(stack: Stack, workers: Workers) -> Stack:
         largest = np.abs(array.reshape(len(array), -1, order="A")).max(axis=1)
         keep |= np.isfinite(largest) & (largest > 0)
     stack = stack.restrict(keep)
-    warn(f"No mask: using the {keep.sum():,} voxels that are finite and not zero in some subject.")
+    warn("no-mask", f"No mask: using the {keep.sum():,} voxels that are finite and not zero in some subject.")
     return stack
 
 

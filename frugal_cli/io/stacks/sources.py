@@ -173,7 +173,10 @@ def _value_columns(table: Table, features: list[str], set_aside: Sequence[str]) 
         if near := [
             name for name in candidates if name in others and _STARTS_AS_NUMBER.match(table.cells(name)[0])
         ]:
-            warn(f"Not used, as they hold more than plain numbers: the columns {listing(near)}.")
+            warn(
+                "columns-ignored",
+                f"Not used, as they hold more than plain numbers: the columns {listing(near)}.",
+            )
         return columns
     raise InputError(
         f"{table.path} has no column of numbers to use. Name a column of files with --feature; "
@@ -189,8 +192,9 @@ def from_wide_table(
     values = np.column_stack([table.numbers(column) for column in columns])
     if pooled := _repeated_ids(table) if repeated_ids else []:
         warn(
+            "repeated-ids",
             f"Each row of {table.path.name} is one sample, though these IDs have several: {listing(pooled)}. "
-            "If the rows are a subject's sites, name the column that tells them apart `node` or `region`."
+            "If the rows are a subject's sites, name the column that tells them apart `node` or `region`.",
         )
     ids = table.ids() if table.id_column and not pooled else None
     layout, read = TableLayout({"feature": columns}), partial(_memory_rows, values)
@@ -228,7 +232,10 @@ def from_long_table(table: Table, features: list[str], set_aside: Sequence[str])
     values = np.full((len(subjects), len(sites), len(columns)), np.nan)
     values[subject_of, site_of] = np.column_stack([table.numbers(column) for column in columns])
     if len(cells) < values[..., 0].size:
-        warn(f"{table.path.name} lacks {values[..., 0].size - len(cells)} rows; they count as missing.")
+        warn(
+            "missing-values",
+            f"{table.path.name} lacks {values[..., 0].size - len(cells)} rows; they count as missing.",
+        )
     first_rows = np.unique(subject_of, return_index=True)[1].tolist()
     values = values[..., 0] if len(columns) == 1 else values
     layout = TableLayout({key: [site[position] for site in sites] for position, key in enumerate(keys)})

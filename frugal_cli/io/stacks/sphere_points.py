@@ -133,16 +133,20 @@ class PointStack:
         """Warn of what reading has left out or changed."""
         if total := sum(self.missing.values()):
             names = listing(self.stack.ids[row] for row, count in self.missing.items() if count)
-            warn(f"Counted as missing, being zero or not finite: {total:,} vectors, of subjects {names}.")
+            warn(
+                "missing-values",
+                f"Counted as missing, being zero or not finite: {total:,} vectors, of subjects {names}.",
+            )
         if total := sum(self.clipped.values()):
-            warn(f"{total:,} negative values of the densities were set to 0.")
+            warn("impossible-values", f"{total:,} negative values of the densities were set to 0.")
 
     def warn_of_spread(self, sites: int) -> None:
         axial = self.kind == "axis"
         advice = "" if axial else " If x and -x mean the same, use --kind axis."
         warn(
+            "outside-hemisphere",
             f"At {sites:,} site(s) a vector is over {45 if axial else 90}° from the mean. Outside a "
-            f"hemisphere the mean need not be unique, and may depend on the subjects' order.{advice}"
+            f"hemisphere the mean need not be unique, and may depend on the subjects' order.{advice}",
         )
 
     def antipodal(self, row: int, site: int) -> InputError:
@@ -196,7 +200,10 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
         for column in table.columns:
             if (cell := table.cells(column)[0]).lower().endswith((".npy", ".gii")) or is_image(cell):
                 raise InputError(f"{stack.path} lists files. Name their column, as in --feature {column}.")
-        warn(f"With no --feature, these columns make up each vector: {listing(stack.source.features)}.")
+        warn(
+            "columns-assumed",
+            f"With no --feature, these columns make up each vector: {listing(stack.source.features)}.",
+        )
     if not stack.shape or stack.shape[-1] < 2:
         raise InputError(
             f"{stack.path} has values of shape {stack.shape} for each subject, which are not vectors. "
@@ -210,7 +217,10 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
             f"{listing(odf_harmonics.ORDER_OF_COUNT)}. Check the files, or leave --sh-basis out."
         )
     if is_image(stack.path):
-        warn(f"Each of the {len(stack)} volumes of {stack.path.name} is read as one subject and one point.")
+        warn(
+            "layout-assumed",
+            f"Each of the {len(stack)} volumes of {stack.path.name} is read as one subject and one point.",
+        )
 
 
 def _on_layout(stack: Stack, layout: VolumeLayout) -> tuple[Stack, Array]:
@@ -220,8 +230,9 @@ def _on_layout(stack: Stack, layout: VolumeLayout) -> tuple[Stack, Array]:
     inside = layout.from_volume(stack.layout.grid.reorient(stack.layout.mask, layout.grid))
     if beyond := stack.shape[0] - np.count_nonzero(inside):
         warn(
+            "voxels-left-out",
             f"{beyond:,} voxels of {stack.path.name} lie outside those of the saved results, and "
-            "are not used."
+            "are not used.",
         )
     return replace(stack, layout=layout, shape=(len(inside), *stack.shape[1:])), inside
 
@@ -275,7 +286,8 @@ def open_points(
     is_field = isinstance(stack.layout, VolumeLayout) and len(stack.shape) > 1
     if is_field and kind != "density" and not rooted and stack.shape[-1] > 4:
         warn(
+            "layout-assumed",
             f"Each voxel's {stack.shape[-1]} values are taken as one {kind}. If they are several peaks, "
-            "keep the first three volumes; for ODFs, use --kind density or --sh-basis."
+            "keep the first three volumes; for ODFs, use --kind density or --sh-basis.",
         )
     return PointStack(stack, kind, sh_basis, embedding if rooted else {}, rotations, inside)

@@ -124,15 +124,19 @@ def _align(table: Table, source: sources.Source, path: Path) -> Table:
             table.require_same_order(source.table)
             lacking = table.path if table.id_column is None else path
             warn(
+                "matched-by-order",
                 f"{lacking.name} has no participant_id to match, so the rows of {table.path.name} and "
-                f"{path.name} are taken to be in the same order."
+                f"{path.name} are taken to be in the same order.",
             )
         return table
     listed = table.ids()
     rows = match_ids(source.ids, listed, wanted_in=path, source=table.path)
     present = set(map(id_key, source.ids))
     if absent := [name for name in listed if id_key(name) not in present]:
-        warn(f"Left out, in {table.path.name} but with no data in {path.name}: {listing(absent)}.")
+        warn(
+            "subjects-left-out",
+            f"Left out, in {table.path.name} but with no data in {path.name}: {listing(absent)}.",
+        )
     return table.take(rows)
 
 
@@ -154,7 +158,8 @@ def _apply_masks(stack: Stack, masks: list[Path], infer_mask: bool, workers: Wor
             somewhere_nonzero |= values.any(axis=1)
         keep &= somewhere_nonzero
         warn(
-            f"No mask: using the {keep.sum():,} voxels that are finite in every subject and not always zero."
+            "no-mask",
+            f"No mask: using the {keep.sum():,} voxels that are finite in every subject and not always zero.",
         )
     return stack.restrict(keep)
 

@@ -195,8 +195,9 @@ def open_matrices(
     rotations = frame_changes(stack, frame or _FRAMES.get(tensor_format or "")) if size == 3 else {}
     if rotations and frame is None:
         warn(
+            "axis-order",
             f"{len(rotations)} image(s) are stored in another axis order. Their tensors are turned as in "
-            "FSL's frame; if they follow other axes, give --frame."
+            "FSL's frame; if they follow other axes, give --frame.",
         )
     if isinstance(stack.layout, VolumeLayout) and not (mask or stack.source.masks):
         stack = where_anyone_has_data(stack, workers)

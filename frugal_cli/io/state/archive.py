@@ -45,8 +45,9 @@ def _keep_if_of_others(
         if (others := set(counted(earlier))) and others.isdisjoint(counted(record)):
             rollback.keep_files([path, path.with_name(earlier["arrays"])], kept)
             warn(
+                "state-replaced",
                 f"{path.name} held {len(others):,} other subject(s), who are not in these results. To add to "
-                f"them instead, run again with --update {kept}."
+                f"them instead, run again with --update {kept}.",
             )
 
 

@@ -66,8 +66,9 @@ class SavedPoints:
                 )
         if (now := source.embedding["b_values"]) != earlier.get("b_values"):
             warn(
+                "b-values-differ",
                 f"The b-values of {path} are {now}, and those of the saved results "
-                f"{earlier.get('b_values')}, which alone will set their points apart."
+                f"{earlier.get('b_values')}, which alone will set their points apart.",
             )
 
     def new_rows(self, source: PointStack, rows: Sequence[int]) -> list[int]:
@@ -82,7 +83,10 @@ class SavedPoints:
         self._require_same_embedding(source)
         names, known = source.identities, set(self.subjects)
         if repeated := [source.stack.ids[row] for row in rows if names[row] in known]:
-            warn(f"Already counted in {self.files[0]}, so not added again: subjects {listing(repeated)}.")
+            warn(
+                "already-counted",
+                f"Already counted in {self.files[0]}, so not added again: subjects {listing(repeated)}.",
+            )
         return [row for row in rows if names[row] not in known]
 
 

@@ -146,7 +146,10 @@ def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
     tables = [path for path in beside if path.exists()][:1]
     known = read_structure_names(tables[0]) if tables else {}
     if not tables:
-        warn(f"No {beside[0].name} or {LABEL_TABLE} lies beside {image.path}, so structures go by number.")
+        warn(
+            "unnamed-labels",
+            f"No {beside[0].name} or {LABEL_TABLE} lies beside {image.path}, so structures go by number.",
+        )
     atlas: Atlas
     if image.extra:
         first = 0 if 0 in known and len(known) == image.volume_count else 1

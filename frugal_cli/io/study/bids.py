@@ -161,9 +161,11 @@ def _read_bids(root: Path, folders: list[Path]) -> Study:
     tables: list[Path] = []
     listed = _rows_by_id(root / "participants.tsv", tables, sessions=False)
     if tables and (absent := [folder.name for folder in folders if id_key(folder.name) not in listed]):
-        warn(f"Not in {tables[0]}, so its columns are n/a for them: {listing(absent)}.")
+        warn(
+            "not-in-participants", f"Not in {tables[0]}, so its columns are n/a for them: {listing(absent)}."
+        )
     if unscanned := listed.keys() - {id_key(folder.name) for folder in folders}:
-        warn(f"Listed in {tables[0]}, but with no folder: {listing(sorted(unscanned))}.")
+        warn("subjects-left-out", f"Listed in {tables[0]}, but with no folder: {listing(sorted(unscanned))}.")
     subjects = [
         subject
         for folder in folders

@@ -58,7 +58,7 @@ class Cohort:
         for column in columns:
             if lacking := [row for row, cell in enumerate(self.table.text(column)) if cell is None]:
                 names = listing(self.ids[row] for row in lacking)
-                warn(f"Left out, with no {column} in {self.path.name}: {names}.")
+                warn("subjects-left-out", f"Left out, with no {column} in {self.path.name}: {names}.")
                 complete -= set(lacking)
         if not complete:
             raise InputError(

@@ -48,8 +48,9 @@ def open_diffusion(name: str, runs: Sequence[DiffusionRun], *, b0_threshold: flo
     names = [run.dwi.name for run, _ in chosen]
     if others := [run.dwi.name for run in runs if run.dwi.name not in names]:
         warn(
+            "runs-left-out",
             f"{name}: {listing(names)} used, and {listing(others)} left out. Runs with another phase "
-            "direction, echo time or voxel size are not merged, as distortion is not corrected."
+            "direction, echo time or voxel size are not merged, as distortion is not corrected.",
         )
     for run, _ in chosen:
         if missing := [path for path in (run.bval, run.bvec) if not (path.exists() or path.is_symlink())]:

@@ -28,7 +28,7 @@ def read_groups(table: Table, column: str) -> dict[str, list[int]]:
         else:
             groups.setdefault(spellings.setdefault(group_key(cell), cell), []).append(row)
     if ungrouped:
-        warn(f"Left out, with no {column} in {table.path.name}: {listing(ungrouped)}.")
+        warn("subjects-left-out", f"Left out, with no {column} in {table.path.name}: {listing(ungrouped)}.")
     return groups
 
 
@@ -64,4 +64,7 @@ def require_independent(ids: Sequence[str], groups: Mapping[str, Sequence[int]],
                 "independent people. Keep one session for each."
             )
     if again := scanned_again(ids[row] for rows in groups.values() for row in rows):
-        warn(f"In more than one group, yet compared as independent people: {listing(again)}.")
+        warn(
+            "repeated-people",
+            f"In more than one group, yet compared as independent people: {listing(again)}.",
+        )

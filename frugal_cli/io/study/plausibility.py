@@ -22,14 +22,18 @@ def warn_of_impossible(subject: str, feature: str, values: Array, sites: str = "
     low, high = _PHYSICAL_RANGES[feature.casefold()]
     if impossible := np.count_nonzero(values < low) + np.count_nonzero(values > high):
         span = "negative" if high == np.inf else f"outside {low:g} to {high:g}"
-        warn(f"{subject}: {feature} is {span} in {impossible:,} {sites}; they are used as they are.")
+        warn(
+            "impossible-values",
+            f"{subject}: {feature} is {span} in {impossible:,} {sites}; they are used as they are.",
+        )
 
 
 def warn_of_zeros(subject: str, feature: str, values: Array) -> None:
     if (share := np.mean(values[:: len(values) // (10 * _SAMPLE) | 1] == 0)) >= _FILLED_SHARE:
         warn(
+            "many-zeros",
             f"{subject}: {feature} is exactly 0 in {share:.0%} of the voxels, which are used as they are. "
-            "If the scan did not reach there, cut the mask to it or write NaN."
+            "If the scan did not reach there, cut the mask to it or write NaN.",
         )
 
 
@@ -56,4 +60,4 @@ def screened(
             scales[ids[row]] = float(np.median(sample))
         yield row, values
     if odd := in_other_units(scales):
-        warn(f"These subjects seem to be in other units than the rest: {odd}. Rescale them.")
+        warn("units-differ", f"These subjects seem to be in other units than the rest: {odd}. Rescale them.")

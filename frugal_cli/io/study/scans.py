@@ -61,7 +61,8 @@ class ScanFiles:
             if finite.all():
                 return indices, values
             warn(
-                f"{self.id}: {(~finite).sum():,} voxels of the mask have a NaN or infinite feature; left out."
+                "voxels-left-out",
+                f"{self.id}: {(~finite).sum():,} voxels of the mask have a NaN or infinite feature; left out.",
             )
             return indices[finite], values.compress(finite, axis=1)
         volumes = [image.read(onto=grid).ravel(order="F") for image in images]
@@ -70,7 +71,8 @@ class ScanFiles:
             finite &= np.isfinite(volume)
             nonzero |= volume != 0
         warn(
-            "No mask for some subjects: using their voxels where every feature is finite and one is not zero."
+            "no-mask",
+            "No mask for some subjects: using their voxels where every feature is finite and one is not zero.",
         )
         indices = np.flatnonzero(finite & nonzero)
         return indices, np.array([volume[indices] for volume in volumes])

@@ -78,14 +78,18 @@ def _map_subject(job: _Job, subject: ScanFiles) -> dict[str, Any]:
     scan = subject.read()
     labels = subject.read_labels(scan)
     for sentence in unit_mismatches(job.reference.features, summarise(scan), job.reference.scaling):
-        warn(f"{subject.id}: {sentence}")
+        warn("units-differ", f"{subject.id}: {sentence}")
     found = detect_anomalies(job.reference, scan, alpha=job.alpha, min_cluster_mm3=job.min_cluster)
     if (coverage := found.scored.mean()) < _LEAST_COVERAGE:
-        warn(f"{subject.id}: the reference covers only {coverage:.0%} of the mask. The rest is not scored.")
+        warn(
+            "partial-coverage",
+            f"{subject.id}: the reference covers only {coverage:.0%} of the mask. The rest is not scored.",
+        )
     if found.percent_abnormal > _SUSPECT_PERCENT:
         warn(
+            "mostly-flagged",
             f"{subject.id}: {found.percent_abnormal:.0f}% is flagged. Check its units, scanner and "
-            "registration."
+            "registration.",
         )
     job.file(subject, "slices.png").unlink(missing_ok=True)
     write_image(
@@ -145,7 +149,10 @@ def _write_tables(
 def _finished_subjects(run: Run, job: _Job, subjects: list[ScanFiles]) -> list[tuple[ScanFiles, Outcome]]:
     done, stale = finished_and_stale(subjects, job.folder, job.key)
     if names := [subject.id for subject in stale if subject.id not in run.metrics.get("failed", ())]:
-        warn(f"Not in the tables, as their maps come from other images, options or model: {listing(names)}.")
+        warn(
+            "stale-results",
+            f"Not in the tables, as their maps come from other images, options or model: {listing(names)}.",
+        )
     return done
 
 
@@ -197,8 +204,9 @@ def detect(
         run.parameters["alpha"] = options.alpha
         if options.alpha * reference.calibration.voxels < _LEAST_EXCEEDANCES:
             warn(
+                "alpha-too-small",
                 f"--alpha {options.alpha:g} is too small to be set well from "
-                f"{reference.calibration.voxels:,} voxels."
+                f"{reference.calibration.voxels:,} voxels.",
             )
         if reference.spatial:
             warn_of_few_controls(len(reference.controls))
@@ -213,7 +221,8 @@ def detect(
         seen = set(map(person_key, reference.controls)) - set(map(person_key, reference.held_out))
         if own := [subject.id for subject in chosen if person_key(subject.id) in seen]:
             warn(
-                f"The reference was fitted on {listing(own)}, so they will look healthier than new controls."
+                "subject-in-reference",
+                f"The reference was fitted on {listing(own)}, so they will look healthier than new controls.",
             )
         digest = hashlib.sha256(model_files[0].read_bytes()).hexdigest()
         job = _Job(reference, digest, options.alpha, min_cluster, everyone.structure_names(), run.out)

@@ -111,9 +111,9 @@ def _check_options(
     if order is not None:
         require_choice("--order", str(order), map(str, range(2, HIGHEST_ORDER + 1, 2)))
     if representation != "shape" and tau != _DEFAULT_TAU:
-        warn("--tau is for shapes, and has no effect here.")
+        warn("option-ignored", "--tau is for shapes, and has no effect here.")
     if representation not in _DIFFUSION and (shell or order):
-        warn("--shell and --order are for odf and eap, and have no effect here.")
+        warn("option-ignored", "--shell and --order are for odf and eap, and have no effect here.")
     if representation == "tensor" and align == "none":
         raise InputError(
             "Tensors that are aligned already need no embedding. Give them to `frugal shrink-fm`."
@@ -135,7 +135,10 @@ def _read_protocols(roster: _Roster, representation: str, shell: float | None) -
     first, *others = (protocol.shells for protocol in protocols.values())
     if any(len(shells) != len(first) or not np.allclose(shells, first, atol=SHELL_GAP) for shells in others):
         found = listing(f"{name} ({listing(map(int, one.shells))})" for name, one in protocols.items())
-        warn(f"The subjects' b-values differ, which alone will set their points apart: {found}.")
+        warn(
+            "b-values-differ",
+            f"The subjects' b-values differ, which alone will set their points apart: {found}.",
+        )
     return protocols
 
 
@@ -163,7 +166,7 @@ def _field_voxels(
         return region
     part: Callable[[Person], Volume] = partial(Person.structure, labels=labels)
     if not labels and not all("mask" in one.files for one in roster.people):
-        warn("No mask: using the voxels where most subjects' scans are finite and not zero.")
+        warn("no-mask", "No mask: using the voxels where most subjects' scans are finite and not zero.")
         part = Person.scanned
     shares = roster.each(partial(space.share_inside, space.positions(region), alignment, part))
     return space.where_most_agree(region, shares)
@@ -178,7 +181,7 @@ def _shape_voxels(
     tau: float,
 ) -> Volume:
     if not labels:
-        warn("With no --region, the structure is each subject's whole `mask`.")
+        warn("whole-mask-used", "With no --region, the structure is each subject's whole `mask`.")
     if mask:
         return space.at_resolution(Volume(mask.read_mask(), mask.grid), mm)
     finest = min(

@@ -69,7 +69,10 @@ class People:
                     "as `frugal preprocess` writes."
                 )
             if lacking := [one.id for one in members if one not in kept]:
-                warn(f"Left out, with no {need} in {self.source.name}: {listing(lacking)}.")
+                warn(
+                    "subjects-left-out",
+                    f"Left out, with no {need} in {self.source.name}: {listing(lacking)}.",
+                )
             members = kept
         return members
 
@@ -116,7 +119,7 @@ def read_people(source: PathLike) -> People:
     if os.path.isdir(path) and not (path / COHORT_TABLE).exists():  # noqa: PTH112 (Path's own can raise)
         study = read_study(path)
         for note in (note for one in study.subjects for note in one.notes):
-            warn(note)
+            warn("bids-note", note)
         members = [
             Person(one.id, one.runs, {"t1w": one.t1w} if one.t1w else {}, one.columns)
             for one in study.subjects
@@ -154,7 +157,7 @@ def read_protocol(person: Person, *, one_shell: bool, shell: float | None) -> Pr
         if gradients.b0.any() and gradients.weighted.any():
             runs.append((image, gradients))
         elif len(person.runs) > 1:
-            warn(f"{run.dwi} is left out: a run needs both a b0 and weighted volumes.")
+            warn("runs-left-out", f"{run.dwi} is left out: a run needs both a b0 and weighted volumes.")
     if not runs:
         raise InputError(
             f"{person.runs[0].bval} needs both a b0 (b under 50) and weighted volumes. Check it."

@@ -47,13 +47,15 @@ def choose_alignment(
     shared = all(grid.matches(scans[0]) for grid in [*scans, *([mask.grid] if mask and scans else [])])
     if align == "template" or (not shared and all(map(_holds_a_brain, scans))):
         warn(
+            "uncorrected-scans",
             "The scans are registered to the MNI template as they are, with no correction of motion or "
-            "distortion. `frugal preprocess` gives a better start."
+            "distortion. `frugal preprocess` gives a better start.",
         )
         return "registration"
     warn(
+        "assumed-aligned",
         "With no transforms, the subjects are taken to be aligned already, in their world coordinates. "
-        "If they are not, run `frugal preprocess` first."
+        "If they are not, run `frugal preprocess` first.",
     )
     return "none"
 
@@ -73,7 +75,10 @@ def _from_own_space(mask: ImageFile, people: Sequence[Person], alignment: Alignm
                 )
             to_subject = read_coordinate_map(person.files["from_template"])
             if not to_subject.grid.matches(mask.grid):
-                warn(f"{mask.path} is on the grid of {person.id}, and is carried to the template from there.")
+                warn(
+                    "mask-resampled",
+                    f"{mask.path} is on the grid of {person.id}, and is carried to the template from there.",
+                )
                 carried = given.at(to_subject.coordinates.reshape(-1, 3), order=0)
                 return Volume(carried.reshape(to_subject.grid.shape), to_subject.grid)
     return given

@@ -81,7 +81,7 @@ def _check_coverage(person: Person, share: float, what: str = "of the region has
     if share == 0:
         raise RunError(f"none {what}. Check that --mask is in the common frame, and the scan's affine.")
     if share < _LEAST_COVERAGE:
-        warn(f"{person.id}: only {share:.0%} {what}.")
+        warn("partial-coverage", f"{person.id}: only {share:.0%} {what}.")
 
 
 def _reach(to_subject: CoordinateMap | None, region: Volume) -> tuple[Array, Array]:
@@ -127,7 +127,10 @@ def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[A
         image = open_image(person.files["t1w"]).require_3d()
         scan = Volume(np.nan_to_num(image.read()), image.grid)
     else:
-        warn("Subjects with no T1w scan are registered by their DWI, and only by an affine transform.")
+        warn(
+            "affine-only",
+            "Subjects with no T1w scan are registered by their DWI, and only by an affine transform.",
+        )
         b0, weighted = map(series(runs[0]).mean, (runs[0].gradients.b0, runs[0].used))
         # As in a T1w, white matter is brighter than grey in this ratio, and fluid is dark.
         ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)

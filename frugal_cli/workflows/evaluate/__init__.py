@@ -35,8 +35,9 @@ def _groups(cohort: Cohort, column: str, control: str | None) -> tuple[dict[str,
     """Each subject's group, and the controls' group as the table spells it."""
     if control is None and column == "group" and not cohort.table.find(column):
         warn(
+            "no-groups",
             f"{cohort.path.name} has no group column, so everyone is a control and only false alarms are "
-            "measured."
+            "measured.",
         )
         return dict.fromkeys(cohort.ids, "control"), "control"
     rows = read_groups(cohort.table, column)
@@ -149,8 +150,9 @@ def evaluate(
         _training_size(train_size, len({person_key(one.id) for one in files if groups[one.id] == control}))
         if again := scanned_again(one.id for one in files):
             warn(
+                "repeated-people",
                 f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
-                "every tested session counts in the figures."
+                "every tested session counts in the figures.",
             )
         run.start("folds.tsv", "regions.tsv", "subjects.tsv")
         with _unpacked(run, files) as subjects:
@@ -167,7 +169,10 @@ def evaluate(
         scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
         regions = region_rows(study, results)
         if lone := sorted({row["group"] for row in rows if row.get("patients") == 1}):
-            warn(f"{listing(lone)}: a group of one has an AUC, but no cut-off can be chosen without it.")
+            warn(
+                "group-of-one",
+                f"{listing(lone)}: a group of one has an AUC, but no cut-off can be chosen without it.",
+            )
         write_table(run.output("folds.tsv"), as_columns(rows))
         write_table(run.output("subjects.tsv"), as_columns(scored))
         write_table(run.output("regions.tsv"), as_columns(regions, _REGION_COLUMNS))

@@ -67,7 +67,7 @@ def _score_subject(
         {"p_corrected": found.p_corrected} if reference.spatial else {}
     )
     for sentence in unit_mismatches(reference.features, summarise(scan), reference.scaling):
-        warn(f"{subject.id}: {sentence}")
+        warn("units-differ", f"{subject.id}: {sentence}")
     regions = [] if labels is None else count_by_region(labels * found.scored, found.flagged)
     if regions:
         regions.append((0, sum(region[1] for region in regions), sum(region[2] for region in regions)))

@@ -83,7 +83,8 @@ def online_stats(
         _check_outputs(state)
         if (state.groups or state.terms) and (again := scanned_again(m.id for m in state.members if m.id)):
             warn(
-                f"The t maps take each session of {listing(again)} for another person, and so are not valid."
+                "repeated-people",
+                f"The t maps take each session of {listing(again)} for another person, and so are not valid.",
             )
 
         run.start()
@@ -123,7 +124,10 @@ def _groups(stack: Stack, group_by: str, names: Sequence[str] | None, partial: b
         groups = {name: rows.get(group_key(name), []) for name in names}
         if any(groups.values()):
             if others := [name for name, members in found.items() if members not in groups.values()]:
-                warn(f"Left out, being neither {' nor '.join(names)}: the groups {listing(others)}.")
+                warn(
+                    "subjects-left-out",
+                    f"Left out, being neither {' nor '.join(names)}: the groups {listing(others)}.",
+                )
             return groups
     return stack.groups(group_by, names, count=2, least=2)
 
@@ -153,7 +157,7 @@ def _read_part(
         _online_merge.require_alike(earlier, part, stack.path)
         _online_merge.refuse_counted(earlier, (stack.ids[row] for row in rows if stack.has_ids), stack.path)
     elif isinstance(stack.layout, VolumeLayout) and stack.layout.mask.all():
-        warn("No mask: every voxel is kept, each with the subjects that are finite there.")
+        warn("no-mask", "No mask: every voxel is kept, each with the subjects that are finite there.")
     return _accumulate(run, stack, groups, covariates, part)
 
 
@@ -173,7 +177,10 @@ def _accumulate(
     if copies := [
         stack.ids[row] for row, each in zip(sorted(group_of), members, strict=True) if times[each.digest] > 1
     ]:
-        warn(f"These subjects share their very values with another, and are each counted: {listing(copies)}.")
+        warn(
+            "identical-subjects",
+            f"These subjects share their very values with another, and are each counted: {listing(copies)}.",
+        )
     return replace(part, members=members, moments=moments, double=double)
 
 
@@ -231,5 +238,8 @@ def _write_maps(run: Run, state: RunningState) -> dict[str, Array]:
             values = np.where(np.isnan(values), 0, values)
         write_result(run.output, name, values, state.layout, columns=columns, double=state.double)
     if undefined:
-        warn(f"Not determined, for too few subjects or for collinear covariates: {listing(undefined)}.")
+        warn(
+            "not-determined",
+            f"Not determined, for too few subjects or for collinear covariates: {listing(undefined)}.",
+        )
     return shown

@@ -97,11 +97,17 @@ def _same_sites(state: RunningState, part: RunningState, source: object) -> tupl
         return state, part
     if lacking := int((places < 0).sum()):
         if not isinstance(state.layout, VolumeLayout):
-            warn(f"{source} lacks {lacking:,} of the saved state's sites; they count as missing.")
+            warn(
+                "missing-values",
+                f"{source} lacks {lacking:,} of the saved state's sites; they count as missing.",
+            )
         elif lacking == len(places):
             raise InputError(f"The mask of {source} shares no voxel with the saved state's. Check the masks.")
         else:
-            warn(f"{lacking:,} voxels of the saved state are outside the mask of {source}, and are dropped.")
+            warn(
+                "voxels-left-out",
+                f"{lacking:,} voxels of the saved state are outside the mask of {source}, and are dropped.",
+            )
             state = _at_sites(state, np.flatnonzero(places >= 0), state.layout.restrict(places >= 0))
             places = places[places >= 0]
     return state, _at_sites(part, places, state.layout)
@@ -159,8 +165,9 @@ def merge_states(state: RunningState, part: RunningState, source: object) -> Run
     if new := [f"{name} {level}" for name, level in terms if (name, level) not in state.terms]:
         known = listing(f"{name} {level}" for name, level in state.terms if level)
         warn(
+            "new-categories",
             f"{source} brings new categories: {listing(new)}. Check that they are not other "
-            f"spellings of: {known}."
+            f"spellings of: {known}.",
         )
     state, part = (_with_terms(each, terms) for each in _same_sites(state, part, source))
     return replace(

@@ -173,11 +173,17 @@ def _check_observed(study: Study, observed: Observed, plan: Plan) -> None:
             "a walk cannot share. Use --method permutation with --covariates."
         )
     if incomplete:
-        warn(f"{incomplete:,} site(s) lack some subjects' values, and are tested on the rest.")
+        warn(
+            "missing-values",
+            f"{incomplete:,} site(s) lack some subjects' values, and are tested on the rest.",
+        )
     if constant := int(observed.constant.sum()):
-        warn(f"{constant:,} site(s) do not vary. They get a statistic of 0 and p-values of 1.")
+        warn(
+            "constant-elements",
+            f"{constant:,} site(s) do not vary. They get a statistic of 0 and p-values of 1.",
+        )
     if sparse := int((~tested & ~observed.constant).sum()):
-        warn(f"{sparse:,} site(s) have too few values in a group, and are not tested.")
+        warn("untested-elements", f"{sparse:,} site(s) have too few values in a group, and are not tested.")
 
 
 def _should_standardize(observed: Observed, asked: bool | None) -> bool:
@@ -185,7 +191,10 @@ def _should_standardize(observed: Observed, asked: bool | None) -> bool:
     if asked or observed.extras["unlike"][~np.isnan(observed.stat)].mean() <= _UNLIKE_SHARE:
         return bool(asked)
     cure = "Each is centred and scaled first." if asked is None else "Leave --no-standardize out."
-    warn(f"The groups differ in a measure's mean or spread, which can pass for a difference in r. {cure}")
+    warn(
+        "groups-differ-in-marginals",
+        f"The groups differ in a measure's mean or spread, which can pass for a difference in r. {cure}",
+    )
     return asked is None
 
 
@@ -204,7 +213,7 @@ def _warn_of_few_draws(plan: Plan, result: Result, alternative: str, alpha: floa
     least = (2 if result.doubled or mirrored else 1) / (plan.draws + 1)
     if least > alpha:
         cure = "The groups are too small." if plan.method == "exact" else "Raise --permutations."
-        warn(f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {cure}")
+        warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {cure}")
 
 
 def _warn_of_fdr_floor(metrics: dict[str, Any], plan: Plan, alpha: float) -> None:
@@ -213,6 +222,7 @@ def _warn_of_fdr_floor(metrics: dict[str, Any], plan: Plan, alpha: float) -> Non
         needed = metrics["sites"] / (found * alpha)
         if needed > plan.draws / 2 and plan.method != "exact":
             warn(
+                "fdr-floor",
                 f"Fewer sites pass FDR than FWE, because no p-value can be below {1 / (plan.draws + 1):.2g}. "
-                f"For FDR, raise --permutations well above {needed:,.0f}."
+                f"For FDR, raise --permutations well above {needed:,.0f}.",
             )

@@ -120,7 +120,7 @@ def _read_sites(
     spool = cleanup.enter_context(Spool((len(rows), *shape)))
     with_data = _spool(stack, groups, spool, lambda _, array: array, workers)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
-        warn(f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
+        warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
         groups = _design.keeping(groups, with_data, paired=paired)
         _design.require_sizes(stack, groups, least_subjects(statistic))
         spool.keep([rows.index(row) for members in groups.values() for row in members])

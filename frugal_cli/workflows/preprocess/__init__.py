@@ -80,18 +80,18 @@ def _checked(run: Run, study: Study, labels: Sequence[str] | None, options: Opti
                 f"{study.source} has no T1w scan of {listing(lacking)}. Give each a sub-*/anat/*_T1w.nii.gz "
                 "or, in a table, a file in the column t1w."
             )
-        warn(f"Left out, with no T1w scan: {listing(lacking)}.")
+        warn("subjects-left-out", f"Left out, with no T1w scan: {listing(lacking)}.")
     chosen, errors = [subject for subject in chosen if subject.t1w], {}
     for subject in chosen:
         for note in subject.notes:
-            warn(note)
+            warn("bids-note", note)
         try:
             open_scans(subject, options)
         except InputError as error:
             errors[subject.id] = str(error)
     run.record_failures(errors, len(chosen))
     if any(subject.runs for subject in study.subjects) and (bare := [s.id for s in chosen if not s.runs]):
-        warn(f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
+        warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
     return [subject for subject in chosen if subject.id not in errors]
 
 
@@ -130,7 +130,10 @@ def _finished_subjects(job: _Job, study: Study, failed: dict[str, str]) -> _Done
     sound = (subject for subject in study.subjects if subject.id not in failed)
     done, stale = finished_and_stale(sound, lambda subject: job.files(subject).folder, job.key)
     if names := [subject.id for subject in stale]:
-        warn(f"Not in {COHORT_TABLE}, as their scans or the options have changed since: {listing(names)}.")
+        warn(
+            "stale-results",
+            f"Not in {COHORT_TABLE}, as their scans or the options have changed since: {listing(names)}.",
+        )
     return done
 
 

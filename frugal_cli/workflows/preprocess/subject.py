@@ -146,7 +146,10 @@ def _process_diffusion(
     assert used is not None
     shells = np.unique(files.gradients.shells[used])[1:].tolist()
     if not used.all():
-        warn(f"{work.name}: tensors are fitted to b ≤ {shells[-1]:g}; the series keeps every shell.")
+        warn(
+            "shells-left-out",
+            f"{work.name}: tensors are fitted to b ≤ {shells[-1]:g}; the series keeps every shell.",
+        )
     series = _corrected_series(work, files, options)
     with work.stage("coregistration"):
         matrix, correlation = diffusion.register(series, used, brain.t1w, trust_header=not options.coregister)
@@ -200,5 +203,5 @@ def process_subject(
     if scans.diffusion:
         _process_diffusion(work, scans.diffusion, brain, canvas, options)
     for sentence in doubts(work.figures).values():
-        warn(f"{subject.id}: {sentence}.")
+        warn("quality-check", f"{subject.id}: {sentence}.")
     return {"figures": work.figures, "seconds": work.seconds}

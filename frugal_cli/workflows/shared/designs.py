@@ -32,8 +32,9 @@ def _warn_of_codes(name: str, numbers: Array) -> None:
     codes = np.unique(numbers[np.isfinite(numbers)]).tolist()
     if 2 < len(codes) <= _MOST_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}:
         warn(
+            "numeric-codes",
             f"{name} is fitted as one slope over {codes[0]:g} to {codes[-1]:g}. If those are categories, "
-            f"write them as text, such as {name}1."
+            f"write them as text, such as {name}1.",
         )
 
 
@@ -81,7 +82,7 @@ def with_covariates(stack: Stack, groups: Groups, covariates: Covariates) -> Gro
     lacking = np.isnan(covariates.values)
     for (name, _), column in zip(covariates.terms, lacking.T, strict=True):
         if names := [stack.ids[row] for rows in groups.values() for row in rows if column[row]]:
-            warn(f"Left out, with no {name}: {listing(names)}.")
+            warn("subjects-left-out", f"Left out, with no {name}: {listing(names)}.")
     return {name: [row for row in rows if not lacking[row].any()] for name, rows in groups.items()}
 
 
@@ -114,8 +115,9 @@ def in_pairs(stack: Stack, groups: Groups, pair_by: str | None) -> Groups:
                 f"{second} ({len(rows_b)}). Name the column that identifies the pairs with --pair-by."
             )
         warn(
+            "matched-by-order",
             f"Paired by order within each group: {stack.ids[rows_a[0]]} with {stack.ids[rows_b[0]]}, and so "
-            "on. If that is wrong, name the column that identifies the pairs with --pair-by."
+            "on. If that is wrong, name the column that identifies the pairs with --pair-by.",
         )
         return groups
     members: list[dict[str, int]] = [{}, {}]
@@ -126,7 +128,10 @@ def in_pairs(stack: Stack, groups: Groups, pair_by: str | None) -> Groups:
     shared = [key for key in members[0] if key in members[1]]
     pairs = {first: [members[0][key] for key in shared], second: [members[1][key] for key in shared]}
     if alone := sorted({*rows_a, *rows_b} - {*pairs[first], *pairs[second]}):
-        warn(f"Left out, with no partner in the other group: {listing(stack.ids[row] for row in alone)}.")
+        warn(
+            "subjects-left-out",
+            f"Left out, with no partner in the other group: {listing(stack.ids[row] for row in alone)}.",
+        )
     return pairs
 
 
@@ -151,7 +156,10 @@ def nuisance_columns(covariates: Covariates, groups: Groups, *, paired: bool) ->
     names = list(dict.fromkeys(name for name, _ in covariates.terms))
     active = {covariates.terms[position][0] for position in np.array(chosen, int)[varies]}
     if idle := [name for name in names if name not in active]:
-        warn(f"Ignored, being the same {'within each pair' if paired else 'for all'}: {listing(idle)}.")
+        warn(
+            "constant-covariate",
+            f"Ignored, being the same {'within each pair' if paired else 'for all'}: {listing(idle)}.",
+        )
     design = np.column_stack([spread[:, varies], tested, *([] if paired else [np.ones(len(tested))])])
     design = design / np.linalg.norm(design, axis=0)
     if len(design) <= design.shape[1] or np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:

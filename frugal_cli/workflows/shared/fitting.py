@@ -165,7 +165,7 @@ class _Fitting:
             usual = Scaling(centres, np.where(spreads > 0, spreads, scaling.spread))
         for name, own in self.summaries.items():
             for sentence in unit_mismatches(features, own, usual):
-                warn(f"{name}: {sentence}")
+                warn("units-differ", f"{name}: {sentence}")
         return scaling
 
     def learn_mixture(self, scaling: Scaling) -> tuple[Fit, Selection | None]:
@@ -180,7 +180,8 @@ class _Fitting:
             )
             if selection.chosen == most:
                 warn(
-                    f"The slope heuristic chose the largest size that it tries, {most}. More may fit better."
+                    "components-at-limit",
+                    f"The slope heuristic chose the largest size that it tries, {most}. More may fit better.",
                 )
             fit = refine(start, sample)
         else:
@@ -189,12 +190,14 @@ class _Fitting:
             )
         if not fit.converged:
             warn(
-                "Online EM was still improving at its last round. Try fewer --components, or another --seed."
+                "not-converged",
+                "Online EM was still improving at its last round. Try fewer --components, or another --seed.",
             )
         if fit.dropped:
             warn(
+                "fewer-components",
                 f"{fit.dropped} component(s) stayed empty and were dropped. The data need no more than the "
-                "rest."
+                "rest.",
             )
         return fit, selection
 
@@ -227,8 +230,9 @@ class _Fitting:
                 "simulation",
             )
         warn(
+            "no-held-out-controls",
             f"No control is held out (that takes {ENOUGH_TO_HOLD_OUT}), so the threshold comes from "
-            f"{source}. New healthy subjects may have more than the share α of their voxels flagged."
+            f"{source}. New healthy subjects may have more than the share α of their voxels flagged.",
         )
         return Calibration.of(mixture_scores(mixture, voxels, self.options.score), source), held
 
@@ -237,9 +241,10 @@ def _warn_of_collapse(mixture: Mixture) -> None:
     collapsed = mixture.scales.min(axis=1) < 2 * SCALE_FLOOR
     if collapsed.any():
         warn(
+            "collapsed-components",
             f"{collapsed.sum()} component(s), with {mixture.weights[collapsed].sum():.1%} of the voxels, "
             "collapsed onto repeated values and are held at the variance floor. Check the masks for "
-            "filled-in zeros."
+            "filled-in zeros.",
         )
 
 
@@ -270,8 +275,9 @@ def fit_controls(
         if learner:
             if scanned_again(fitting.controls):
                 warn(
+                    "repeated-people",
                     "Some controls have several sessions, and --spatial leaves out one scan at a time, so "
-                    "its threshold and p-values are too kind. Keep one session for each control."
+                    "its threshold and p-values are too kind. Keep one session for each control.",
                 )
             has_gain = np.array([name in options.gain for name in options.features])
             rngs = {name: _subject_rng(fitting.seed, name) for name in fitting.summaries}

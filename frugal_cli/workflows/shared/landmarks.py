@@ -93,9 +93,12 @@ def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: 
             f"{sizes} It cannot tell the closest landmarks apart. Lower --kernel-width or --kernel-order."
         )
     if spectrum[0] * _STIFF_CONDITION < spectrum[-1]:
-        warn(f"{sizes} It barely tells the closest landmarks apart, so shooting may be slow or fail.")
+        warn(
+            "kernel-too-wide",
+            f"{sizes} It barely tells the closest landmarks apart, so shooting may be slow or fail.",
+        )
     if np.triu(matrix, 1).max() < 0.01:
-        warn(f"{sizes} No landmark feels another, so momenta are plain displacements.")
+        warn("kernel-too-narrow", f"{sizes} No landmark feels another, so momenta are plain displacements.")
     return kernel
 
 
@@ -110,8 +113,9 @@ def prepare(
     )
     if mirrored.any():
         warn(
+            "mirrored-subjects",
             f"These subjects look mirrored: {listing(np.array(landmarks.ids)[mirrored])}. "
-            "They are used as they are; check their left and right, and the signs of their axes."
+            "They are used as they are; check their left and right, and the signs of their axes.",
         )
     return Study(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
 
@@ -203,7 +207,7 @@ def save_average(
         cure = "Check their landmarks" + (
             ", or use --weights robust." if run.parameters["weights"] == "equal" else "."
         )
-        warn(f"Outliers, far from the average: {listing(outliers, 50)}. {cure}")
+        warn("outlying-subjects", f"Outliers, far from the average: {listing(outliers, 50)}. {cure}")
     run.metrics |= {
         "subjects": len(ids),
         "landmarks": len(labels),

@@ -95,7 +95,10 @@ def _features(cohort: Cohort, wanted: Sequence[str] | None) -> list[str]:
                 f"images with --features; it has: {listing(cohort.table.columns, 30)}."
             )
         if len(wanted) < len(PAPER_FEATURES):
-            warn(f"Of {listing(PAPER_FEATURES)}, {cohort.path.name} has only {listing(wanted)}; using that.")
+            warn(
+                "features-assumed",
+                f"Of {listing(PAPER_FEATURES)}, {cohort.path.name} has only {listing(wanted)}; using that.",
+            )
     names = _names(wanted)
     limits.require_within("--features", len(names), limits.FEATURES, "features")
     if not names or len({cohort.table.require(name) for name in names}) < len(names):
@@ -117,9 +120,10 @@ def _gain(given: Sequence[str] | None, features: list[str]) -> list[str]:
     chosen = [name for name in features if not words[name] & _QUANTITATIVE]
     if unknown := [name for name in chosen if not words[name] & _WEIGHTED]:
         warn(
+            "gain-assumed",
             f"{listing(unknown)}: taken to be in arbitrary units, so a smooth change over the whole brain "
             "is removed as the scanner's gain. Name the features that have a gain with --gain, or give "
-            "--gain none."
+            "--gain none.",
         )
     return chosen
 
@@ -179,7 +183,7 @@ def resolve_options(
     if spatial:
         limits.require_within("--spatial", len(names), limits.SPATIAL_FEATURES, "features")
         if score is not None:
-            warn("--spatial has a score of its own, so --score has no effect.")
+            warn("option-ignored", "--spatial has a score of its own, so --score has no effect.")
     if pooling is not None:
         require_range("--pooling", pooling, 0.5, 20)
     for flag, option in (("--pooling", pooling), ("--gain", gain)):
@@ -221,8 +225,9 @@ def warn_of_mixed_groups(cohort: Cohort, column: str) -> None:
     )
     if len(names) > 1:
         warn(
+            "mixed-groups",
             f"All of the groups {listing(sorted(names))} are taken as healthy. Name the controls with "
-            "--group."
+            "--group.",
         )
 
 

@@ -144,8 +144,8 @@ class Run:
         if not all((self.out / name).is_file() for name in earlier["outputs"]):
             return None
         log.info("Nothing has changed since the last run into %s; --force redoes it.", self.out)
-        for message in earlier["warnings"]:
-            warn(message)
+        for code, text in zip(earlier["warning_codes"], earlier["warnings"], strict=True):
+            warn(code, text)
         (self.out / REPORT).touch()
         return Report(**earlier)
 
@@ -193,7 +193,7 @@ class Run:
             raise InputError(f"{name}: {error}{others}")
         for name, error in errors.items():
             self.metrics.setdefault("failed", {})[name] = error
-            warn(f"{name} failed: {error}")
+            warn("subject-failed", f"{name} failed: {error}")
 
     def record(
         self, names: Sequence[str], outcomes: Iterable[Outcome], description: str
@@ -219,7 +219,8 @@ class Run:
             inputs=[str(path) for path in self._inputs.values()],
             outputs=list(self._outputs),
             metrics=to_plain(self.metrics),
-            warnings=list(self.warnings),
+            warnings=[str(notice) for notice in self.warnings],
+            warning_codes=[notice.code for notice in self.warnings],
             resources=to_plain(self.meter.read()),
         )
         if page is not None:

@@ -136,7 +136,7 @@ def _first_pass(screening: Screening, members: dict[str, list[int]]) -> list[_Gr
         if not group.moments.count.any():
             raise InputError(f"{source.stack.path} has no positive definite matrix{whose}. Check the data.")
         if empty := np.count_nonzero(group.moments.count == 0):
-            warn(f"{empty:,} sites have no usable matrix{whose}, and so no mean.")
+            warn("no-mean", f"{empty:,} sites have no usable matrix{whose}, and so no mean.")
     if len(sample) == 2 and not (sample[0].moments.count * sample[1].moments.count).any():
         raise InputError(f"{source.stack.path}: the two groups have no site in common. Check the data.")
     return sample
@@ -145,8 +145,9 @@ def _first_pass(screening: Screening, members: dict[str, list[int]]) -> list[_Gr
 def _can_shrink(source: MatrixStack, sample: list[_Group], known: Array | None) -> bool:
     if (sites := min(np.count_nonzero(group.moments.count) for group in sample)) < LEAST_SITES:
         warn(
+            "too-few-elements",
             f"Shrinkage borrows from other sites, and needs at least {LEAST_SITES}; there are {sites}. "
-            "The result is the plain log-Euclidean mean."
+            "The result is the plain log-Euclidean mean.",
         )
         return False
     if known is None and min(group.moments.count.max() for group in sample) < 2:
@@ -187,9 +188,10 @@ def _affine(screening: Screening, group: _Group, metrics: dict[str, Any]) -> Arr
     metrics |= {"iterations": descent.iterations, "converged": not descent.unconverged}
     if descent.unconverged:
         warn(
+            "not-converged",
             f"The affine mean had not settled at {descent.unconverged:,} sites after {descent.iterations} "
             f"steps; it may be {descent.gradient.max():.1g} from the true one. Nearly singular matrices "
-            "cause this: leave them out with --min-eigenvalue."
+            "cause this: leave them out with --min-eigenvalue.",
         )
     return descent.mean
 
@@ -211,8 +213,9 @@ def _write_mean(
         metrics |= {"risk": fit.risk, "risk_log_euclidean": fit.plain_risk}
         if fit.risk < 0:
             warn(
+                "negative-risk",
                 "The estimated risk is below zero: it is unbiased, and the true one is too near zero to "
-                "measure. The sites differ by little more than noise, so all get nearly the same mean."
+                "measure. The sites differ by little more than noise, so all get nearly the same mean.",
             )
     elif estimator == "affine":
         mean = _affine(screening, group, metrics)

@@ -119,7 +119,10 @@ class Screening:
         ids, path = self.source.stack.ids, self.source.stack.path
         scales = {ids[row]: scale for row, scale in sorted(self.scales.items()) if scale > 0}
         if self.source.sites > 1 and (odd := in_other_units(scales)):
-            warn(f"{path}: the tensors of {odd} seem to be in other units than the rest. Rescale them.")
+            warn(
+                "units-differ",
+                f"{path}: the tensors of {odd} seem to be in other units than the rest. Rescale them.",
+            )
         for counts, reason in (
             (self.missing, "with no data"),
             (self.failed, "as failed fits, with an eigenvalue that is negative, clipped or not finite"),
@@ -128,4 +131,4 @@ class Screening:
                 subjects = listing(
                     f"{ids[row]} ({count:,})" for row, count in sorted(counts.items()) if count
                 )
-                warn(f"Left out {reason}: {total:,} matrices, of subjects {subjects}.")
+                warn("matrices-left-out", f"Left out {reason}: {total:,} matrices, of subjects {subjects}.")
