@@ -20,7 +20,7 @@ from frugal_cli.runtime.errors import InputError
 OFF_Z = 2.0
 _SUMMARY_VOXELS = 8_192
 # In the reference's spreads. Healthy brains differ by a small part of either.
-_MOST_SHIFT, _MOST_RATIO = 1.0, 2.0
+_MAX_SHIFT, _MAX_RATIO = 1.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ def summarise(scan: Scan) -> Scaling:
 def unit_mismatches(features: list[str], own: Scaling, usual: Scaling) -> list[str]:
     """A sentence for each feature whose values lie far from the usual ones."""
     ratios = own.spread / usual.spread
-    odd = (np.abs(own.centre - usual.centre) > _MOST_SHIFT * usual.spread) | (ratios > _MOST_RATIO)
-    odd |= ratios < 1 / _MOST_RATIO
+    odd = (np.abs(own.centre - usual.centre) > _MAX_SHIFT * usual.spread) | (ratios > _MAX_RATIO)
+    odd |= ratios < 1 / _MAX_RATIO
     return [
         f"{features[m]} has median {own.centre[m]:.3g} and spread {own.spread[m]:.3g}, against "
         f"{usual.centre[m]:.3g} and {usual.spread[m]:.3g} in the reference. It may be in other units: "

@@ -37,7 +37,7 @@ def classify_subjects(controls: Array, patients: Array) -> dict[str, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class LesionTally:
+class LesionCounts:
     """Adds up over subjects in bounded memory. `counts` (2, bins) are healthy and lesion voxels by score."""
 
     bins: Array
@@ -48,7 +48,7 @@ class LesionTally:
     false_positives: int
 
     @classmethod
-    def of(cls, scores: Array, flagged: Array, truth: Array, indices: Array, grid: Grid) -> "LesionTally":
+    def of(cls, scores: Array, flagged: Array, truth: Array, indices: Array, grid: Grid) -> "LesionCounts":
         # The bits of positive floats rise with their values.
         codes = np.maximum(scores, 0, dtype=np.float32).view(np.int32) >> _DROPPED_BITS
         lowest = int(codes.min())
@@ -61,7 +61,7 @@ class LesionTally:
         counts = np.array([every - lesion, lesion])[:, used]
         return cls(used + lowest, counts, dice, len(found), int(found.sum()), int(flagged.sum() - hits.sum()))
 
-    def __add__(self, other: "LesionTally") -> "LesionTally":
+    def __add__(self, other: "LesionCounts") -> "LesionCounts":
         bins, places = np.unique(np.r_[self.bins, other.bins], return_inverse=True)
         counts = np.array([np.bincount(places, row) for row in np.hstack([self.counts, other.counts])])
         totals = (
@@ -69,7 +69,7 @@ class LesionTally:
             self.found + other.found,
             self.false_positives + other.false_positives,
         )
-        return LesionTally(bins, counts, self.dice + other.dice, *totals)
+        return LesionCounts(bins, counts, self.dice + other.dice, *totals)
 
     def metrics(self) -> dict[str, float]:
         """Voxels are pooled over subjects; Dice is the mean over those with a lesion."""

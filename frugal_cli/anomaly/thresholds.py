@@ -6,7 +6,7 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 
-LEAST_ALPHA, MOST_ALPHA = 1e-5, 0.5
+MIN_ALPHA, MAX_ALPHA = 1e-5, 0.5
 _RUNGS = 220
 
 
@@ -21,7 +21,7 @@ class Calibration:
 
     @classmethod
     def of(cls, scores: Array, source: str) -> "Calibration":
-        alphas = np.geomspace(LEAST_ALPHA, MOST_ALPHA, _RUNGS)
+        alphas = np.geomspace(MIN_ALPHA, MAX_ALPHA, _RUNGS)
         return cls(alphas, np.quantile(np.sort(scores).astype(float), 1 - alphas), len(scores), source)
 
     def threshold(self, alpha: float) -> float:

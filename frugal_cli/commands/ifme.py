@@ -40,7 +40,7 @@ def ifme(
 ) -> Summary:
     """Average directions, axes or ODFs, one subject at a time.
 
-    STACK is an array of subjects × [sites ×] k, a table with a vector in each row, a cohort of vector or
+    STACK is an array of subjects × [elements ×] k, a table with a vector in each row, a cohort of vector or
     ODF images on one grid, or a folder from `frugal embed`. Writes `mean`, `dispersion` (the root mean
     square angle to it; files hold radians), `count`, and the state that --update goes on from. The mean
     is stored as the input was: a density for densities, a square root for `embed`'s.
@@ -75,7 +75,7 @@ def ifme(
     added = f" ({metrics['subjects_added']:,} new)" if update else ""
     summary = (
         f"The {metrics['estimator']} mean of {metrics['subjects']:,} subjects{added}, at "
-        f"{metrics['sites']:,} site(s) in {metrics['dimension']:,} dimensions. Dispersion: "
+        f"{metrics['sites']:,} element(s) in {metrics['dimension']:,} dimensions. Dispersion: "
         f"{math.degrees(metrics['dispersion']):.3g}°."
     )
     if compare_batch:

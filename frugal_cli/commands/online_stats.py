@@ -61,7 +61,7 @@ def online_stats(
     \b
     frugal online-stats first.tsv --feature fa --groups patient,control --covariates age -o stats
     frugal online-stats later.tsv --update stats -o stats
-    frugal online-stats --merge site1 --merge site2 -o both
+    frugal online-stats --merge element1 --merge element2 -o both
 
     References: Welford 1962, Technometrics 4:419; Chan, Golub and LeVeque 1983, Am Stat 37:242.
     """
@@ -84,6 +84,7 @@ def online_stats(
     metrics = report.metrics
     sizes = "".join(f"; {name} {size}" for name, size in metrics["groups"].items())
     summary = (
-        f"{metrics['subjects']} subjects ({metrics['added']} read now{sizes}) at {metrics['sites']:,} sites."
+        f"{metrics['subjects']} subjects ({metrics['added']} read now{sizes}) "
+        f"at {metrics['sites']:,} elements."
     )
     return report, summary

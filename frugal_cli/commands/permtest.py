@@ -16,7 +16,8 @@ def _summary(metrics: dict[str, Any], statistic: str, alpha: float) -> str:
         draws = f"all {metrics['draws'] + 1:,} arrangements"
     if "p_value" not in metrics:
         return (
-            f"{groups}, {statistic}, {draws}.\nOf {metrics['sites']:,} sites, {metrics['significant_fwe']:,} "
+            f"{groups}, {statistic}, {draws}.\n"
+            f"Of {metrics['sites']:,} elements, {metrics['significant_fwe']:,} "
             f"pass FWE and {metrics['significant_fdr']:,} pass FDR at {alpha:g}. "
             f"The smallest FWE p is {metrics['smallest_p_fwe']:.3g}."
         )

@@ -31,7 +31,7 @@ def _summary(metrics: dict[str, Any]) -> str:
     size = metrics["matrix_size"]
     lines = [
         f"The {metrics['estimator']} mean of {metrics['subjects']} subjects' {size} × {size} matrices "
-        f"at {metrics['sites']:,} site(s)."
+        f"at {metrics['sites']:,} element(s)."
     ]
     for name, fit in metrics.get("groups", {"": metrics}).items():
         if fit.get("lambda") is not None:
@@ -84,7 +84,7 @@ def shrink_fm(
         typer.Option(
             metavar="A|FILE",
             help="The variance of one subject's logarithm, in each coordinate: a number, or a .npy or an "
-            "image with one a site.  [default: estimated]",
+            "image with one an element.  [default: estimated]",
         ),
     ] = None,
     min_eigenvalue: Annotated[
@@ -103,9 +103,9 @@ def shrink_fm(
 ) -> Summary:
     """Average tensors or SPD matrices, with shrinkage for small groups.
 
-    STACK is an array of subjects × [sites ×] n × n, a cohort of tensor images on one grid, or a table of
+    STACK is an array of subjects × [elements ×] n × n, a cohort of tensor images on one grid, or a table of
     tensors along tracts. Writes `mean` (or `mean_GROUP`) in the input's format, with its `fa` and `md`
-    and each site's `shrinkage`. Two groups also get a permutation test, overall and at each site: of the
+    and each element's `shrinkage`. Two groups also get a permutation test, overall and per element: of the
     shrunk means under sure, and else of the log-Euclidean ones.
 
     \b

@@ -12,17 +12,17 @@ import numpy as np
 from frugal_cli.inference.statistics.t_statistics import squared_error
 from frugal_cli.runtime.arrays import Array
 
-_BLOCK_SITES = 2**14
+_BLOCK_ELEMENTS = 2**14
 _SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """What is kept of some subjects' values y (sites,) and covariates x (c,).
+    """What is kept of some subjects' values y (elements,) and covariates x (c,).
 
     The mean of y is `origin + offset`, where `origin` is the first value seen, so that a large mean
-    costs no digits. `yy` (sites,), `xy` (c, sites) and `xx` (c, c, ·) are centred sums of products.
-    `count` (·,), `x_mean` (c, ·) and `xx` have one entry for all sites until a value is missing.
+    costs no digits. `yy` (elements,), `xy` (c, elements) and `xx` (c, c, ·) are centred sums of products.
+    `count` (·,), `x_mean` (c, ·) and `xx` have one entry for all elements until a value is missing.
     """
 
     count: Array
@@ -34,9 +34,9 @@ class Moments:
     xy: Array
 
     @classmethod
-    def empty(cls, sites: int, covariates: int) -> "Moments":
+    def empty(cls, elements: int, covariates: int) -> "Moments":
         c = covariates
-        shapes = [(1,), (sites,), (sites,), (sites,), (c, 1), (c, c, 1), (c, sites)]
+        shapes = [(1,), (elements,), (elements,), (elements,), (c, 1), (c, c, 1), (c, elements)]
         return cls(*map(np.zeros, shapes))
 
     def arrays(self) -> dict[str, Array]:
@@ -65,8 +65,8 @@ class Moments:
         count, x_step = self.count + 1, covariates[:, None] - self.x_mean
         if not self.count.all():
             np.copyto(self.origin, values, where=self.count == 0)
-        for start in range(0, len(values), _BLOCK_SITES):
-            block = slice(start, start + _BLOCK_SITES)
+        for start in range(0, len(values), _BLOCK_ELEMENTS):
+            block = slice(start, start + _BLOCK_ELEMENTS)
             own = block if len(count) > 1 else slice(None)
             step = values[block] - self.origin[block] - self.offset[block]
             self.offset[block] += step / count[own]
@@ -96,15 +96,15 @@ class Moments:
             self.xy + other.xy + weight * step * x_step,
         )
 
-    def take(self, sites: Array | slice) -> "Moments":
-        """At some sites, in that order."""
+    def take(self, elements: Array | slice) -> "Moments":
+        """At some elements, in that order."""
         return Moments(
-            *(a if a.shape[-1] < len(self.origin) else a[..., sites] for a in self.arrays().values())
+            *(a if a.shape[-1] < len(self.origin) else a[..., elements] for a in self.arrays().values())
         )
 
-    def gather(self, sites: Array) -> "Moments":
-        """As `take`, with no subjects where the site is -1."""
-        taken, known = self.take(sites), sites >= 0
+    def gather(self, elements: Array) -> "Moments":
+        """As `take`, with no subjects where the element is -1."""
+        taken, known = self.take(elements), elements >= 0
         return taken if known.all() else Moments(*(array * known for array in taken.arrays().values()))
 
     def widen(self, placement: Array) -> "Moments":
@@ -115,7 +115,7 @@ class Moments:
 
 @np.errstate(all="ignore")
 def welch_t(first: Moments, second: Moments) -> Array:
-    """Welch's t for the first group minus the second: 0 at a constant site, NaN for too few subjects."""
+    """Welch's t for the first group minus the second: 0 at a constant element, NaN for too few subjects."""
     error = squared_error(first.count, second.count, first.yy, second.yy, welch=True)
     difference = first.minus(second)
     t = np.where(difference == 0, 0, difference / np.sqrt(error))
@@ -158,13 +158,13 @@ def _regress_block(groups: Sequence[Moments]) -> Array:
 
 @np.errstate(all="ignore")
 def regress(groups: Sequence[Moments]) -> tuple[Array, Array]:
-    """Least-squares coefficients and their t, (terms, sites); NaN where they are not determined.
+    """Least-squares coefficients and their t, (terms, elements); NaN where they are not determined.
 
     The terms are the last group's intercept, each other group's difference from it, and the slopes.
     """
-    sites = len(groups[0].origin)
-    result = np.empty((2, len(groups) + len(groups[0].xy), sites))
-    for start in range(0, sites, _BLOCK_SITES):
-        block = slice(start, start + _BLOCK_SITES)
+    elements = len(groups[0].origin)
+    result = np.empty((2, len(groups) + len(groups[0].xy), elements))
+    for start in range(0, elements, _BLOCK_ELEMENTS):
+        block = slice(start, start + _BLOCK_ELEMENTS)
         result[..., block] = _regress_block([group.take(block) for group in groups])
     return result[0], result[1]

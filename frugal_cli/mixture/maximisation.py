@@ -12,8 +12,8 @@ from frugal_cli.runtime.jit import kernel
 
 # Relative to the standardised features, so it means the same for MD as for T1w.
 SCALE_FLOOR = 1e-6
-LEAST_DOF, MOST_DOF = 0.5, 200.0
-_LEAST_WEIGHT = 1e-12
+MIN_DOF, MAX_DOF = 0.5, 200.0
+_MIN_WEIGHT = 1e-12
 _SWEEPS = 3
 
 
@@ -53,8 +53,8 @@ def _solve_dof(gaps: Array) -> Array:
     dof = np.empty_like(gaps)
     for k in range(gaps.shape[0]):
         for m in range(gaps.shape[1]):
-            solved = 2 * invert_digamma_gap(max(gaps[k, m], 0.5 / MOST_DOF))
-            dof[k, m] = min(max(solved, LEAST_DOF), MOST_DOF)
+            solved = 2 * invert_digamma_gap(max(gaps[k, m], 0.5 / MAX_DOF))
+            dof[k, m] = min(max(solved, MIN_DOF), MAX_DOF)
     return dof
 
 
@@ -69,7 +69,7 @@ def maximise(statistics: Statistics, previous: Mixture) -> Mixture:
     scatters = statistics.moments[:, :, 1:, 1:] / totals[:, :, None, None]
     scatters -= centres[:, :, :, None] * centres[:, :, None, :]
     scatters += SCALE_FLOOR * np.eye(previous.features)
-    weights = np.maximum(statistics.mass / statistics.mass.sum(), _LEAST_WEIGHT)
+    weights = np.maximum(statistics.mass / statistics.mass.sum(), _MIN_WEIGHT)
     if previous.dof is None:
         scales, axes = np.linalg.eigh(scatters[:, 0])
         return Mixture(weights, centres[:, 0], axes[:, :, ::-1], np.maximum(scales[:, ::-1], SCALE_FLOOR))

@@ -21,7 +21,7 @@ from frugal_cli.runtime.workers import SERIAL, Workers
 BATCH = 16_384
 STARTS = 6
 STEPS_PER_ROUND = 32
-MOST_ROUNDS = 100
+MAX_ROUNDS = 100
 # The gain in log-likelihood per voxel over a round below which the fit has converged.
 TOLERANCE = 1e-4
 _STEP_DECAY = 0.6
@@ -80,7 +80,7 @@ def refine(mixture: Mixture, sample: Array) -> Fit:
     steps = _steps(mixture, batches)
     trace: list[float] = []
     wanted, best = mixture.components, -np.inf
-    for round_number in range(MOST_ROUNDS):
+    for round_number in range(MAX_ROUNDS):
         mixtures, statistics = zip(*itertools.islice(steps, STEPS_PER_ROUND), strict=True)
         mixture = maximise(reduce(add, statistics), mixtures[-1])
         trace.append(float(mixture.log_density(sample).mean(dtype=float)))

@@ -12,7 +12,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-MOST_COMPONENTS = 24
+MAX_COMPONENTS = 24
 VOXELS = 65_536
 
 
@@ -39,7 +39,7 @@ def slope_of_largest(parameters: Array, log_likelihoods: Array) -> float:
 
 
 def select_components(
-    sample: Array, family: str, *, most: int = MOST_COMPONENTS, seed: int = 0, workers: Workers = SERIAL
+    sample: Array, family: str, *, most: int = MAX_COMPONENTS, seed: int = 0, workers: Workers = SERIAL
 ) -> tuple[Selection, Mixture]:
     """The size that maximises log-likelihood − 2 × slope × parameters, and its fit.
 

@@ -46,13 +46,13 @@ class Lesions:
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """What subjects share. `points` are those of `volume[mask]`, and `sites` those where a lesion may lie."""
+    """What subjects share. `points` are those of `volume[mask]`; lesions lie at `lesion_centres`."""
 
     template: Template
     grid: Grid
     mask: Array
     points: Array
-    sites: Array
+    lesion_centres: Array
 
     @classmethod
     def of(cls, template: Template, resolution_mm: float) -> "Anatomy":
@@ -64,8 +64,8 @@ class Anatomy:
         grid = Grid(tuple(int(size) + 1 for size in (high - low) // resolution_mm), affine, brain.grid.space)
         mask = (sample(brain.data, brain.grid, voxel_positions(grid), order=1) > 0.5).reshape(grid.shape)
         depth = ndimage.distance_transform_edt(brain.data > 0.5, sampling=brain.grid.spacing)
-        sites = voxel_positions(brain.grid, (depth > _LESION_DEPTH_MM) & (template.white.data > 0.5))
-        return cls(template, grid, mask, voxel_positions(grid, mask), sites)
+        centres = voxel_positions(brain.grid, (depth > _LESION_DEPTH_MM) & (template.white.data > 0.5))
+        return cls(template, grid, mask, voxel_positions(grid, mask), centres)
 
     def volume(self, values: Array) -> Array:
         volume = np.zeros(self.grid.shape, values.dtype, order="F")
@@ -119,7 +119,7 @@ def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Gen
     labels = _add_nuclei(features, points, rng)
     lesion = np.zeros(len(points), bool)
     if lesions:
-        for centre in rng.choice(anatomy.sites, lesions.count):
+        for centre in rng.choice(anatomy.lesion_centres, lesions.count):
             lesion |= np.linalg.norm(anatomy.points - centre, axis=1) <= lesions.radius_mm
         features[lesion] *= 1 + lesions.contrast * _LESION
     features *= 1 + 0.012 * _smooth_field(anatomy.points, 10, 3, rng)

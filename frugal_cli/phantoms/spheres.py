@@ -15,7 +15,7 @@ def wrapped_normal(generator: np.random.Generator, mean: Array, deviation: float
 def varying_groups(
     generator: np.random.Generator, sizes: tuple[int, int], shape: tuple[int, int], gap: float
 ) -> Array:
-    """Two groups' points (subjects, sites, k), which vary along six modes and a little in every direction.
+    """Two groups' points (subjects, elements, k), which vary along six modes and a little in every direction.
 
     The groups' means lie `gap` standard deviations apart along the second mode.
     """

@@ -9,13 +9,13 @@ _DIFFUSIVITY = 0.75e-3
 
 
 def log_normal(generator: np.random.Generator, logs: Array, variances: Array | float, count: int) -> Array:
-    """Logarithms (count, sites, q) of draws from LN(exp(`logs`), A I), with A for all sites or for each."""
+    """Logarithms (count, elements, q) of draws from LN(exp(`logs`), A I), with one A, or one per element."""
     noise = generator.standard_normal((count, *logs.shape)) / spd.isometry(logs.shape[1])
     return np.asarray(logs + np.sqrt(np.reshape(variances, (-1, 1))) * noise)
 
 
 def fibre_logs(directions: Array, stretch: Array | float) -> Array:
-    """Logarithms (sites, 6) of tensors exp(`stretch`) times longer along unit `directions` than across."""
+    """Logarithms (elements, 6) of tensors exp(`stretch`) times longer along unit `directions` than across."""
     along = directions[:, :, None] * directions[:, None] - np.eye(3) / 3
     return spd.pack(np.log(_DIFFUSIVITY) * np.eye(3) + np.reshape(stretch, (-1, 1, 1)) * along)
 
@@ -29,7 +29,7 @@ def tract_logs(nodes: int, *, damage: float = 0.0) -> Array:
 
 
 def ring_logs(positions: Array, radius: float) -> Array:
-    """Mean logarithms at positions (sites, 3), around a bundle that circles the z axis at this radius."""
+    """Mean logarithms at positions (elements, 3), around a bundle that circles the z axis at this radius."""
     x, y, _ = positions.T
     distance = np.maximum(np.hypot(x, y), 1e-9)
     directions = np.column_stack([-y, x, np.zeros_like(x)]) / distance[:, None]
@@ -37,7 +37,7 @@ def ring_logs(positions: Array, radius: float) -> Array:
 
 
 def diffusion_signal(tensors: Array, bvals: Array, directions: Array) -> Array:
-    """exp(−b gᵀ D g), as (sites, volumes)."""
+    """exp(−b gᵀ D g), as (elements, volumes)."""
     products = spd.pack(directions[:, :, None] * directions[:, None]) * spd.isometry(6) ** 2
     return np.asarray(np.exp(-bvals * (tensors @ products.T)))
 

@@ -14,7 +14,7 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import to_plain
 
-MOST_ROWS = 60
+MAX_ROWS = 60
 
 
 def png_bytes(figure: Figure) -> bytes:
@@ -61,8 +61,8 @@ class Page:
 
     def table(self, columns: Mapping[str, Sequence[Any] | Array], caption: str = "") -> None:
         total = len(next(iter(columns.values())))
-        rows = list(zip(*(to_plain(values[:MOST_ROWS]) for values in columns.values()), strict=True))
-        note = f" The first {MOST_ROWS} of {total:,} rows." if total > MOST_ROWS else ""
+        rows = list(zip(*(to_plain(values[:MAX_ROWS]) for values in columns.values()), strict=True))
+        note = f" The first {MAX_ROWS} of {total:,} rows." if total > MAX_ROWS else ""
         self._blocks.append({"columns": list(columns), "rows": rows, "caption": caption + note})
 
     def render(self, report: Report) -> str:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from frugal_cli.anomaly.evaluation import LesionTally
+from frugal_cli.anomaly.evaluation import LesionCounts
 from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.scans import ScanFiles, scan_files
@@ -34,7 +34,7 @@ def _against_truth(maps: Path, patients: list[ScanFiles]) -> dict[str, Any]:
         )
         truth = patient.read_truth(scan)
         assert truth is not None
-        tallies.append(LesionTally.of(scores, flagged > 0, truth, scan.indices, scan.grid))
+        tallies.append(LesionCounts.of(scores, flagged > 0, truth, scan.indices, scan.grid))
     return sum(tallies[1:], tallies[0]).metrics()
 
 

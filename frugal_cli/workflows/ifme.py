@@ -1,4 +1,4 @@
-"""The mean of directions, axes or densities, on one sphere or on one a site."""
+"""The mean of directions, axes or densities, on one sphere or on one an element."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,13 +41,13 @@ class _Sample:
 
     @cached_property
     def _kept(self) -> Array:
-        points = np.empty((len(self.rows), self.source.sites, self.source.dimension))
+        points = np.empty((len(self.rows), self.source.elements, self.source.dimension))
         for place, (_, point) in enumerate(self.source.read(self.rows, self.workers)):
             points[place] = point
         return points
 
     def passes(self) -> Iterator[tuple[Array, Array]]:
-        if len(self.rows) * self.source.sites * self.source.dimension <= _KEPT_VALUES:
+        if len(self.rows) * self.source.elements * self.source.dimension <= _KEPT_VALUES:
             yield self._kept, self.weights[self.rows]
         else:
             for row, point in self.source.read(self.rows, self.workers):
@@ -58,7 +58,7 @@ class _Sample:
             try:
                 mean.add(point, float(self.weights[row]))
             except sphere.AntipodalError as error:
-                raise self.source.antipodal(row, error.site) from None
+                raise self.source.antipodal(row, error.element) from None
 
 
 def ifme(
@@ -79,7 +79,7 @@ def ifme(
     update: PathLike | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
-    """Write each site's `mean`, its `dispersion` in radians, and the state that `update` goes on from.
+    """Write each element's `mean`, its `dispersion` in radians, and the state that `update` goes on from.
 
     `estimator` and `kind` default to those saved in `update`, else to "incremental" and "direction".
     `weights` names a column. docs/sphere-statistics.md describes the outputs.
@@ -142,7 +142,7 @@ def _estimate(
             maps["batch_distance"] = sphere.angle(maps["mean"], _batch(run, sample).mean, axial=sample.axial)
             run.metrics["batch_distance"] = maps["batch_distance"].max()
     except sphere.AntipodalError as error:
-        raise source.antipodal(sample.rows[error.sample or 0], error.site) from None
+        raise source.antipodal(sample.rows[error.sample or 0], error.element) from None
     if not maps["count"].any():
         raise InputError(f"Every vector of {source.stack.path} is zero or not finite. Check the data.")
     source.report()
@@ -179,16 +179,16 @@ def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -
 
 def _extrinsic(sample: _Sample, saved: SavedPoints) -> tuple[dict[str, Array], dict[str, Array]]:
     source = sample.source
-    values = source.sites * source.dimension ** (1 + sample.axial)
+    values = source.elements * source.dimension ** (1 + sample.axial)
     limits.require_within(source.stack.path, values, limits.ARRAY_VALUES_PER_SUBJECT // 4, "sums to keep")
-    total = Resultant.empty(source.sites, source.dimension, axial=sample.axial)
+    total = Resultant.empty(source.elements, source.dimension, axial=sample.axial)
     if saved.files:
         total = Resultant(saved.array("sums", total.sums.shape), saved.array("tally", total.tally.shape))
     sample.feed(total)
     mean, dispersion = total.solve()
     if undefined := np.count_nonzero((total.count > 0) & ~mean.any(axis=1)):
         cure = "" if sample.axial else " If x and -x mean the same, use --kind axis."
-        problem = f"{source.stack.path}: at {undefined:,} site(s) the vectors cancel, as antipodal ones do"
+        problem = f"{source.stack.path}: at {undefined:,} element(s) the vectors cancel, as antipodal ones do"
         if not mean.any():
             raise InputError(f"{problem}, so there is no mean.{cure}")
         warn("no-mean", f"{problem}, so those have no mean.{cure}")
@@ -202,7 +202,7 @@ def _batch(run: Run, sample: _Sample) -> RunningMean:
     if descent.unconverged:
         warn(
             "not-converged",
-            f"The batch mean had not settled at {descent.unconverged:,} sites after {descent.iterations} "
+            f"The batch mean had not settled at {descent.unconverged:,} elements after {descent.iterations} "
             "steps. Their vectors are too spread out to have a clear mean.",
         )
     return descent.fit
@@ -214,7 +214,7 @@ def _intrinsic(
     if estimator == "batch":
         fit = _batch(run, sample)
     else:
-        fit = RunningMean.empty(sample.source.sites, sample.source.dimension, axial=sample.axial)
+        fit = RunningMean.empty(sample.source.elements, sample.source.dimension, axial=sample.axial)
         if saved.files:
             fit.mean, fit.tally[:3] = (
                 saved.array("mean", fit.mean.shape),
@@ -241,10 +241,10 @@ def _write(run: Run, source: PointStack, maps: dict[str, Array]) -> None:
     if source.kind == "axis":
         maps["mean"] = sphere.upright(maps["mean"])
     if empty := np.count_nonzero(maps["count"] == 0):
-        warn("no-mean", f"{empty:,} sites have no usable vector, and so no mean.")
+        warn("no-mean", f"{empty:,} elements have no usable vector, and so no mean.")
     run.metrics |= {
         "kind": source.kind,
-        "sites": source.sites,
+        "sites": source.elements,
         "dimension": source.dimension,
         "missing_vectors": sum(source.missing.values()),
         "dispersion": np.sqrt(np.nanmean(maps["dispersion"] ** 2)),
@@ -252,4 +252,4 @@ def _write(run: Run, source: PointStack, maps: dict[str, Array]) -> None:
     source.write(run.output, "mean", source.as_stored(maps["mean"]))
     for name, values in maps.items():
         if name != "mean":
-            source.write_sites(run.output, name, values)
+            source.write_elements(run.output, name, values)

@@ -24,7 +24,7 @@ from frugal_cli.workflows.shared.run import Run
 
 _DEFAULT_COMPONENTS = 10
 _MODE_DEVIATIONS = 2
-_LEAST_IN_GROUP = 3
+_MIN_IN_GROUP = 3
 _RATES = ("accuracy", "sensitivity", "specificity")
 
 
@@ -73,7 +73,7 @@ def ipga(
         )
         run.add_inputs(source.stack.files)
         run.add_saved_state(saved.files)
-        members = {} if groups is None else source.stack.groups(group_by, groups, least=_LEAST_IN_GROUP)
+        members = {} if groups is None else source.stack.groups(group_by, groups, least=_MIN_IN_GROUP)
         require_independent(source.stack.ids, members, source.stack.path)
         rows = sorted(itertools.chain(*members.values())) or list(range(len(source.stack)))
         fresh = saved.new_rows(source, rows)
@@ -135,19 +135,19 @@ def _check_options(
 
 
 def _open_model(source: PointStack, saved: SavedPoints, count: int) -> IncrementalPGA:
-    shape, axial = (source.sites, source.dimension), source.kind == "axis"
+    shape, axial = (source.elements, source.dimension), source.kind == "axis"
     if not saved.files:
         return IncrementalPGA.empty(*shape, count + SPARE_COMPONENTS, axial=axial)
     points, rank, _ = map(int, saved.array("counts", (3,)))
     require_range(f"The rank saved in {saved.files[0]}", rank, 1, 2 * limits.COMPONENTS)
     model = IncrementalPGA.empty(*shape, rank, axial=axial)
     basis = saved.array("basis", (None, *shape))[: len(model.basis)]
-    if min(count, source.sites * source.dimension) > model.rank:
+    if min(count, source.elements * source.dimension) > model.rank:
         raise InputError(
             f"{saved.files[0]} keeps {model.rank} components, not {count}. Ask for fewer, or start afresh."
         )
     model.running.mean = saved.array("mean", shape)
-    model.running.tally[:3] = saved.array("tally", (3, source.sites))
+    model.running.tally[:3] = saved.array("tally", (3, source.elements))
     model.basis[: len(basis)], model.scatter = basis, saved.array("scatter", (len(basis), len(basis)))
     model.points = points
     return model
@@ -171,13 +171,13 @@ def _fit_incrementally(
             if point.any():
                 model.add(point)
         except sphere.AntipodalError as error:
-            raise source.antipodal(row, error.site) from None
+            raise source.antipodal(row, error.element) from None
     return model.analysis(count)
 
 
 def _load(run: Run, source: PointStack, rows: list[int]) -> tuple[list[int], Array]:
     """The rows that have any data, and their points."""
-    points, present = np.empty((len(rows), source.sites, source.dimension)), list[int]()
+    points, present = np.empty((len(rows), source.elements, source.dimension)), list[int]()
     for row, point in source.read(rows, run.workers):
         if point.any():
             points[len(present)] = point
@@ -192,7 +192,7 @@ def _fit(run: Run, source: PointStack, rows: list[int], method: str, count: int)
     try:
         return METHODS[method](points, count, axial=source.kind == "axis")
     except sphere.AntipodalError as error:
-        raise source.antipodal(present[error.sample or 0], error.site) from None
+        raise source.antipodal(present[error.sample or 0], error.element) from None
 
 
 def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
@@ -209,7 +209,7 @@ def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
 
 def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) -> dict[int, Array]:
     """The scores of the rows that have any data, from a pass that also checks their spread."""
-    scores, spread = {}, np.zeros(source.sites, bool)
+    scores, spread = {}, np.zeros(source.elements, bool)
     least_cosine = np.sqrt(0.5) if analysis.axial else 0
     centre = sphere.normalize(analysis.mean)
     for row, point in source.read(rows, run.workers):
@@ -219,7 +219,7 @@ def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) ->
             if point.any():
                 scores[row] = analysis.scores(point[None])[0]
         except sphere.AntipodalError as error:
-            raise source.antipodal(row, error.site) from None
+            raise source.antipodal(row, error.element) from None
     if spread.any():
         source.warn_of_spread(int(spread.sum()))
     return scores
@@ -227,9 +227,9 @@ def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) ->
 
 def _with_data(source: PointStack, members: dict[str, list[int]]) -> dict[str, list[int]]:
     kept = {name: source.with_data(rows) for name, rows in members.items()}
-    if few := [name for name, rows in kept.items() if len(rows) < _LEAST_IN_GROUP]:
+    if few := [name for name, rows in kept.items() if len(rows) < _MIN_IN_GROUP]:
         raise InputError(
-            f"{source.stack.path}: under {_LEAST_IN_GROUP} subjects have data in {listing(few)}. Add some."
+            f"{source.stack.path}: under {_MIN_IN_GROUP} subjects have data in {listing(few)}. Add some."
         )
     return kept
 
@@ -242,7 +242,7 @@ def _write(
     run.metrics |= {
         "kind": source.kind,
         "sh_basis": source.sh_basis,
-        "sites": source.sites,
+        "sites": source.elements,
         "dimension": source.dimension,
         "missing_vectors": sum(source.missing.values()),
         "components": len(shares),
@@ -291,7 +291,8 @@ def _classify(
             )
         except sphere.AntipodalError as error:
             raise InputError(
-                f"{source.stack.path} has antipodal vectors at site index {error.site}. If x and -x mean the "
+                f"{source.stack.path} has antipodal vectors at element {error.element}. "
+                "If x and -x mean the "
                 "same, use --kind axis."
             ) from None
         tested = [held_out(len(members[name]), fraction) for name in (control, case)]

@@ -26,7 +26,7 @@ from frugal_cli.workflows.shared.run import Run
 _MIXED_R_HAT = 1.1
 _ALPHA = 0.05
 # Draws × landmarks: the posterior is held in memory, at up to 72 bytes for each.
-_MOST_LANDMARK_DRAWS = 20_000_000
+_MAX_LANDMARK_DRAWS = 20_000_000
 
 
 def _choose_groups(
@@ -50,14 +50,14 @@ def _choose_groups(
     return {name: groups[name] for name in order}
 
 
-def _require_variation(study: _landmarks.Study) -> None:
+def _require_variation(study: _landmarks.AlignedShapes) -> None:
     if np.ptp(study.shapes, axis=0).max() <= 1e-9 * np.ptp(study.shapes[0], axis=0).max():
         raise InputError(
             f"Every subject of {study.landmarks.source} has the same shape. Check that they are not copies."
         )
 
 
-def _unbiased_momenta(run: Run, study: _landmarks.Study, weights: str) -> Array:
+def _unbiased_momenta(run: Run, study: _landmarks.AlignedShapes, weights: str) -> Array:
     """Momenta from the average of both groups.
 
     Those from the controls' average sum to zero over the controls alone, so relabelling them would
@@ -147,7 +147,7 @@ def landmark_detect(
         require_choice("--representation", representation, ("momentum", "position"))
         require_range("--permutations", permutations, 1, limits.PERMUTATIONS)
         landmarks = read_landmarks(files, participants)
-        require_range("--draws", draws, 200, _MOST_LANDMARK_DRAWS // len(landmarks.labels))
+        require_range("--draws", draws, 200, _MAX_LANDMARK_DRAWS // len(landmarks.labels))
         run.add_inputs(landmarks.files)
         members = _choose_groups(landmarks, group_by, groups, group)
         landmarks = landmarks.take([row for rows in members.values() for row in rows])

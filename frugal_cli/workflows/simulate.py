@@ -18,7 +18,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared.run import Run
 
-_MOST_SUBJECTS = 10_000
+_MAX_SUBJECTS = 10_000
 
 
 def _row(name: str, group: str) -> dict[str, Any]:
@@ -64,8 +64,8 @@ def simulate(
 ) -> Report:
     """Write a cohort of brain-like T1w, FA and MD maps whose patients have known lesions."""
     with Run("simulate", out, settings, locals()) as run:
-        require_range("--controls", controls, 1, _MOST_SUBJECTS)
-        require_range("--patients", patients, 0, _MOST_SUBJECTS)
+        require_range("--controls", controls, 1, _MAX_SUBJECTS)
+        require_range("--patients", patients, 0, _MAX_SUBJECTS)
         require_range("--resolution", resolution, 0.7, 12)
         require_range("--lesions", lesions, 0, 1000)
         require_range("--radius", radius, 0.5, 60)

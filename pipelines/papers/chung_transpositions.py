@@ -21,7 +21,7 @@ def p_value(statistic, values, method, draws, seed=0, alternative="greater"):
     """For two groups of one size, at a single site."""
     size, values = len(values) // 2, values[:, None]
     plan = make_plan("labels", size, size, method, draws, seed)
-    return permutation_test(statistic, values, observe(statistic, values), plan, alternative).sitewise.p[0]
+    return permutation_test(statistic, values, observe(statistic, values), plan, alternative).elementwise.p[0]
 
 
 def plain_walk(values, steps, random):

@@ -23,15 +23,15 @@ PAPER_TABLE_1 = [
 ]
 
 
-def algorithm_1(size, prior_variance, sites, repeats):
+def algorithm_1(size, prior_variance, elements, repeats):
     """The risks of the log-Euclidean mean, the recursive one, and SURE with estimated and with known A_i."""
-    generator, losses = np.random.default_rng([size, prior_variance, sites]), []
+    generator, losses = np.random.default_rng([size, prior_variance, elements]), []
     for _ in range(repeats):
-        truth = log_normal(generator, np.zeros((sites, 6)), prior_variance, 1)[0]
-        variances = generator.uniform(1, 5, sites)
+        truth = log_normal(generator, np.zeros((elements, 6)), prior_variance, 1)[0]
+        variances = generator.uniform(1, 5, elements)
         logs = log_normal(generator, truth, variances, size)
         estimates = estimate_logs(logs, spd.exp(logs.reshape(-1, 6)).reshape(logs.shape))
-        known = shrink(estimates[0], variances, np.full(sites, size)).logs
+        known = shrink(estimates[0], variances, np.full(elements, size)).logs
         losses.append(spd.squared_norm(np.array([*estimates, known]) - truth).mean(axis=1))
     return np.mean(losses, axis=0)
 
@@ -66,10 +66,10 @@ def main():
     options = parser.parse_args()
     header = f"{'':<22}{'log-Eucl.':>11}{'recursive':>11}{'SURE':>11}{'gain':>11}"
     print(f"Algorithm 1 (simulated). The paper reports gains of 20 to 40%.\n{header}{'A known':>11}")
-    for sites in options.sites:
+    for elements in options.elements:
         for prior in PRIOR_VARIANCES:
             for size in SIZES:
-                show(f"p={sites} λ={prior} N={size}", algorithm_1(size, prior, sites, options.repeats))
+                show(f"p={elements} λ={prior} N={size}", algorithm_1(size, prior, elements, options.repeats))
     print(f"\nTable 1 (public scan, simulated noise: 44 copies, 1,000 voxels), beside the paper's.\n{header}")
     logs = np.stack([spd.checked_log(copy, 1e-7)[0] for copy in noisy_copies(44)[1]])
     losses = subsample_losses(logs, SIZES, repeats=max(options.repeats // 5, 1), seed=0).mean(axis=1)

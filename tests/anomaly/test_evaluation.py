@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
-from frugal_cli.anomaly.evaluation import LesionTally, classify_subjects
+from frugal_cli.anomaly.evaluation import LesionCounts, classify_subjects
 from frugal_cli.runtime.grid import Grid
 
 
@@ -33,7 +33,7 @@ def test_voxel_figures_are_scikit_learns():
     scores = rng.lognormal(1.5 * truth * (np.arange(4000) < 500)).astype(np.float32)
     flagged = scores > 9
     first, second = (
-        LesionTally.of(*subject, np.arange(4000), grid)
+        LesionCounts.of(*subject, np.arange(4000), grid)
         for subject in zip(scores, flagged, truth, strict=True)
     )
     metrics = (first + second).metrics()

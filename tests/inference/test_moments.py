@@ -18,7 +18,7 @@ def fed(values, covariates):
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("offset", [0, 1e6, 1e9])
 def test_running_results_equal_the_batch(offset, gaps, cut, monkeypatch):
-    monkeypatch.setattr(moments, "_BLOCK_SITES", 3)
+    monkeypatch.setattr(moments, "_BLOCK_ELEMENTS", 3)
     random = np.random.default_rng(0)
     values, covariates = random.normal(size=(50, 7)) + offset, random.normal(size=(50, 2)) + np.array([60, 0])
     if gaps:

@@ -77,7 +77,7 @@ def test_a_column_of_formatted_numbers_is_not_dropped_in_silence(frugal, tmp_pat
     assert "plain numbers: the columns other" in frugal("permtest", table, "-o", tmp_path / "out").stderr
 
 
-def test_coded_sites_and_respelt_categories_are_pointed_out(frugal, tmp_path):
+def test_coded_elements_and_respelt_categories_are_pointed_out(frugal, tmp_path):
     study = STUDY.assign(
         site=np.arange(16) % 3 + 1, sex=[*"MMFF" * 2, *["male", "male", "female", "female"] * 2]
     )

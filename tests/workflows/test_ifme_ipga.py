@@ -18,7 +18,7 @@ from tests.workflows.group_studies import AFFINE, save_table
 from tests.workflows.mean_studies import ids, load, same_files, save_array, save_cohort, save_groups
 
 SAVED = Path(__file__).parents[1] / "saved"
-POINTS = cloud(0, 12, sites=24, deviation=0.2)[1]
+POINTS = cloud(0, 12, elements=24, deviation=0.2)[1]
 ESTIMATORS = ["incremental", "batch", "extrinsic"]
 
 
@@ -54,7 +54,7 @@ def test_the_batch_mean_is_compared_and_can_be_streamed(run, tmp_path, monkeypat
     "command", [["ifme"], ["ifme", "--estimator", "extrinsic"], ["ipga", "--components", 2]]
 )
 def test_two_parts_equal_one_run_and_nobody_counts_twice(run, tmp_path, command, kind):
-    points = np.abs(cloud(1, 70, sites=20, deviation=0.1)[1])
+    points = np.abs(cloud(1, 70, elements=20, deviation=0.1)[1])
     points[3, 2] = np.nan
     whole = run(*command, save_array(tmp_path, points), "--kind", kind, out="whole")
     first = run(*command, save_array(tmp_path, points[:50]), "--kind", kind)

@@ -201,7 +201,7 @@ def test_a_subject_out_of_reach_is_named_and_the_rest_are_saved(run, command):
 
 
 def test_an_average_that_has_not_converged_is_an_error(run, monkeypatch):
-    monkeypatch.setattr(landmark_average, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(landmark_average, "MAX_ITERATIONS", 1)
     result = run("landmark-average", CLEAN, code=1)
     assert "did not converge" in result.stderr and not (result.out / "average.tsv").exists()
 

@@ -25,9 +25,9 @@ from frugal_cli.runtime.workers import Workers
 FEW_CONTROLS = 20
 # About the error of a registration. A lone control, moved by this, stands in for another person.
 _DISPLACEMENT_MM = np.array([2.0, 2.0, 2.0])
-_LEAST_VOXELS = 27
+_MIN_VOXELS = 27
 # Up to this many controls, leaving one out by subtraction is too rough, and refitting costs little.
-_MOST_REFITS = 9
+_MAX_REFITS = 9
 
 T = TypeVar("T")
 # Replaces each control's array by a step's result, and gives those; the text describes the progress.
@@ -83,7 +83,7 @@ def _with_masses(domain: Domain, score: Callable[[T], Array], control: T) -> tup
 
 
 class SpatialLearner:
-    """Takes each control's values on `domain`, and sets them aside in `shelf` for the later passes.
+    """Takes each control's values on `domain`, and sets them aside in `scratch` for the later passes.
 
     An update keeps the `earlier` reference's domain and adds to its sums.
     """
@@ -93,11 +93,11 @@ class SpatialLearner:
         grid: Grid,
         through_transforms: bool,
         pooling_mm: float,
-        shelf: MutableMapping[str, Array],
+        scratch: MutableMapping[str, Array],
         earlier: SpatialReference | None = None,
     ) -> None:
         self._grid, self._through_transforms, self._pooling_mm = grid, through_transforms, pooling_mm
-        self._shelf, self._earlier = shelf, earlier
+        self._scratch, self._earlier = scratch, earlier
         working = working_grid(grid)
         self.domain = earlier.domain if earlier else Domain(working, np.arange(working.size))
         self._counts = np.zeros(len(self.domain), np.float32)
@@ -107,8 +107,8 @@ class SpatialLearner:
         """`values` (features, domain) are NaN outside the control's mask."""
         present = np.flatnonzero(~np.isnan(values[0]))
         self._counts[present] += 1
-        self._shelf[name] = values.take(present, axis=1)
-        self._shelf[f"{name}\tindices"] = present.astype(np.int32)
+        self._scratch[name] = values.take(present, axis=1)
+        self._scratch[f"{name}\tindices"] = present.astype(np.int32)
         self._names.append(name)
 
     def _learn_means(self, mixture: Mixture, scaling: Scaling, has_gain: Array) -> Means:
@@ -118,15 +118,15 @@ class SpatialLearner:
             if self._earlier
             else np.flatnonzero(2 * self._counts >= len(self._names))
         )
-        if len(kept) < _LEAST_VOXELS:
+        if len(kept) < _MIN_VOXELS:
             raise InputError(
                 "The controls' masks hardly overlap. --spatial needs them registered to one template."
             )
         counts, totals = self._counts[kept], np.zeros((mixture.features, len(kept)))
         for name in self._names:
             whole = np.full((mixture.features, len(self.domain)), np.nan, np.float32)
-            whole[:, self._shelf[f"{name}\tindices"]] = in_spreads(self._shelf[name], scaling)
-            self._shelf[name] = values = whole.take(kept, axis=1)
+            whole[:, self._scratch[f"{name}\tindices"]] = in_spreads(self._scratch[name], scaling)
+            self._scratch[name] = values = whole.take(kept, axis=1)
             np.add(totals, values, out=totals, where=~np.isnan(values[0]))
         if self._earlier:
             before = self._earlier.means
@@ -138,9 +138,9 @@ class SpatialLearner:
 
     def _advance(self, workers: Workers, step: Callable[[Array], Array], description: str) -> Iterator[Array]:
         """Replace each control's array by the step's result, and yield that."""
-        results = workers.map(step, (self._shelf[name] for name in self._names), where="here")
+        results = workers.map(step, (self._scratch[name] for name in self._names), where="here")
         for name, result in zip(self._names, track(results, description, len(self._names)), strict=True):
-            self._shelf[name] = result
+            self._scratch[name] = result
             yield result
 
     def finish(
@@ -156,19 +156,19 @@ class SpatialLearner:
         """The reference, the sample of left-out `scores` with the new controls added, and its calibration."""
         means, lone = self._learn_means(mixture, scaling, has_gain), len(controls) == 1
         if lone:
-            self._shelf[self._names[0]] = _displaced(means)
+            self._scratch[self._names[0]] = _displaced(means)
         # A lone control's stand-in is forgotten as soon as there are real controls to compare.
         earlier = self._earlier if self._earlier and len(self._earlier.control_masses) else None
         scores = scores if earlier else Reservoir.empty(1)
         masses = list(earlier.control_masses) if earlier else []
-        refitting = not self._earlier and 1 < len(controls) <= _MOST_REFITS
-        images = [self._shelf[name] for name in self._names] if refitting else []
+        refitting = not self._earlier and 1 < len(controls) <= _MAX_REFITS
+        images = [self._scratch[name] for name in self._names] if refitting else []
         advance = partial(self._advance, workers)
         covariances = _learn_spread(
             means, self._pooling_mm, advance, lone=lone, earlier=earlier.covariances if earlier else None
         )
         score: Callable[[Any], Array] = partial(covariances.score, member=True)
-        stored: Iterable[Any] = (self._shelf[name] for name in self._names)
+        stored: Iterable[Any] = (self._scratch[name] for name in self._names)
         if refitting:
             score, stored = partial(_scores_after_refit, means, self._pooling_mm, images), range(len(images))
         left_out = workers.map(partial(_with_masses, means.domain, score), stored, where="here")

@@ -17,10 +17,10 @@ from frugal_cli.runtime.workers import SERIAL, Workers
 
 # Of |Yᵀ residual| relative to |Yᵀ f|.
 TOLERANCE = 1e-12
-MOST_PASSES = 5_000
+MAX_PASSES = 5_000
 # A degree below the last is left once a pass removes less than this share of the squared error.
 _WORTHWHILE_GAIN = 1e-4
-_MOST_EARLY_PASSES = 30
+_MAX_EARLY_PASSES = 30
 _COLUMNS_A_BATCH = 8
 
 
@@ -67,7 +67,7 @@ def _refit(
     residual = target - gram(found)
     error, goal = squares - _dot(found, target + residual), TOLERANCE**2 * _dot(target, target)
     direction, size = residual.copy(), _dot(residual, residual)
-    for passes in range(MOST_PASSES if last else _MOST_EARLY_PASSES):
+    for passes in range(MAX_PASSES if last else _MAX_EARLY_PASSES):
         active = size > goal
         if not active.any():
             break

@@ -14,7 +14,7 @@ from frugal_cli.runtime.workers import SERIAL, Workers
 WEIGHTS = ("equal", "robust")
 # The average has converged when its RMS step, in radii, is below this.
 STEP_TOLERANCE = 1e-7
-MOST_ITERATIONS = 100
+MAX_ITERATIONS = 100
 OUTLIER_SCORE = 3.5
 _SUBJECTS_A_PIECE = 8
 _FAILURES_ALLOWED = 2
@@ -119,12 +119,12 @@ def average_shapes(
         steps.append(template.separation(template.matrix @ mean, np.zeros_like(mean)))
         tell("Iteration %d: the average moves by %.2g of its radius", len(steps), steps[-1])
         converged = steps[-1] <= STEP_TOLERANCE and tolerance == MISS_TOLERANCE
-        if converged or len(steps) >= MOST_ITERATIONS or not weights.any():
+        if converged or len(steps) >= MAX_ITERATIONS or not weights.any():
             return Average(template, shots, weights, steps, converged and bool(weights.any()))
         if len(steps) > 1 and steps[-1] > max(steps[-2], 10 * tolerance):
             stride = max(stride / 2, 1 / 16)
         # Early shots need only be as exact as the template is.
-        rough = steps[-1] > 100 * STEP_TOLERANCE and len(steps) < MOST_ITERATIONS - 1
+        rough = steps[-1] > 100 * STEP_TOLERANCE and len(steps) < MAX_ITERATIONS - 1
         tolerance = min(tolerance, steps[-1] / 300) if rough else MISS_TOLERANCE
         template = Template(template.exp(stride * mean), kernel)
         shots = [

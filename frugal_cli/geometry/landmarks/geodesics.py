@@ -14,14 +14,14 @@ from frugal_cli.runtime.errors import RunError
 # Both are RMS errors of a landmark, relative to the shape's radius.
 MISS_TOLERANCE = 1e-9
 INTEGRATION_TOLERANCE = 1e-7
-MOST_STEPS = 1024
+MAX_STEPS = 1024
 _GAINS = (1.0, 0.3)
 _CORRECTIONS = 120
 _SECANTS = 12
 # Corrections in a row that may bring no improvement before a search is given up.
 _PATIENCE = 12
 # Newton's method takes one shot for each coordinate.
-_MOST_COORDINATES_FOR_NEWTON = 600
+_MAX_COORDINATES_FOR_NEWTON = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Template:
     def exp(self, momenta: Array) -> Array:
         """The end of the geodesic, with time steps halved until that no longer moves it."""
         steps, end = 2, self.shoot(momenta, 2)[0]
-        while steps <= MOST_STEPS:
+        while steps <= MAX_STEPS:
             steps *= 2
             coarse, end = end, self.shoot(momenta, steps)[0]
             if self.separation(coarse, end) <= INTEGRATION_TOLERANCE:
@@ -126,11 +126,11 @@ class Template:
             if not miss <= tolerance:
                 return Shot(momenta, steps, miss, False, retries)
             miss = self.separation(self.shoot(momenta, 2 * steps)[0], target)
-            if miss <= 2 * allowed or steps >= MOST_STEPS:
+            if miss <= 2 * allowed or steps >= MAX_STEPS:
                 return Shot(momenta, steps, miss, miss <= 2 * allowed, retries)
             # The error of Runge–Kutta falls with the fourth power of the step.
             growth = (miss / allowed) ** 0.25 if miss < 1 else 4
-            steps = min(math.ceil(1.1 * steps * min(growth, 8)), MOST_STEPS)
+            steps = min(math.ceil(1.1 * steps * min(growth, 8)), MAX_STEPS)
 
     def _correct(
         self, target: Array, momenta: Array, steps: int, tolerance: float, retries: int
@@ -164,7 +164,7 @@ class Template:
         def misses(flat: Array) -> Array:
             return np.asarray((self.shoot(flat.reshape(target.shape), steps)[0] - target).ravel())
 
-        if target.size <= _MOST_COORDINATES_FOR_NEWTON:
+        if target.size <= _MAX_COORDINATES_FOR_NEWTON:
             options = {"xtol": 1e-12, "maxfev": 12 * target.size + 200, "factor": 0.1}
             momenta = root(misses, momenta.ravel(), options=options).x.reshape(target.shape)
         return momenta, self.separation(self.shoot(momenta, steps)[0], target)

@@ -11,7 +11,7 @@ _ITERATIONS = 400
 # Keeps K invertible where a trial path takes two landmarks through one point.
 _RIDGE = 1e-9
 # Beyond this many entries of K along the path, relaxing costs more than a user would wait.
-_MOST_ENTRIES = 4_000_000
+_MAX_ENTRIES = 4_000_000
 
 
 def _segments(path: Array, kernel: Kernel) -> tuple[Array, Array, Array]:
@@ -26,7 +26,7 @@ def _segments(path: Array, kernel: Kernel) -> tuple[Array, Array, Array]:
 
 def relaxed_momenta(start: Array, target: Array, kernel: Kernel) -> Array:
     """Initial momenta of the path that minimises ½ ∫ q̇ᵀK(q)⁻¹q̇ dt, starting from straight lines."""
-    if _SEGMENTS * len(start) ** 2 > _MOST_ENTRIES:
+    if _SEGMENTS * len(start) ** 2 > _MAX_ENTRIES:
         return np.asarray(np.linalg.solve(kernel.matrix(start), target - start))
     times = np.linspace(0, 1, _SEGMENTS + 1)
     straight = (start - start.mean(axis=0) + times[:, None, None] * (target - start)) / kernel.width

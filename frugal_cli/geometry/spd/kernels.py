@@ -10,7 +10,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
 _BLOCK = 128
-_MOST_SWEEPS = 12
+_MAX_SWEEPS = 12
 _NEGLIGIBLE = 1e-17
 # Rows of the scratch block: the diagonal, the entry opposite each diagonal one, then the eigenvectors.
 _OFF, _VECTORS, _SCALE = 3 * _BLOCK, 6 * _BLOCK, 15 * _BLOCK
@@ -57,7 +57,7 @@ def eigen(packed: Array, values: Array, vectors: Array) -> None:
             work[_OFF + 2 * _BLOCK + i], work[_SCALE + i] = xy * inverse, scale
             for axis in range(3):
                 work[_VECTORS + 4 * axis * _BLOCK + i] = 1.0
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             _rotate(work, 0, 1, 2)
             _rotate(work, 0, 2, 1)
             _rotate(work, 1, 2, 0)
@@ -104,7 +104,7 @@ def sandwich(outer: Array, inner: Array, packed: Array) -> None:
 
 @kernel(fast=True, allocates=False)
 def accumulate(logs: Array, metric: Array, count: Array, mean: Array, scatter: Array) -> None:
-    """Welford's update at each site where `logs` (m, q) is not NaN, for matrices of any size."""
+    """Welford's update at each element where `logs` (m, q) is not NaN, for matrices of any size."""
     for i in range(len(logs)):
         if not np.isnan(logs[i, 0]):
             count[i] += 1

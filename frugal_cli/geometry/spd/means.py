@@ -1,4 +1,4 @@
-"""Fréchet means of SPD matrices at many sites, one subject at a time. Arrays are packed as in `spd`."""
+"""Fréchet means of SPD matrices at many elements, one subject at a time. Arrays are packed as in `spd`."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,26 +12,26 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 TOLERANCE = 1e-10
-MOST_ITERATIONS = 200
+MAX_ITERATIONS = 200
 
 
 class LogMoments:
-    """The running mean and scatter of matrix logarithms at each site, by Welford's update.
+    """The running mean and scatter of matrix logarithms at each element, by Welford's update.
 
-    exp(`mean`) is the log-Euclidean mean (Arsigny et al. 2007). Sites with a `count` of 0 hold zeros.
+    exp(`mean`) is the log-Euclidean mean (Arsigny et al. 2007). Elements with a `count` of 0 hold zeros.
     """
 
-    def __init__(self, sites: int, entries: int) -> None:
-        self.count = np.zeros(sites, np.int32)
-        self.mean = np.zeros((sites, entries))
-        self.scatter = np.zeros(sites)
+    def __init__(self, elements: int, entries: int) -> None:
+        self.count = np.zeros(elements, np.int32)
+        self.mean = np.zeros((elements, entries))
+        self.scatter = np.zeros(elements)
 
     def add(self, logs: Array) -> None:
         metric = spd.isometry(logs.shape[1]) ** 2
         spd_kernels.accumulate(np.ascontiguousarray(logs), metric, self.count, self.mean, self.scatter)
 
     def to_matrices(self, logs: Array) -> Array:
-        """The exponentials of these logarithms, with NaN at the sites that no subject has."""
+        """The exponentials of these logarithms, with NaN at the elements that no subject has."""
         matrices = spd.exp(logs)
         matrices[self.count == 0] = np.nan
         return matrices
@@ -54,7 +54,7 @@ def recursive_mean(subjects: Iterable[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Descent:
-    """`gradient` (sites,) is the norm at the last step, which bounds the distance to the true mean."""
+    """`gradient` (elements,) is the norm at the last step, which bounds the distance to the true mean."""
 
     mean: Array
     iterations: int
@@ -65,11 +65,11 @@ class Descent:
         return int(np.count_nonzero(self.gradient > TOLERANCE))
 
 
-def _pull(inverse_root: Array, sites: Array, matrices: Array) -> Array:
-    """One subject's terms (sites, q + 2): its whitened logarithm, its bound on the Hessian, and 1."""
-    terms = np.ones((len(sites), matrices.shape[1] + 2))
+def _pull(inverse_root: Array, elements: Array, matrices: Array) -> Array:
+    """One subject's terms (elements, q + 2): its whitened logarithm, its bound on the Hessian, and 1."""
+    terms = np.ones((len(elements), matrices.shape[1] + 2))
     for block in spd.blocks(inverse_root):
-        spectrum = spd.decompose(spd.sandwich(inverse_root[block], matrices[sites[block]]))
+        spectrum = spd.decompose(spd.sandwich(inverse_root[block], matrices[elements[block]]))
         logs = np.log(spectrum.resolved)
         half_spread = np.maximum(np.ptp(logs, axis=0) / 2, 1e-8)
         terms[block, :-2], terms[block, -2] = spectrum.compose(logs), half_spread / np.tanh(half_spread)
@@ -86,7 +86,7 @@ def affine_mean(subjects: Callable[[], Iterable[Array]], start: Array, workers: 
     mean, gradient = start.copy(), np.zeros(len(start))
     active = np.flatnonzero(np.isfinite(start[:, 0]))
     iterations = 0
-    while len(active) and iterations < MOST_ITERATIONS:
+    while len(active) and iterations < MAX_ITERATIONS:
         root, inverse_root = spd.roots(mean[active])
         total = np.zeros((len(active), start.shape[1] + 2))
         for terms in workers.map(partial(_pull, inverse_root, active), subjects(), where="here"):

@@ -1,7 +1,7 @@
-"""Shrinking the log-Euclidean means of many sites towards one target (Yang and Vemuri 2019).
+"""Shrinking the log-Euclidean means of many elements towards one target (Yang and Vemuri 2019).
 
-With X̄_i a site's mean logarithm, V_i = A_i / N_i its variance and b_i = V_i / (λ + V_i), the estimate is
-(1 − b_i) X̄_i + b_i μ. Over p sites and q entries, λ and μ minimise Stein's unbiased risk estimate
+With X̄_i an element's mean logarithm, V_i = A_i / N_i its variance and b_i = V_i / (λ + V_i), the estimate is
+(1 − b_i) X̄_i + b_i μ. Over p elements and q entries, λ and μ minimise Stein's unbiased risk estimate
 
     SURE = (1/p) Σ_i b_i² ‖X̄_i − μ‖² + q V_i (1 − 2 b_i).
 
@@ -16,8 +16,8 @@ from frugal_cli.geometry import spd
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
-LEAST_SITES = 3
-# Past this many sites, those whose variances agree within 1.6% are pooled during the search for λ.
+MIN_ELEMENTS = 3
+# Past this many elements, those whose variances agree within 1.6% are pooled during the search for λ.
 _POOLS = 4096
 _POOL_SHIFT = 46
 _GRID_POINTS = 32
@@ -26,7 +26,7 @@ _HALVINGS = 20
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """`logs` (sites, q) are the estimates and `weights` (sites,) the b_i; `target` (q,) is log μ.
+    """`logs` (elements, q) are the estimates and `weights` (elements,) the b_i; `target` (q,) is log μ.
 
     `risk` and `plain_risk` estimate the mean squared log-Euclidean error, with shrinkage and without.
     """
@@ -39,8 +39,8 @@ class Shrinkage:
     plain_risk: float
 
 
-def site_variances(scatter: Array, count: Array, entries: int) -> Array:
-    """Unbiased estimates of each site's A_i. A site with one subject takes the pooled estimate."""
+def element_variances(scatter: Array, count: Array, entries: int) -> Array:
+    """Unbiased estimates of each element's A_i. An element with one subject takes the pooled estimate."""
     freedom = entries * np.maximum(count - 1, 0)
     pooled = scatter.sum() / max(freedom.sum(), 1)
     return np.asarray(np.where(freedom > 0, scatter / np.maximum(freedom, 1), pooled))
@@ -49,16 +49,16 @@ def site_variances(scatter: Array, count: Array, entries: int) -> Array:
 @kernel(fast=True)
 def _pool(means: Array, variances: Array, centre: Array) -> tuple[Array, float]:
     """Rows of count, mean V, Σ‖X̄ − centre‖² and Σ(X̄ − centre); and the largest ‖X̄ − centre‖²."""
-    sites, entries = means.shape
-    table = np.zeros((min(sites, _POOLS), entries + 3))
+    elements, entries = means.shape
+    table = np.zeros((min(elements, _POOLS), entries + 3))
     # A positive float's leading bits rise with its logarithm.
     bits = variances.view(np.int64)
     top, farthest = 0, 0.0
-    for i in range(sites):
+    for i in range(elements):
         top = max(top, bits[i] >> _POOL_SHIFT)
-    for i in range(sites):
+    for i in range(elements):
         if variances[i] > 0:
-            row = i if sites <= _POOLS else min(top - (bits[i] >> _POOL_SHIFT), _POOLS - 1)
+            row = i if elements <= _POOLS else min(top - (bits[i] >> _POOL_SHIFT), _POOLS - 1)
             squared = 0.0
             for j in range(entries):
                 offset = means[i, j] - centre[j]
@@ -94,9 +94,9 @@ def _profile(table: Array, prior_variance: float, target: Array) -> float:
 
 @kernel()
 def fit_priors(means: Array, variances: Array, priors: Array, targets: Array) -> None:
-    """Fill λ (fits,) and μ (fits, q) from isometric means (fits, sites, q) and V (fits, sites).
+    """Fill λ (fits,) and μ (fits, q) from isometric means (fits, elements, q) and V (fits, elements).
 
-    Sites whose V is 0 take no part. SURE can have several minima, so a grid comes before the bisection.
+    Elements whose V is 0 take no part. SURE can have several minima, so a grid comes before the bisection.
     """
     entries = means.shape[2]
     offset = np.empty(entries)
@@ -143,9 +143,9 @@ def _debiased_weights(spread: Array, prior_variance: float, freedom: Array) -> A
 
 
 def shrink(logs: Array, variances: Array, count: Array, *, estimated: bool = False) -> Shrinkage:
-    """Shrink mean logarithms (sites, q), given each site's A_i and number of subjects, which may be 0.
+    """Shrink mean logarithms (elements, q), given each element's A_i and number of subjects, which may be 0.
 
-    `estimated` says that the A_i come from `site_variances`, which the risk then allows for.
+    `estimated` says that the A_i come from `element_variances`, which the risk then allows for.
     """
     entries, present = logs.shape[1], count > 0
     scale = spd.isometry(entries)

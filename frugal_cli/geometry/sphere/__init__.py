@@ -9,11 +9,11 @@ ANTIPODAL_MARGIN = 1e-6
 
 
 class AntipodalError(ValueError):
-    """No one geodesic joins two opposite points. `sample` and `site` count from 0."""
+    """No one geodesic joins two opposite points. `sample` and `element` count from 0."""
 
-    def __init__(self, sample: int | None = None, site: int = 0) -> None:
+    def __init__(self, sample: int | None = None, element: int = 0) -> None:
         super().__init__("opposite points have no mean and no logarithm")
-        self.sample, self.site = sample, site
+        self.sample, self.element = sample, element
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -55,7 +55,7 @@ def log(base: Array, points: Array, *, axial: bool = False) -> Array:
     sine = length(tangent) * (dot(base, base) > 0)
     theta = np.arctan2(sine, np.abs(cosine) if axial else cosine + 0.0)
     if (opposite := theta[..., 0] > np.pi - ANTIPODAL_MARGIN).any():
-        raise AntipodalError(site=int(np.argwhere(np.atleast_1d(opposite))[0, -1]))
+        raise AntipodalError(element=int(np.argwhere(np.atleast_1d(opposite))[0, -1]))
     tangent *= np.where(axial & (cosine < 0), -theta, theta) / np.where(sine > 0, sine, 1)
     return np.asarray(tangent)
 

@@ -1,4 +1,4 @@
-"""Means on a product of spheres. A point is (sites, k), and a zero vector is missing at its site.
+"""Means on a product of spheres. A point is (elements, k), and a zero vector is missing at its element.
 
 With `axial`, x and −x are one point. The incremental mean is that of Salehian et al. (2015).
 """
@@ -13,11 +13,11 @@ from frugal_cli.geometry import sphere
 from frugal_cli.geometry.sphere import kernels as sphere_kernels
 from frugal_cli.runtime.arrays import Array
 
-# Each call is one pass over the data, in blocks of points (n, sites, k) with their weights (n,).
+# Each call is one pass over the data, in blocks of points (n, elements, k) with their weights (n,).
 Passes: TypeAlias = Callable[[], Iterable[tuple[Array, Array]]]
 TOLERANCE = 1e-10
-MOST_ITERATIONS = 500
-_LEAST_RESULTANT = 1e-9
+MAX_ITERATIONS = 500
+_MIN_RESULTANT = 1e-9
 _LARGEST_AXIAL_START = 64
 
 
@@ -33,13 +33,13 @@ class RunningMean:
     axial: bool = False
 
     @classmethod
-    def empty(cls, sites: int, dimension: int, *, axial: bool = False) -> Self:
-        return cls(np.zeros((sites, dimension)), np.zeros((4, sites)), axial)
+    def empty(cls, elements: int, dimension: int, *, axial: bool = False) -> Self:
+        return cls(np.zeros((elements, dimension)), np.zeros((4, elements)), axial)
 
     def add(self, point: Array, weight: float = 1.0) -> None:
-        site = sphere_kernels.advance(self.mean, self.tally, point, weight, self.axial)
-        if site >= 0:
-            raise sphere.AntipodalError(site=site)
+        element = sphere_kernels.advance(self.mean, self.tally, point, weight, self.axial)
+        if element >= 0:
+            raise sphere.AntipodalError(element=element)
 
     @property
     def count(self) -> Array:
@@ -47,7 +47,7 @@ class RunningMean:
 
     @property
     def dispersion(self) -> Array:
-        """The root mean square angle to the mean, in radians; NaN at a site with no points."""
+        """The root mean square angle to the mean, in radians; NaN at an element with no points."""
         return np.asarray(np.sqrt(self.tally[2] / np.where(self.tally[1] > 0, self.tally[1], np.nan)))
 
     @property
@@ -64,9 +64,10 @@ class Resultant:
     tally: Array
 
     @classmethod
-    def empty(cls, sites: int, dimension: int, *, axial: bool = False) -> Self:
+    def empty(cls, elements: int, dimension: int, *, axial: bool = False) -> Self:
         return cls(
-            np.zeros((sites, dimension, dimension) if axial else (sites, dimension)), np.zeros((2, sites))
+            np.zeros((elements, dimension, dimension) if axial else (elements, dimension)),
+            np.zeros((2, elements)),
         )
 
     def add(self, point: Array, weight: float = 1.0) -> None:
@@ -90,12 +91,12 @@ class Resultant:
         else:
             mean = sphere.normalize(self.sums)
             preference = cosine = sphere.length(self.sums)[:, 0] / weight
-        return np.where(preference[:, None] > _LEAST_RESULTANT, mean, 0.0), np.arccos(np.minimum(cosine, 1))
+        return np.where(preference[:, None] > _MIN_RESULTANT, mean, 0.0), np.arccos(np.minimum(cosine, 1))
 
 
 @dataclass(frozen=True)
 class Descent:
-    """`fit` has the exact dispersion and radius; `gradient` (sites,) is the length of the last step."""
+    """`fit` has the exact dispersion and radius; `gradient` (elements,) is the length of the last step."""
 
     fit: RunningMean
     iterations: int
@@ -145,11 +146,11 @@ def batch_mean(passes: Passes, *, axial: bool = False, start: Array | None = Non
     while True:
         fit, gradient = measure(passes, mean, axial=axial)
         step, iterations = sphere.length(gradient)[:, 0], iterations + 1
-        if step.max() <= TOLERANCE or iterations == MOST_ITERATIONS:
+        if step.max() <= TOLERANCE or iterations == MAX_ITERATIONS:
             return Descent(fit, iterations, step)
         mean = sphere.exp(mean, gradient)
 
 
 def mean_of(points: Array, *, axial: bool = False, start: Array | None = None) -> Descent:
-    """`batch_mean` of points (n, sites, k) in memory, with equal weights."""
+    """`batch_mean` of points (n, elements, k) in memory, with equal weights."""
     return batch_mean(lambda: [(points, np.ones(len(points)))], axial=axial, start=start)

@@ -1,6 +1,6 @@
 """Principal geodesic analysis on a product of spheres, in batch and one point at a time.
 
-A point is (sites, k). Where it is missing, a zero vector, it counts as lying at the mean.
+A point is (elements, k). Where it is missing, a zero vector, it counts as lying at the mean.
 No matrix is ever dimension by dimension, unless there are more points than dimensions.
 """
 
@@ -23,7 +23,7 @@ _NULL_SHARE, _NULL_VARIANCE = 1e-12, 1e-28
 
 @dataclass(frozen=True)
 class Analysis:
-    """Orthonormal `components` (r, sites, k), tangent at `mean` unless `flat`, and their `variances` (r,)."""
+    """Orthonormal `components` (r, elements, k), tangent at `mean` unless `flat`, with `variances` (r,)."""
 
     mean: Array
     components: Array
@@ -33,7 +33,7 @@ class Analysis:
     flat: bool = False
 
     def scores(self, points: Array) -> Array:
-        """The coordinates (n, r) of points (n, sites, k) along the components."""
+        """The coordinates (n, r) of points (n, elements, k) along the components."""
         offsets = _flat_offsets(self.mean, points, self.axial) if self.flat else self._logs(points)
         return np.asarray(offsets.reshape(len(points), -1) @ self.components.reshape(-1, self.mean.size).T)
 
@@ -41,7 +41,7 @@ class Analysis:
         return sphere.log(self.mean, points, axial=self.axial)
 
     def modes(self, deviations: float) -> Array:
-        """The points (r, sites, k) that lie so many standard deviations along each component."""
+        """The points (r, elements, k) that lie so many standard deviations along each component."""
         steps = deviations * np.sqrt(self.variances)[:, None, None] * self.components
         return sphere.normalize(self.mean + steps) if self.flat else sphere.exp(self.mean, steps)
 
@@ -76,13 +76,13 @@ def _intrinsic_mean(points: Array, axial: bool) -> Array:
     if descent.unconverged:
         warn(
             "not-converged",
-            "The batch mean did not converge at every site: the points may be spread over the whole sphere.",
+            "The batch mean did not converge at every element: the points may cover the whole sphere.",
         )
     return sphere.upright(descent.fit.mean) if axial else descent.fit.mean
 
 
 def batch_pga(points: Array, count: int, *, axial: bool = False) -> Analysis:
-    """PCA of the logarithms of points (n, sites, k) at their Fréchet mean (Fletcher et al. 2004)."""
+    """PCA of the logarithms of points (n, elements, k) at their Fréchet mean (Fletcher et al. 2004)."""
     mean = _intrinsic_mean(points, axial)
     return _decompose(mean, sphere.log(mean, points, axial=axial), count, axial=axial, flat=False)
 
@@ -119,10 +119,10 @@ class IncrementalPGA:
     points: int = 0
 
     @classmethod
-    def empty(cls, sites: int, dimension: int, rank: int, *, axial: bool = False) -> Self:
-        capacity = 2 * min(rank, sites * dimension)
-        running = RunningMean.empty(sites, dimension, axial=axial)
-        return cls(running, np.zeros((capacity, sites, dimension)), np.zeros((0, 0)))
+    def empty(cls, elements: int, dimension: int, rank: int, *, axial: bool = False) -> Self:
+        capacity = 2 * min(rank, elements * dimension)
+        running = RunningMean.empty(elements, dimension, axial=axial)
+        return cls(running, np.zeros((capacity, elements, dimension)), np.zeros((0, 0)))
 
     @property
     def rank(self) -> int:
@@ -176,7 +176,7 @@ class IncrementalPGA:
 
 
 def incremental_pga(points: Array, count: int, *, axial: bool = False) -> Analysis:
-    """iPGA of points (n, sites, k), taken in order."""
+    """iPGA of points (n, elements, k), taken in order."""
     model = IncrementalPGA.empty(points.shape[1], points.shape[2], count + SPARE_COMPONENTS, axial=axial)
     for point in points:
         model.add(point)

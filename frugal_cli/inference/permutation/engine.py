@@ -1,7 +1,7 @@
-"""A permutation test at many sites, in pieces of bounded size that any worker can take.
+"""A permutation test at many elements, in pieces of bounded size that any worker can take.
 
-A piece is some sites and some blocks of draws, and sends back counts and each draw's extreme. TFCE
-needs whole maps, so its pieces are all the sites and one block.
+A piece is some elements and some blocks of draws, and sends back counts and each draw's extreme. TFCE
+needs whole maps, so its pieces are all the elements and one block.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,10 +11,17 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from frugal_cli.inference.permutation.exceedances import Counter, PValues, Rule, Tally, Total
+from frugal_cli.inference.permutation.exceedances import Counter, ExceedanceCounts, PValues, Rule, Total
 from frugal_cli.inference.permutation.plans import BLOCK, Plan, can_enumerate
 from frugal_cli.inference.permutation.resampling import TIE_TOLERANCE
-from frugal_cli.inference.statistics.sums import TILE_SITES, Observed, Statistic, Tile, columns, product_sums
+from frugal_cli.inference.statistics.sums import (
+    TILE_ELEMENTS,
+    Observed,
+    Statistic,
+    Tile,
+    columns,
+    product_sums,
+)
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
@@ -26,10 +33,10 @@ CHUNK_VALUES = 2**20
 PIECE_KEYS = 2**26
 PIECE_DRAWS = 2**17
 _SHARED_SLOTS = 2**23
-_BATCH_VALUES = 3 * BLOCK * TILE_SITES
+_BATCH_VALUES = 3 * BLOCK * TILE_ELEMENTS
 # float32 is twice as quick. Its keys are good to about 3e-7, and nearer ones count as ties.
 _SINGLE_TOLERANCE = 4e-6
-_SINGLE_LEAST_SITES = 1000
+_SINGLE_LEAST_ELEMENTS = 1000
 _SINGLE_LEAST_GROUP = 10
 _TFCE_TOLERANCE = 1e-4
 # Loading a kernel takes about as long as this many of NumPy's shuffles.
@@ -40,7 +47,7 @@ Progress = Callable[[Iterable[Any], int], Iterable[Any]]
 
 
 class Values(Protocol):
-    """An array (rows, sites, ...) that may be on disk. Only `values[:, start:stop]` is asked of it."""
+    """An array (rows, elements, ...) that may be on disk. Only `values[:, start:stop]` is asked of it."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -50,16 +57,16 @@ class Values(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """p-values of the sites whose statistic is not NaN; with TFCE, also their `scores` and its p-values."""
+    """p-values of the elements whose statistic is not NaN; with TFCE, also `scores` and their p-values."""
 
-    sitewise: PValues
+    elementwise: PValues
     doubled: bool
     scores: Array | None = None
     enhanced: PValues | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Test:
     statistic: Statistic
     plan: Plan
     rule: Rule
@@ -98,12 +105,12 @@ def _as_float64(chunk: Array) -> Array:
     return values if np.isfinite(chunk).all() else np.where(np.isfinite(values), values, np.nan)
 
 
-def site_chunks(values: Values) -> list[slice]:
-    """Runs of sites small enough to hold."""
-    rows, sites, *rest = values.shape
+def element_chunks(values: Values) -> list[slice]:
+    """Runs of elements small enough to hold."""
+    rows, elements, *rest = values.shape
     width = max(1, CHUNK_VALUES // (rows * int(np.prod(rest))))
-    width = min(width - width % TILE_SITES or width, 8 * TILE_SITES)
-    return [slice(start, min(start + width, sites)) for start in range(0, sites, width)]
+    width = min(width - width % TILE_ELEMENTS or width, 8 * TILE_ELEMENTS)
+    return [slice(start, min(start + width, elements)) for start in range(0, elements, width)]
 
 
 def _split(blocks: range, size: int) -> list[range]:
@@ -111,13 +118,15 @@ def _split(blocks: range, size: int) -> list[range]:
 
 
 @np.errstate(all="ignore")
-def _observe_chunk(statistic: Statistic, values: Values, sites: slice) -> Observed:
-    return statistic.observe(_as_float64(values[:, sites]))
+def _observe_chunk(statistic: Statistic, values: Values, elements: slice) -> Observed:
+    return statistic.observe(_as_float64(values[:, elements]))
 
 
 def observe(statistic: Statistic, values: Values, workers: Workers = SERIAL) -> Observed:
-    """The statistic and its companions at every site, for the groups as they are."""
-    parts = list(workers.map(partial(_observe_chunk, statistic, values), site_chunks(values), where="here"))
+    """The statistic and its companions at every element, for the groups as they are."""
+    parts = list(
+        workers.map(partial(_observe_chunk, statistic, values), element_chunks(values), where="here")
+    )
     fields = zip(*((part.stat, part.effect, part.constant, part.incomplete) for part in parts), strict=True)
     stat, effect, constant, incomplete = (np.concatenate(field) for field in fields)
     extras = {name: np.concatenate([part.extras[name] for part in parts]) for name in parts[0].extras}
@@ -125,10 +134,10 @@ def observe(statistic: Statistic, values: Values, workers: Workers = SERIAL) -> 
 
 
 @np.errstate(all="ignore")
-def _tally_sites(job: _Job, piece: _Piece) -> Tally:
+def _tally_elements(job: _Test, piece: _Piece) -> ExceedanceCounts:
     tested, blocks = ~np.isnan(piece.keys), piece.blocks
     tiles, observed = job.tiles(piece.chunk, tested), piece.keys[tested]
-    counters = [Counter(job.rule, observed[tile.sites], tile.features.dtype) for tile in tiles]
+    counters = [Counter(job.rule, observed[tile.elements], tile.features.dtype) for tile in tiles]
     narrowest = job.plan.rows if job.by_products else _KERNEL_MOST_COLUMNS
     widest = max(narrowest, *(tile.features.shape[2] for tile in tiles))
     maxima = []
@@ -141,18 +150,21 @@ def _tally_sites(job: _Job, piece: _Piece) -> Tally:
         maxima.append(extremes)
     counts = np.empty((3, len(observed)), np.int32)
     for tile, counter in zip(tiles, counters, strict=True):
-        counts[:, tile.sites] = counter.counts
-    return Tally(counts, np.concatenate(maxima))
+        counts[:, tile.elements] = counter.counts
+    return ExceedanceCounts(counts, np.concatenate(maxima))
 
 
 def _tested_chunks(values: Values, keys: Array) -> list[tuple[slice, slice]]:
-    """Each chunk that has a test, and its place among the tested sites."""
+    """Each chunk that has a test, and its place among the tested elements."""
     before = np.r_[0, np.cumsum(~np.isnan(keys))]
-    places = [(sites, slice(before[sites.start], before[sites.stop])) for sites in site_chunks(values)]
-    return [(sites, place) for sites, place in places if place.stop > place.start]
+    places = [
+        (elements, slice(before[elements.start], before[elements.stop]))
+        for elements in element_chunks(values)
+    ]
+    return [(elements, place) for elements, place in places if place.stop > place.start]
 
 
-def _test_sites(job: _Job, values: Values, keys: Array, workers: Workers, progress: Progress) -> PValues:
+def _test_elements(job: _Test, values: Values, keys: Array, workers: Workers, progress: Progress) -> PValues:
     chunks = _tested_chunks(values, keys)
     shared = job.by_products and len(chunks) > 1
     draws = min(PIECE_KEYS // (chunks[0][0].stop - chunks[0][0].start), PIECE_DRAWS)
@@ -162,9 +174,9 @@ def _test_sites(job: _Job, values: Values, keys: Array, workers: Workers, progre
     def pieces() -> Iterator[_Piece]:
         for blocks in spans:
             slots = job.plan.slots(blocks) if shared else None
-            yield from (_Piece(values[:, sites], keys[sites], blocks, slots) for sites, _ in chunks)
+            yield from (_Piece(values[:, elements], keys[elements], blocks, slots) for elements, _ in chunks)
 
-    tallies = progress(workers.map(partial(_tally_sites, job), pieces()), len(spans) * len(chunks))
+    tallies = progress(workers.map(partial(_tally_elements, job), pieces()), len(spans) * len(chunks))
     total, maxima = Total(job.rule, keys[~np.isnan(keys)]), np.zeros(0)
     for index, tally in enumerate(tallies):
         position = index % len(chunks)
@@ -177,16 +189,16 @@ def _test_sites(job: _Job, values: Values, keys: Array, workers: Workers, progre
 
 @np.errstate(all="ignore")
 def _tally_maps(
-    job: _Job, values: Values, keys: Array, lattice: "Lattice", scoring: tuple[Rule, Array], blocks: range
-) -> tuple[Tally, Tally]:
+    job: _Test, values: Values, keys: Array, lattice: "Lattice", scoring: tuple[Rule, Array], blocks: range
+) -> tuple[ExceedanceCounts, ExceedanceCounts]:
     from frugal_cli.inference.permutation.tfce import enhance
 
     observed = keys[~np.isnan(keys)]
     maps = np.empty((job.plan.count(blocks), len(observed)), np.float32 if job.single else np.float64)
-    for sites, place in _tested_chunks(values, keys):
-        tiles = job.tiles(values[:, sites], ~np.isnan(keys[sites]))
+    for elements, place in _tested_chunks(values, keys):
+        tiles = job.tiles(values[:, elements], ~np.isnan(keys[elements]))
         for tile, sums in zip(tiles, job.sums(tiles, blocks), strict=True):
-            maps[:, place][:, tile.sites] = tile.keys(sums)
+            maps[:, place][:, tile.elements] = tile.keys(sums)
     plain, enhanced = Counter(job.rule, observed, maps.dtype), Counter(*scoring, maps.dtype)
     maxima = np.empty((2, len(maps)))
     for rows in (slice(start, start + 4) for start in range(0, len(maps), 4)):
@@ -194,11 +206,11 @@ def _tally_maps(
             enhance(job.statistic.from_key(maps[rows]), lattice, job.rule.alternative)
         )
         maxima[0, rows] = plain.add(maps[rows])
-    return Tally(plain.counts, maxima[0]), Tally(enhanced.counts, maxima[1])
+    return ExceedanceCounts(plain.counts, maxima[0]), ExceedanceCounts(enhanced.counts, maxima[1])
 
 
 def _test_maps(
-    job: _Job, values: Values, keys: Array, voxels: Array, workers: Workers, progress: Progress
+    job: _Test, values: Values, keys: Array, voxels: Array, workers: Workers, progress: Progress
 ) -> tuple[PValues, Array, PValues]:
     from frugal_cli.inference.permutation.tfce import Lattice, enhance
 
@@ -233,16 +245,16 @@ def _is_doubled(plan: Plan, two_sided: str) -> bool:
 
 def _make_job(
     statistic: Statistic, plan: Plan, alternative: str, two_sided: str, shape: Sequence[int]
-) -> _Job:
+) -> _Test:
     sampled = plan.method == "permutation"
     single = (
-        sampled and shape[1] >= _SINGLE_LEAST_SITES and min(plan.first, plan.second) >= _SINGLE_LEAST_GROUP
+        sampled and shape[1] >= _SINGLE_LEAST_ELEMENTS and min(plan.first, plan.second) >= _SINGLE_LEAST_GROUP
     )
     doubled = alternative == "two-sided" and _is_doubled(plan, two_sided)
     rule = Rule(alternative, doubled, _SINGLE_TOLERANCE if single else TIE_TOLERANCE, 1.0)
-    few_sites = int(np.prod(shape[1:])) <= _KERNEL_MOST_COLUMNS
-    in_kernel = sampled and few_sites and plan.scheme == "labels" and plan.draws >= _KERNEL_LEAST_DRAWS
-    return _Job(statistic, plan, rule, single, in_kernel)
+    few_elements = int(np.prod(shape[1:])) <= _KERNEL_MOST_COLUMNS
+    in_kernel = sampled and few_elements and plan.scheme == "labels" and plan.draws >= _KERNEL_LEAST_DRAWS
+    return _Test(statistic, plan, rule, single, in_kernel)
 
 
 @np.errstate(all="ignore")
@@ -258,9 +270,9 @@ def permutation_test(
     workers: Workers = SERIAL,
     progress: Progress = lambda pieces, _: pieces,
 ) -> Result:
-    """p-values, plain and corrected by the largest statistic over sites (Westfall and Young 1993).
+    """p-values, plain and corrected by the largest statistic over elements (Westfall and Young 1993).
 
-    With the sites' `voxels` (sites, 3), TFCE scores are tested too. They and the correction always use
+    With the elements' `voxels` (elements, 3), TFCE scores are tested too. They and the correction always use
     absolute values for two sides.
     """
     job, keys = (
@@ -269,9 +281,9 @@ def permutation_test(
     )
     scores = enhanced = None
     if voxels is None:
-        sitewise = _test_sites(job, values, keys, workers, progress)
+        elementwise = _test_elements(job, values, keys, workers, progress)
     else:
-        sitewise, scores, enhanced = _test_maps(job, values, keys, voxels, workers, progress)
+        elementwise, scores, enhanced = _test_maps(job, values, keys, voxels, workers, progress)
     return Result(
-        replace(sitewise, null=statistic.from_key(sitewise.null)), job.rule.doubled, scores, enhanced
+        replace(elementwise, null=statistic.from_key(elementwise.null)), job.rule.doubled, scores, enhanced
     )

@@ -43,8 +43,8 @@ def _count(reached: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
-    """A piece's result. `counts` (3, sites) are the draws that reach the observed value, that reach it
+class ExceedanceCounts:
+    """A piece's result. `counts` (3, elements) are the draws that reach the observed value, that reach it
     from the other side (for a doubled p-value), and that are undefined; `maxima` are each draw's extreme.
     """
 
@@ -53,7 +53,7 @@ class Tally:
 
 
 class Counter:
-    """Counts for some sites, from their `observed` values."""
+    """Counts for some elements, from their `observed` values."""
 
     def __init__(self, rule: Rule, observed: Array, dtype: np.dtype[np.floating]) -> None:
         self._rule = rule
@@ -62,7 +62,7 @@ class Counter:
         self.counts = np.zeros((3, len(observed)), np.int32)
 
     def add(self, draws: Array) -> Array:
-        """Count `draws` (draws, sites), which are overwritten, and return the extreme of each."""
+        """Count `draws` (draws, elements), which are overwritten, and return the extreme of each."""
         rule = self._rule
         if rule.doubled:
             self.counts[0] += _count(draws >= self._floor)
@@ -79,7 +79,7 @@ class Counter:
 
 @dataclass(frozen=True, eq=False)
 class PValues:
-    """For each tested site; `null` holds the first draws' extremes over sites."""
+    """For each tested element; `null` holds the first draws' extremes over elements."""
 
     p: Array
     fwe: Array
@@ -98,14 +98,14 @@ class Total:
         self.counts = np.zeros((3, len(observed)), np.int64)
 
     def add_maxima(self, maxima: Array) -> None:
-        """Take in some draws' extremes over all sites."""
+        """Take in some draws' extremes over all elements."""
         tolerance, scale = self._rule.tolerance, self._rule.scale
         self._reached += resampling.count_at_least(maxima, self._extremity, tolerance=tolerance, scale=scale)
         self._draws += len(maxima)
         self._null = np.r_[self._null, maxima[: KEPT_DRAWS - len(self._null)]]
 
     def p_values(self) -> PValues:
-        """A site's p-value is among the draws that define its statistic, as the observed one does."""
+        """An element's p-value is among the draws that define its statistic, as the observed one does."""
         above, below, undefined = self.counts
         defined = self._draws - undefined
         p = resampling.p_values(np.minimum(above, below) if self._rule.doubled else above, defined)

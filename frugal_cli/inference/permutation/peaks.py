@@ -7,11 +7,11 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
-LEAST_DISTANCE_MM = 8.0
+MIN_DISTANCE_MM = 8.0
 
 
 def find_peaks(heights: Array, voxels: Array, grid: Grid, most: int) -> Array:
-    """Which of `voxels` (sites, 3) are local maxima of `heights` above 0: highest first, 8 mm apart."""
+    """Which of `voxels` (elements, 3) are local maxima of `heights` above 0: highest first, 8 mm apart."""
     volume = np.zeros(np.add(grid.shape, 2))
     volume[tuple(voxels.T + 1)] = np.fmax(heights, 0)
     peaks = np.flatnonzero(heights > 0)
@@ -21,7 +21,7 @@ def find_peaks(heights: Array, voxels: Array, grid: Grid, most: int) -> Array:
     places, kept = grid.to_world(voxels[peaks]), list[int]()
     while len(peaks) and len(kept) < most:
         kept.append(peaks[0])
-        apart = np.linalg.norm(places - places[0], axis=1) >= LEAST_DISTANCE_MM
+        apart = np.linalg.norm(places - places[0], axis=1) >= MIN_DISTANCE_MM
         peaks, places = peaks[apart], places[apart]
     return np.array(kept, int)
 

@@ -1,7 +1,7 @@
 """What every permutation test shares: relabellings, counting, p-values and their corrections.
 
     plan = plan_relabellings(m, n, permutations, seed)      # subjects 0..m-1 are the first group
-    null = np.concatenate([statistic(plan.block(i)) for i in range(plan.blocks)])     # (draws, sites)
+    null = np.concatenate([statistic(plan.block(i)) for i in range(plan.blocks)])     # (draws, elements)
     p = p_values(count_exceedances(null, observed), plan.draws)
     p_fwe = p_values(count_at_least(null.max(axis=1), observed), plan.draws)
 
@@ -88,7 +88,7 @@ def tie_floor(observed: Array | float, tolerance: float = TIE_TOLERANCE, scale: 
 def count_exceedances(
     null: Array, observed: Array | float, *, tolerance: float = TIE_TOLERANCE, scale: float = 0.0
 ) -> Array:
-    """For each site, how many of `null` (draws, ...) reach `observed` (...). NaN where that is NaN.
+    """For each element, how many of `null` (draws, ...) reach `observed` (...). NaN where that is NaN.
 
     A draw that is NaN counts as reaching it, which keeps the test valid.
     """
@@ -101,7 +101,7 @@ def count_at_least(
 ) -> Array:
     """For each of `observed`, how many of `maxima` (draws,) reach it. NaN where it is NaN.
 
-    With each draw's maximum over sites, these counts give p-values that control the family-wise
+    With each draw's maximum over elements, these counts give p-values that control the family-wise
     error (Westfall and Young 1993; Nichols and Holmes 2002).
     """
     below = np.searchsorted(np.sort(maxima), tie_floor(observed, tolerance, scale), side="left")

@@ -165,7 +165,7 @@ def walked_sums(tile: Tile, plan: Plan, blocks: range) -> Array:
 
 
 def shuffled_sums(tile: Tile, plan: Plan, blocks: range) -> Array:
-    """The first group's sums for independent relabellings. For a few sites this beats a product."""
+    """The first group's sums for independent relabellings. For a few elements this beats a product."""
     count, rows, width = tile.features.shape
     features = np.array(tile.features.transpose(0, 2, 1).reshape(-1, rows), np.float64, order="C")
     out = np.empty((len(features), plan.count(blocks)))

@@ -20,7 +20,7 @@ from frugal_cli.inference.statistics.sums import (
 )
 from frugal_cli.runtime.arrays import Array
 
-LEAST_SUBJECTS = 3
+MIN_SUBJECTS = 3
 # A group with less than this share of a measure's sum of squares is constant but for rounding.
 _NO_SPREAD = 1e-13
 # Groups are unlike if a measure's mean or spread differs by this many standard errors.
@@ -29,7 +29,7 @@ _CLEAR_Z = 3.5
 
 def _pearson(count: Array, xx: Array, yy: Array, xy: Array) -> Array:
     """From centred sums of standardised values; NaN for too few subjects or a constant measure."""
-    defined = (count >= LEAST_SUBJECTS) & (xx > _NO_SPREAD) & (yy > _NO_SPREAD)
+    defined = (count >= MIN_SUBJECTS) & (xx > _NO_SPREAD) & (yy > _NO_SPREAD)
     return np.where(defined, np.clip(xy / np.sqrt(xx * yy), -1, 1), np.nan)
 
 
@@ -55,7 +55,7 @@ def normal_p(z: Array, alternative: str) -> Array:
 
 @dataclass(frozen=True)
 class CorrelationDifference:
-    """r in the first group minus r in the second, for values (rows, sites, 2).
+    """r in the first group minus r in the second, for values (rows, elements, 2).
 
     The sums are the first group's size, Σx, Σy, Σx², Σy² and Σxy (Chung et al. 2019). The effect is
     Cohen's q = atanh r₁ − atanh r₂, and Fisher's z is q / √(1/(m − 3) + 1/(n − 3)).
@@ -85,15 +85,15 @@ class CorrelationDifference:
 
     def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
         weights = first_group_weights(self.first, len(values))
-        for sites in in_tiles(np.arange(values.shape[1])):
-            pairs = _whole_pairs(columns(values, sites))
+        for elements in in_tiles(np.arange(values.shape[1])):
+            pairs = _whole_pairs(columns(values, elements))
             present = ~np.isnan(pairs[..., 0])
             groups = np.split(pairs, [self.first]) if self.standardize else [pairs]
             shares = [(~np.isnan(group)).sum(axis=0) / present.sum(axis=0)[:, None] for group in groups]
             z = np.concatenate([standardised(g) * np.sqrt(s) for g, s in zip(groups, shares, strict=True)])
             x, y = z[..., 0], z[..., 1]
             features = np.stack([present, x, y, x * x, y * y, x * y])
-            yield Tile(sites, weights, features, partial(_keys, features.sum(axis=1)))
+            yield Tile(elements, weights, features, partial(_keys, features.sum(axis=1)))
 
     def to_key(self, stat: Array) -> Array:
         return stat / 2

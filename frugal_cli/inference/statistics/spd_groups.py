@@ -1,7 +1,7 @@
 """Do two groups' mean SPD matrices differ? The permutation test of Yang and Vemuri (2019), section 4.2.
 
-The statistic is the root mean square, over sites, of the log-Euclidean distance between the groups'
-means, each of which is shrunk anew for every relabelling. Each site also gets its own test, by the
+The statistic is the root mean square, over elements, of the log-Euclidean distance between the groups'
+means, each of which is shrunk anew for every relabelling. Each element also gets its own test, by the
 ratio F of the scatter of logarithms between the groups to that within them.
 """
 
@@ -26,20 +26,20 @@ _BLOCK_VALUES = 2**25
 
 @dataclass(frozen=True)
 class GroupTest:
-    """`null` (draws,) holds the relabellings' statistics. `site_*` are NaN where nothing can be tested."""
+    """`null` (draws,) holds the relabellings' statistics. `element_*` are NaN where nothing can be tested."""
 
     statistic: float
     p_value: float
     null: Array
     exact: bool
-    site_f: Array
-    site_p: Array
-    site_p_fwe: Array
+    element_f: Array
+    element_p: Array
+    element_p_fwe: Array
 
 
 @kernel(fast=True)
 def _split(first: Array, total: Array, means: Array, scatter: Array, count: Array, ratio: Array) -> None:
-    """Both groups' moments and each site's F, from the first group's sums and everyone's."""
+    """Both groups' moments and each element's F, from the first group's sums and everyone's."""
     entries = means.shape[2]
     for i in range(len(total)):
         count[0, i], count[1, i] = first[i, entries + 1], total[i, entries + 1] - first[i, entries + 1]
@@ -61,14 +61,14 @@ def _split(first: Array, total: Array, means: Array, scatter: Array, count: Arra
 def _uncentre(
     centre: Array, known: Array, scatter: Array, count: Array, means: Array, variances: Array
 ) -> None:
-    """Add the centre back to each group's means, and fill V = A / N as `shrinkage.site_variances` does."""
-    sites, entries = centre.shape
+    """Add the centre back to each group's means, and fill V = A / N as `shrinkage.element_variances` does."""
+    elements, entries = centre.shape
     for group in range(2):
         pooled = freedom = 0.0
-        for i in range(sites):
+        for i in range(elements):
             if count[group, i] > 1:
                 pooled, freedom = pooled + scatter[group, i], freedom + count[group, i] - 1
-        for i in range(sites):
+        for i in range(elements):
             size = count[group, i]
             estimate = (scatter[group, i] / (size - 1) if size > 1 else pooled / max(freedom, 1.0)) / entries
             variances[group, i] = (known[i] if len(known) else estimate) / size if size > 0 else 0.0
@@ -92,7 +92,7 @@ def _distance(means: Array, variances: Array, priors: Array, targets: Array, cou
 
 @dataclass(frozen=True)
 class _Sample:
-    """`terms` (subjects, sites, q + 2): centred logarithms, their squared norms and 1; zeros if missing."""
+    """`terms` (subjects, elements, q + 2): centred logarithms, squared norms and 1; zeros if missing."""
 
     terms: Array
     total: Array
@@ -101,13 +101,13 @@ class _Sample:
     shrunk: bool
 
     def statistics(self, labels: Array) -> tuple[Array, Array]:
-        """The statistic (draws,) and F (draws, sites) of labellings (draws, subjects)."""
-        sites, entries = self.centre.shape
+        """The statistic (draws,) and F (draws, elements) of labellings (draws, subjects)."""
+        elements, entries = self.centre.shape
         sums = labels.astype(np.float32) @ self.terms.reshape(len(self.terms), -1)
-        means, (scatter, count, variances) = np.empty((2, sites, entries)), np.zeros((3, 2, sites))
+        means, (scatter, count, variances) = np.empty((2, elements, entries)), np.zeros((3, 2, elements))
         priors, targets = np.ones(2), np.zeros((2, entries))
-        distances, ratios = np.empty(len(labels)), np.empty((len(labels), sites))
-        for draw, first in enumerate(sums.reshape(len(labels), sites, -1)):
+        distances, ratios = np.empty(len(labels)), np.empty((len(labels), elements))
+        for draw, first in enumerate(sums.reshape(len(labels), elements, -1)):
             _split(first, self.total, means, scatter, count, ratios[draw])
             if self.shrunk:
                 _uncentre(self.centre, self.known, scatter, count, means, variances)
@@ -116,9 +116,9 @@ class _Sample:
         return distances, ratios
 
 
-def _draw(sample: _Sample, plan: resampling.Relabellings, site_f: Array, block: int) -> tuple[Array, ...]:
+def _draw(sample: _Sample, plan: resampling.Relabellings, element_f: Array, block: int) -> tuple[Array, ...]:
     distances, ratios = sample.statistics(plan.block(block))
-    reached = resampling.count_exceedances(ratios, site_f, tolerance=_TIE_TOLERANCE, scale=1)
+    reached = resampling.count_exceedances(ratios, element_f, tolerance=_TIE_TOLERANCE, scale=1)
     return distances, ratios.max(axis=1), reached
 
 
@@ -133,13 +133,13 @@ def compare_groups(
     seed: int,
     workers: Workers = SERIAL,
 ) -> GroupTest:
-    """Test logarithms (sites, q), each given with its place: the first `sizes[0]` places are one group.
+    """Test logarithms (elements, q), each given with its place: the first `sizes[0]` places are one group.
 
-    `centre` (sites, q) is any point near the data, and `variances` (sites,) the A_i if they are known.
+    `centre` (elements, q) is any point near the data, and `variances` (elements,) the A_i if they are known.
     """
-    sites, entries = centre.shape
+    elements, entries = centre.shape
     scale = spd.isometry(entries)
-    terms = np.ones((sum(sizes), sites, entries + 2), np.float32)
+    terms = np.ones((sum(sizes), elements, entries + 2), np.float32)
     for place, subject in logs:
         terms[place, :, :entries] = centred = (subject - centre) * scale
         terms[place, :, entries] = np.einsum("ij,ij->i", centred, centred)
@@ -150,23 +150,25 @@ def compare_groups(
     )
     block_size = int(np.clip(_BLOCK_VALUES // terms[0].size, 1, 256))
     plan = resampling.plan_relabellings(*sizes, permutations, seed, block_size=block_size)
-    (statistic,), (site_f,) = sample.statistics(plan.observed[None])
+    (statistic,), (element_f,) = sample.statistics(plan.observed[None])
     in_first, in_both = terms[: sizes[0], :, -1].sum(axis=0), sample.total[:, -1]
-    site_f[(in_first == 0) | (in_first == in_both) | (in_both < 3) | (sample.total[:, -2] < 1e-24)] = np.nan
-    null, maxima, reached = [], [], np.zeros(sites)
-    draws = workers.map(partial(_draw, sample, plan, site_f), range(plan.blocks), where="here")
+    element_f[(in_first == 0) | (in_first == in_both) | (in_both < 3) | (sample.total[:, -2] < 1e-24)] = (
+        np.nan
+    )
+    null, maxima, reached = [], [], np.zeros(elements)
+    draws = workers.map(partial(_draw, sample, plan, element_f), range(plan.blocks), where="here")
     for distances, largest, count in track(draws, "Blocks of permutations", plan.blocks):
         null.append(distances)
         maxima.append(largest)
         reached += count
     beyond = resampling.count_exceedances(np.concatenate(null), statistic, tolerance=_TIE_TOLERANCE)
-    anywhere = resampling.count_at_least(np.concatenate(maxima), site_f, tolerance=_TIE_TOLERANCE, scale=1)
+    anywhere = resampling.count_at_least(np.concatenate(maxima), element_f, tolerance=_TIE_TOLERANCE, scale=1)
     return GroupTest(
         float(statistic),
         float(resampling.p_values(beyond, plan.draws)),
         np.concatenate(null),
         plan.exact,
-        site_f,
+        element_f,
         resampling.p_values(reached, plan.draws),
         resampling.p_values(anywhere, plan.draws),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.means import LogMoments, affine_mean, recursive_mean
-from frugal_cli.geometry.spd.shrinkage import LEAST_SITES, shrink, site_variances
+from frugal_cli.geometry.spd.shrinkage import MIN_ELEMENTS, element_variances, shrink
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.progress import track
 
@@ -22,12 +22,12 @@ def _moments(logs: Array) -> LogMoments:
 
 
 def estimate_logs(logs: Array, matrices: Array, variances: Array | None = None) -> Array:
-    """The logarithms (3, sites, q) of each of `ESTIMATORS`, from one sample (subjects, sites, q)."""
+    """The logarithms (3, elements, q) of each of `ESTIMATORS`, from one sample (subjects, elements, q)."""
     moments = _moments(logs)
     shrunk = moments.mean
-    if np.count_nonzero(moments.count) >= LEAST_SITES:
+    if np.count_nonzero(moments.count) >= MIN_ELEMENTS:
         if variances is None:
-            variances = site_variances(moments.scatter, moments.count, logs.shape[2])
+            variances = element_variances(moments.scatter, moments.count, logs.shape[2])
         shrunk = shrink(moments.mean, variances, moments.count).logs
     return np.stack([moments.mean, spd.log(recursive_mean(matrices)), shrunk])
 

@@ -26,7 +26,7 @@ def held_out(size: int, fraction: float) -> int:
 
 
 def _in_own_span(points: Array) -> Array:
-    """The same points in at most n coordinates a site.
+    """The same points in at most n coordinates an element.
 
     Every angle is kept, and the methods use nothing else, so no result changes and nothing leaks.
     """
@@ -64,7 +64,7 @@ def classify(
     seed: int,
     workers: Workers = SERIAL,
 ) -> dict[str, Classification]:
-    """Each method on the same stratified splits of points (n, sites, k), fitted to the training part only."""
+    """Each method on the same stratified splits of points (n, elements, k), fitted to the training part."""
     split = partial(_split_rates, _in_own_span(points), is_case, components, test_fraction, axial)
     results = workers.map(split, ((seed, repeat) for repeat in range(repeats)), where="here")
     rates = np.array(list(track(results, "Splits", repeats)))

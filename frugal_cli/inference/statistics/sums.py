@@ -1,7 +1,7 @@
 """Statistics as functions of a few sums over subjects, which is what makes them quick to redraw.
 
-For a draw that gives subject i the slot s(i), sum k at a site is Σᵢ weights[k, s(i)] features[k, i].
-Many draws at many sites are then one matrix product, and a transposition changes two terms.
+For a draw that gives subject i the slot s(i), sum k at an element is Σᵢ weights[k, s(i)] features[k, i].
+Many draws at many elements are then one matrix product, and a transposition changes two terms.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,19 +12,19 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 
-# With a few hundred draws, this many sites keep a product and what follows it in a core's cache.
-TILE_SITES = 1024
+# With a few hundred draws, this many elements keep a product and what follows it in a core's cache.
+TILE_ELEMENTS = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Some `sites` that share their `weights` (sums or 1, rows); `features` are (sums or 1, rows, columns).
+    """`elements` that share their `weights` (sums or 1, rows); `features` are (sums or 1, rows, columns).
 
-    `keys` turns sums (sums, draws, columns), which it may overwrite, into keys (draws, sites).
+    `keys` turns sums (sums, draws, columns), which it may overwrite, into keys (draws, elements).
     If `absent` (rows,) marks subjects, draws move the others only among their own slots.
     """
 
-    sites: Array
+    elements: Array
     weights: Array
     features: Array
     keys: Callable[[Array], Array]
@@ -33,7 +33,7 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Values for each site. `stat` is NaN where there is no test, as at a `constant` site."""
+    """Values for each element. `stat` is NaN where there is no test, as at a `constant` element."""
 
     stat: Array
     effect: Array
@@ -43,7 +43,7 @@ class Observed:
 
 
 class Statistic(Protocol):
-    """`values` are float64 (rows, sites, ...), with NaN for what is missing.
+    """`values` are float64 (rows, elements, ...), with NaN for what is missing.
 
     A key rises with the statistic and lies in [−1, 1], so that one absolute tolerance covers its
     rounding, even where the statistic is infinite. It is NaN where a draw leaves it undefined.
@@ -52,22 +52,22 @@ class Statistic(Protocol):
     def observe(self, values: Array) -> Observed: ...
 
     def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
-        """Tiles for sites that have a test. `single` allows float32 where that is safe."""
+        """Tiles for elements that have a test. `single` allows float32 where that is safe."""
 
     def to_key(self, stat: Array) -> Array: ...
 
     def from_key(self, key: Array) -> Array: ...
 
 
-def in_tiles(sites: Array) -> Iterator[Array]:
-    return (sites[start : start + TILE_SITES] for start in range(0, len(sites), TILE_SITES))
+def in_tiles(elements: Array) -> Iterator[Array]:
+    return (elements[start : start + TILE_ELEMENTS] for start in range(0, len(elements), TILE_ELEMENTS))
 
 
-def columns(values: Array, sites: Array) -> Array:
-    """values[:, sites] for ascending sites; a view where they are contiguous."""
-    if len(sites) and sites[-1] - sites[0] + 1 == len(sites):
-        return values[:, sites[0] : sites[-1] + 1]
-    return np.take(values, sites, axis=1)
+def columns(values: Array, elements: Array) -> Array:
+    """values[:, elements] for ascending elements; a view where they are contiguous."""
+    if len(elements) and elements[-1] - elements[0] + 1 == len(elements):
+        return values[:, elements[0] : elements[-1] + 1]
+    return np.take(values, elements, axis=1)
 
 
 def first_group_weights(first: int, rows: int) -> Array:
@@ -91,12 +91,12 @@ def deviations(values: Array) -> tuple[Array, Array, Array]:
 
 
 def from_largest(values: Array) -> Array:
-    """Values less each site's largest: a large offset goes without rounding, and a constant becomes 0."""
+    """Values less each element's largest: a large offset goes without rounding, and a constant becomes 0."""
     return np.asarray(values - np.fmax.reduce(values, axis=0))
 
 
 def standardised(values: Array) -> Array:
-    """Deviations whose squares sum to 1 at each site."""
+    """Deviations whose squares sum to 1 at each element."""
     centred = deviations(from_largest(values))[2]
     centred *= 1 / np.sqrt(squares(centred))
     return centred
@@ -105,7 +105,7 @@ def standardised(values: Array) -> Array:
 def _skip_absent(slots: Array, absent: Array) -> Array:
     """Follow each permutation's cycles past absent subjects.
 
-    That leaves a uniform permutation of the rest, as like the whole one as it can be, so sites
+    That leaves a uniform permutation of the rest, as like the whole one as it can be, so elements
     that lack different subjects stay correlated.
     """
     kept = slots.astype(np.intp)

@@ -32,7 +32,7 @@ def squared_error(m: Array, n: Array, squares_a: Array, squares_b: Array, *, wel
 
 @dataclass(frozen=True, eq=False)
 class _TKeys:
-    """The key of t is t / √(t² + ν), with one ν for all sites. For Student's t it is Pearson's r."""
+    """The key of t is t / √(t² + ν), with one ν for all elements. For Student's t it is Pearson's r."""
 
     first: int
     second: int
@@ -59,7 +59,7 @@ def _welch_keys(sums: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class GroupT(_TKeys):
-    """t for the first group minus the second, each site on the subjects that it has.
+    """t for the first group minus the second, each element on the subjects that it has.
 
     The sums are the first group's Σz and Σz² of standardised values z, and its size where values
     are missing; the second group's follow from the totals (Chung et al. 2019).
@@ -91,23 +91,23 @@ class GroupT(_TKeys):
     def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
         weights = first_group_weights(self.first, len(values))
         gaps = np.isnan(values.sum(axis=0))
-        for sites in in_tiles(np.flatnonzero(~gaps)):
-            yield self._complete_tile(sites, weights, standardised(columns(values, sites)), single)
-        for sites in in_tiles(np.flatnonzero(gaps)):
-            z, present = standardised(columns(values, sites)), ~np.isnan(columns(values, sites))
+        for elements in in_tiles(np.flatnonzero(~gaps)):
+            yield self._complete_tile(elements, weights, standardised(columns(values, elements)), single)
+        for elements in in_tiles(np.flatnonzero(gaps)):
+            z, present = standardised(columns(values, elements)), ~np.isnan(columns(values, elements))
             keys = partial(self._incomplete_keys, present.sum(axis=0))
-            yield Tile(sites, weights, np.stack([z, z * z, present]), keys)
+            yield Tile(elements, weights, np.stack([z, z * z, present]), keys)
 
-    def _complete_tile(self, sites: Array, weights: Array, z: Array, single: bool) -> Tile:
+    def _complete_tile(self, elements: Array, weights: Array, z: Array, single: bool) -> Tile:
         m, n, dtype = self.first, self.second, np.float32 if single else np.float64
         gain = 1 / m + 1 / n
         # For groups of one size the two statistics are the same, and need only Σz.
         if not self.welch or m == n:
-            return Tile(sites, weights, (z * gain**0.5).astype(dtype)[None], _only_sum)
+            return Tile(elements, weights, (z * gain**0.5).astype(dtype)[None], _only_sum)
         # The key is S / √(a·Q + b·(1 − Q)), for S = Σz and Q = Σz².
         a, b = (self.nu / (size * (size - 1) * gain**2) for size in (m, n))
         features = np.stack([z, (a - b) * z * z + b / m], dtype=dtype)
-        return Tile(sites, weights, features, _welch_keys)
+        return Tile(elements, weights, features, _welch_keys)
 
     def _incomplete_keys(self, count: Array, sums: Array) -> Array:
         total, power, m = sums
@@ -152,7 +152,7 @@ def _fit_design(nuisance: Array, tested: Array, present: Array) -> _Model | None
         left = column - basis @ (basis.T @ column)
         left -= basis @ (basis.T @ left)
         length = float(np.linalg.norm(left))
-        # A covariate may be redundant among the subjects of one site.
+        # A covariate may be redundant among the subjects of one element.
         if independent := length > 1e-9 * np.linalg.norm(column):
             basis = np.column_stack([basis, left / length])
     model = _Model(present, basis, length)
@@ -202,37 +202,37 @@ class RegressionT(_TKeys):
         return values[: self.first] - values[self.first :] if self.paired else from_largest(values)
 
     def _models(self, response: Array) -> Iterator[tuple[Array, _Model]]:
-        """The sites of each pattern of missing values, with its model."""
+        """The elements of each pattern of missing values, with its model."""
         nuisance, tested = self._response(self.covariates), np.arange(len(response)) < self.first
         if not self.paired:
             nuisance = np.column_stack([np.ones(len(response)), nuisance])
         missing = np.isnan(response)
         gaps = missing.any(axis=0)
         patterns: dict[bytes, list[int]] = {}
-        for site in np.flatnonzero(gaps).tolist():
-            patterns.setdefault(missing[:, site].tobytes(), []).append(site)
-        for sites in (np.flatnonzero(~gaps), *map(np.array, patterns.values())):
-            if not len(sites):
+        for element in np.flatnonzero(gaps).tolist():
+            patterns.setdefault(missing[:, element].tobytes(), []).append(element)
+        for elements in (np.flatnonzero(~gaps), *map(np.array, patterns.values())):
+            if not len(elements):
                 continue
-            present = ~missing[:, sites[0]]
+            present = ~missing[:, elements[0]]
             sizes = [present.sum()] if self.paired else [present[tested].sum(), present[~tested].sum()]
             if min(sizes) >= 2 and (model := _fit_design(nuisance, tested * 1.0, present)):
-                yield sites, model
+                yield elements, model
 
     def observe(self, values: Array) -> Observed:
         response = self._response(values)
         stat, effect, difference = np.full((3, values.shape[1]), np.nan)
         constant = np.zeros(values.shape[1], bool)
-        for sites, model in self._models(response):
-            own = columns(response, sites)
+        for elements, model in self._models(response):
+            own = columns(response, elements)
             reduced = model.residuals(own)
             along = model.basis[:, -1] @ reduced
             errors = np.square(reduced - np.outer(model.basis[:, -1], along))
             variance = errors.sum(axis=0) / model.freedom
-            stat[sites] = along / np.sqrt(model.robust_weights @ errors if self.welch else variance)
-            difference[sites] = along / model.length
-            effect[sites] = difference[sites] / np.sqrt(variance)
-            constant[sites] = squares(reduced) <= _NOTHING_LEFT * squares(own[model.present])
+            stat[elements] = along / np.sqrt(model.robust_weights @ errors if self.welch else variance)
+            difference[elements] = along / model.length
+            effect[elements] = difference[elements] / np.sqrt(variance)
+            constant[elements] = squares(reduced) <= _NOTHING_LEFT * squares(own[model.present])
         stat[constant] = np.nan
         return Observed(stat, effect, constant, np.isnan(response.sum(axis=0)), {"difference": difference})
 
@@ -250,9 +250,9 @@ class RegressionT(_TKeys):
             if self.paired:
                 weights = np.hstack([weights, np.zeros_like(weights)])
             absent = None if self.paired or model.present.all() else ~model.present
-            for sites in in_tiles(pattern):
-                residuals = model.residuals(columns(response, sites))
-                yield Tile(sites, weights, self._features(residuals, len(weights), single), keys, absent)
+            for elements in in_tiles(pattern):
+                residuals = model.residuals(columns(response, elements))
+                yield Tile(elements, weights, self._features(residuals, len(weights), single), keys, absent)
 
     def _features(self, residuals: Array, sums: int, single: bool) -> Array:
         unit = residuals / np.sqrt(squares(residuals))

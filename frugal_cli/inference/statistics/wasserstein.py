@@ -102,15 +102,15 @@ class WassersteinRatio:
         return Observed(stat, effect, np.isnan(stat), np.zeros(len(stat), bool))
 
     def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
-        rows, sites, _ = values.shape
+        rows, elements, _ = values.shape
         points = values / np.sqrt(np.square(values).sum(axis=(0, 2), keepdims=True))
         features = np.concatenate([points, np.square(points).sum(axis=2, keepdims=True)], axis=2)
         weights = first_group_weights(self.first, rows)
-        yield Tile(np.arange(sites), weights, features.reshape(1, rows, -1), partial(self._keys, sites))
+        yield Tile(np.arange(elements), weights, features.reshape(1, rows, -1), partial(self._keys, elements))
 
-    def _keys(self, sites: int, sums: Array) -> Array:
-        by_site = sums.reshape(sums.shape[1], sites, -1)
-        total, power = by_site[..., :-1], by_site[..., -1]
+    def _keys(self, elements: int, sums: Array) -> Array:
+        by_element = sums.reshape(sums.shape[1], elements, -1)
+        total, power = by_element[..., :-1], by_element[..., -1]
         within = self.first * power + self.second * (1 - power) - 2 * np.einsum("dsk,dsk->ds", total, total)
         return np.asarray(1 - within / (self.first + self.second))
 

@@ -26,7 +26,7 @@ IMAGE_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz
 SYMMETRIC_MATRIX_INTENT = 1005
 _CHUNK_BYTES = 1 << 20
 # No deflate stream expands by more than this.
-_MOST_COMPRESSION = 1032
+_MAX_COMPRESSION = 1032
 _NIFTI1_LONGEST_AXIS = 32767
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
 _FORM_DISAGREEMENT_MM = 0.1
@@ -193,7 +193,7 @@ def open_image(source: PathLike) -> ImageFile:
         raise InputError(f"{path} has an unusable affine. Repair its header, or convert the scan again.")
     data_path = Path(image.file_map["image"].filename)
     compressed = require_file(data_path).startswith(b"\x1f\x8b") and data_path.suffix.lower() != ".img"
-    available = data_path.stat().st_size * (_MOST_COMPRESSION if compressed else 1)
+    available = data_path.stat().st_size * (_MAX_COMPRESSION if compressed else 1)
     if proxy.offset + math.prod(shape) * stored.itemsize > available:
         raise _truncated(data_path, "it is too short for the voxels that its header claims")
     return ImageFile(

@@ -30,7 +30,7 @@ _FILE_NAME = re.compile(
 )
 _SUMMARY_ROWS = ("total", "grand total", "sum", "mean", "average")
 _FREESURFER_ID = re.compile(r"Measure:\w+|[lr]h\.aparc\..+")
-_LEAST_ROWS_FOR_IDS = 3
+_MIN_ROWS_FOR_IDS = 3
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -146,7 +146,7 @@ class Table:
     def id_column(self) -> str | None:
         """By its name; or else a first column of different words, whatever a lab calls it."""
         named = self.find(*ID_COLUMNS) or next(filter(_FREESURFER_ID.fullmatch, self.columns), None)
-        if named or len(self) < _LEAST_ROWS_FOR_IDS or not self.columns:
+        if named or len(self) < _MIN_ROWS_FOR_IDS or not self.columns:
             return named
         first = [cell or "" for cell in self.text(self.columns[0])]
         return self.columns[0] if _are_names(first) and not any(map(_FILE_NAME.fullmatch, first)) else None

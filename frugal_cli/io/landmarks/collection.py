@@ -183,7 +183,7 @@ def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> t
     if absent := sorted(set(range(len(listed))) - set(rows)):
         warn(
             "subjects-left-out",
-            f"Left out, in {table.path.name} but with no landmarks: {listing(listed[row] for row in absent)}.",
+            f"Left out, in {table.path.name} with no landmarks: {listing(listed[row] for row in absent)}.",
         )
     return table.take(rows), ids
 

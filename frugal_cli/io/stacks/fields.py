@@ -1,4 +1,4 @@
-"""Stacks with a tensor, a vector or harmonics at each site: their frames, their sites, and results a site.
+"""Stacks with a tensor, a vector or harmonics at each element: their frames, and results per element.
 
 Reorienting an image moves its voxels and leaves the components alone, so images stored in different
 axis orders agree only once their components are turned too.
@@ -53,32 +53,32 @@ def where_anyone_has_data(stack: Stack, workers: Workers) -> Stack:
     return stack
 
 
-def describe_place(stack: Stack, row: int, site: int, site_shape: tuple[int, ...]) -> str:
-    """A subject and site as the user knows them."""
+def describe_place(stack: Stack, row: int, element: int, element_shape: tuple[int, ...]) -> str:
+    """A subject and element as the user knows them."""
     subject = f"subject {stack.ids[row]}" if stack.has_ids else f"subject {row + 1} (index {row})"
-    if not site_shape:
+    if not element_shape:
         return subject
     if isinstance(stack.layout, TableLayout):
-        return f"{subject} at {' '.join(names[site] for names in stack.layout.keys.values())}"
+        return f"{subject} at {' '.join(names[element] for names in stack.layout.keys.values())}"
     if isinstance(stack.layout, VolumeLayout):
-        voxel = np.unravel_index(stack.layout.indices[site], stack.layout.grid.shape, order="F")
+        voxel = np.unravel_index(stack.layout.indices[element], stack.layout.grid.shape, order="F")
         return f"{subject} at voxel {', '.join(map(str, voxel))}"
-    return f"{subject} at site index {', '.join(map(str, np.unravel_index(site, site_shape)))}"
+    return f"{subject} at element index {', '.join(map(str, np.unravel_index(element, element_shape)))}"
 
 
-def write_site_values(
+def write_element_values(
     output: Callable[[str], Path],
     name: str,
     values: Array,
     layout: Layout,
-    site_shape: tuple[int, ...],
+    element_shape: tuple[int, ...],
     fill: float = 0,
 ) -> None:
-    """Write (sites,) in the stack's kind of file; with no sites, an image stack gets a table of one row."""
-    if not site_shape and not isinstance(layout, ArrayLayout):
+    """Write (elements,) in the stack's kind of file; an image stack with no elements gets a one-row table."""
+    if not element_shape and not isinstance(layout, ArrayLayout):
         write_result(output, name, values, TableLayout({}))
     elif isinstance(layout, VolumeLayout):
         filled = np.nan_to_num(values, nan=fill) if values.dtype.kind == "f" else values
         write_result(output, name, filled, layout, fill=fill)
     else:
-        write_result(output, name, values.reshape(site_shape), layout)
+        write_result(output, name, values.reshape(element_shape), layout)

@@ -52,7 +52,7 @@ class VolumeLayout:
 
 @dataclass(frozen=True)
 class TableLayout:
-    """Values are (sites,) or (sites, columns). `keys` name the sites, such as by tract and node."""
+    """Values are (elements,) or (elements, columns). `keys` name the elements, such as by tract and node."""
 
     keys: dict[str, list[str]]
 

@@ -23,7 +23,7 @@ from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.workers import Workers
 
-SITE_COLUMNS = (("tractID", "tract", "bundle", "region", "roi", "structure"), ("nodeID", "node"))
+ELEMENT_COLUMNS = (("tractID", "tract", "bundle", "region", "roi", "structure"), ("nodeID", "node"))
 _STARTS_AS_NUMBER = re.compile(r"[-+<>]? ?\d")
 _TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
 
@@ -187,30 +187,30 @@ def _value_columns(table: Table, features: list[str], set_aside: Sequence[str]) 
 def from_wide_table(
     table: Table, features: list[str], set_aside: Sequence[str], repeated_ids: bool
 ) -> Source:
-    """A row a subject. Without `features`, every column of numbers that is not set aside is a site."""
+    """A row a subject. Without `features`, every column of numbers that is not set aside is an element."""
     columns = _value_columns(table, features, set_aside)
     values = np.column_stack([table.numbers(column) for column in columns])
     if pooled := _repeated_ids(table) if repeated_ids else []:
         warn(
             "repeated-ids",
             f"Each row of {table.path.name} is one sample, though these IDs have several: {listing(pooled)}. "
-            "If the rows are a subject's sites, name the column that tells them apart `node` or `region`.",
+            "If the rows are a subject's elements, name the column that tells them apart `node` or `region`.",
         )
     ids = table.ids() if table.id_column and not pooled else None
     layout, read = TableLayout({"feature": columns}), partial(_memory_rows, values)
     return Source(len(table), (len(columns),), layout, read, [table.path], ids, table, columns)
 
 
-def site_columns(table: Table) -> list[str]:
-    """The columns that name a long table's sites; none for a wide table."""
+def element_columns(table: Table) -> list[str]:
+    """The columns that name a long table's elements; none for a wide table."""
     if not _repeated_ids(table):
         return []
-    return [column for names in SITE_COLUMNS if (column := table.find(*names))]
+    return [column for names in ELEMENT_COLUMNS if (column := table.find(*names))]
 
 
 def from_long_table(table: Table, features: list[str], set_aside: Sequence[str]) -> Source:
-    """A row for each subject and site, as AFQ writes. Sites that a subject lacks are NaN."""
-    keys = site_columns(table)
+    """A row for each subject and element, as AFQ writes. Elements that a subject lacks are NaN."""
+    keys = element_columns(table)
     columns = _value_columns(table, features, [*set_aside, *keys])
     if not features and len(columns) > 1:
         raise InputError(
@@ -218,19 +218,24 @@ def from_long_table(table: Table, features: list[str], set_aside: Sequence[str])
         )
     ids = table.ids(distinct=False)
     subjects: dict[str, int] = {}
-    sites: dict[tuple[str, ...], int] = {}
+    elements: dict[tuple[str, ...], int] = {}
     cells: dict[tuple[int, int], int] = {}
-    for row, (name, *site) in enumerate(zip(ids, *map(table.cells, keys), strict=True)):
-        cell = subjects.setdefault(id_key(name), len(subjects)), sites.setdefault(tuple(site), len(sites))
+    for row, (name, *element) in enumerate(zip(ids, *map(table.cells, keys), strict=True)):
+        cell = (
+            subjects.setdefault(id_key(name), len(subjects)),
+            elements.setdefault(tuple(element), len(elements)),
+        )
         if cells.setdefault(cell, row) != row:
             raise InputError(
-                f"{table.path}, line {table.lines[row]}: {name} has {' '.join(site)} twice. "
+                f"{table.path}, line {table.lines[row]}: {name} has {' '.join(element)} twice. "
                 "Keep one session for each subject."
             )
-    limits.require_within(table.path, len(subjects) * len(sites), limits.ARRAY_VALUES_PER_SUBJECT, "values")
-    subject_of, site_of = np.array(list(cells)).T
-    values = np.full((len(subjects), len(sites), len(columns)), np.nan)
-    values[subject_of, site_of] = np.column_stack([table.numbers(column) for column in columns])
+    limits.require_within(
+        table.path, len(subjects) * len(elements), limits.ARRAY_VALUES_PER_SUBJECT, "values"
+    )
+    subject_of, element_of = np.array(list(cells)).T
+    values = np.full((len(subjects), len(elements), len(columns)), np.nan)
+    values[subject_of, element_of] = np.column_stack([table.numbers(column) for column in columns])
     if len(cells) < values[..., 0].size:
         warn(
             "missing-values",
@@ -238,7 +243,9 @@ def from_long_table(table: Table, features: list[str], set_aside: Sequence[str])
         )
     first_rows = np.unique(subject_of, return_index=True)[1].tolist()
     values = values[..., 0] if len(columns) == 1 else values
-    layout = TableLayout({key: [site[position] for site in sites] for position, key in enumerate(keys)})
+    layout = TableLayout(
+        {key: [element[position] for element in elements] for position, key in enumerate(keys)}
+    )
     read = partial(_memory_rows, values)
     names = [ids[row] for row in first_rows]
     return Source(

@@ -1,4 +1,4 @@
-"""Stacks of points on a sphere, or on one sphere a site: directions, axes, densities and ODFs."""
+"""Stacks of points on a sphere, or on one sphere an element: directions, axes, densities and ODFs."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ from frugal_cli.io.stacks.fields import (
     describe_place,
     frame_changes,
     where_anyone_has_data,
-    write_site_values,
+    write_element_values,
 )
 from frugal_cli.io.stacks.layouts import ArrayLayout, TableLayout, VolumeLayout, write_result
 from frugal_cli.io.stacks.stack import Stack, open_stack
@@ -38,10 +38,10 @@ _DEEPEST_DIP = 0.35
 
 @dataclass(frozen=True, eq=False)
 class PointStack:
-    """`site_shape` is () when a subject is one point, as is an image with one value a voxel.
+    """`element_shape` is () when a subject is one point, as is an image with one value a voxel.
 
-    Points with an `embedding` come from `embed`, as square roots already. `inside` marks the sites that the
-    stack's own masks keep. Reading fills `missing` and `clipped`, by row, with counts of sites and of
+    Points with an `embedding` come from `embed`, as square roots already. `inside` marks elements that the
+    stack's own masks keep. Reading fills `missing` and `clipped`, by row, with counts of elements and of
     negative values.
     """
 
@@ -55,12 +55,12 @@ class PointStack:
     clipped: dict[int, int] = field(default_factory=dict)
 
     @property
-    def site_shape(self) -> tuple[int, ...]:
+    def element_shape(self) -> tuple[int, ...]:
         return self.stack.shape[:-1]
 
     @property
-    def sites(self) -> int:
-        return math.prod(self.site_shape)
+    def elements(self) -> int:
+        return math.prod(self.element_shape)
 
     @property
     def sh_order(self) -> int:
@@ -81,7 +81,7 @@ class PointStack:
         return list(names_by_values(values for _, values in self.stack.subjects()))
 
     def read(self, rows: Sequence[int], workers: Workers = SERIAL) -> Iterator[tuple[int, Array]]:
-        """Each row and its unit vectors (sites, dimension), with zeros where they are missing."""
+        """Each row and its unit vectors (elements, dimension), with zeros where they are missing."""
         for row, stored in self.stack.subjects(rows, dtype=None, workers=workers):
             yield row, self._as_points(row, stored)
 
@@ -89,11 +89,11 @@ class PointStack:
         values = np.array(stored, float, order="C")
         if self.inside is not None:
             values[~self.inside] = 0
-        if isinstance(self.stack.layout, VolumeLayout) and not self.site_shape:
+        if isinstance(self.stack.layout, VolumeLayout) and not self.element_shape:
             values[np.isnan(values)] = 0
         with np.errstate(invalid="ignore", over="ignore"):
-            values = sphere.normalize(self._as_vectors(row, values.reshape(self.sites, -1)))
-        self.missing[row] = self.sites - int(np.count_nonzero(sphere.dot(values, values)))
+            values = sphere.normalize(self._as_vectors(row, values.reshape(self.elements, -1)))
+        self.missing[row] = self.elements - int(np.count_nonzero(sphere.dot(values, values)))
         return sphere.upright(values) if self.kind == "axis" else values
 
     def _as_vectors(self, row: int, values: Array) -> Array:
@@ -126,8 +126,8 @@ class PointStack:
             )
 
     def with_data(self, rows: Sequence[int]) -> list[int]:
-        """Of rows that have been read, those with a vector at some site."""
-        return [row for row in rows if self.missing[row] < self.sites]
+        """Of rows that have been read, those with a vector at some element."""
+        return [row for row in rows if self.missing[row] < self.elements]
 
     def report(self) -> None:
         """Warn of what reading has left out or changed."""
@@ -140,18 +140,19 @@ class PointStack:
         if total := sum(self.clipped.values()):
             warn("impossible-values", f"{total:,} negative values of the densities were set to 0.")
 
-    def warn_of_spread(self, sites: int) -> None:
+    def warn_of_spread(self, elements: int) -> None:
         axial = self.kind == "axis"
         advice = "" if axial else " If x and -x mean the same, use --kind axis."
         warn(
             "outside-hemisphere",
-            f"At {sites:,} site(s) a vector is over {45 if axial else 90}° from the mean. Outside a "
+            f"At {elements:,} element(s) a vector is over {45 if axial else 90}° from the mean. Outside a "
             f"hemisphere the mean need not be unique, and may depend on the subjects' order.{advice}",
         )
 
-    def antipodal(self, row: int, site: int) -> InputError:
+    def antipodal(self, row: int, element: int) -> InputError:
         return InputError(
-            f"{self.stack.path}: the vector of {describe_place(self.stack, row, site, self.site_shape)} is "
+            f"{self.stack.path}: the vector of "
+            f"{describe_place(self.stack, row, element, self.element_shape)} is "
             "antipodal (opposite) to the mean, so no one geodesic joins them. If x and -x mean the same, as "
             "for eigenvectors and quaternions, use --kind axis."
         )
@@ -167,10 +168,10 @@ class PointStack:
         return odf_harmonics.fit_density(values, self.sh_basis, self.sh_order) if self.sh_basis else values
 
     def write(self, output: Callable[[str], Path], name: str, values: Array) -> None:
-        """Write (sites, k), or several (r, sites, k): r comes first in an array, and last in other files."""
+        """Write (elements, k), or several (r, elements, k): r is first in an array, last in other files."""
         layout, several = self.stack.layout, values.ndim == 3
-        shaped = values.reshape(*values.shape[:-2], *self.site_shape, values.shape[-1])
-        columns = self.stack.source.features if self.site_shape else [name]
+        shaped = values.reshape(*values.shape[:-2], *self.element_shape, values.shape[-1])
+        columns = self.stack.source.features if self.element_shape else [name]
         if isinstance(layout, TableLayout) and values.shape[-1] != self.stack.shape[-1]:
             layout = ArrayLayout()
         if several and not isinstance(layout, ArrayLayout):
@@ -180,8 +181,8 @@ class PointStack:
             shaped = np.where(np.isnan(shaped), 0, shaped.astype(np.float32, copy=False))
         write_result(output, name, shaped, layout, columns=columns)
 
-    def write_sites(self, output: Callable[[str], Path], name: str, values: Array) -> None:
-        write_site_values(output, name, values, self.stack.layout, self.site_shape)
+    def write_elements(self, output: Callable[[str], Path], name: str, values: Array) -> None:
+        write_element_values(output, name, values, self.stack.layout, self.element_shape)
 
 
 def _embedding(source: PathLike) -> dict[str, Any]:
@@ -207,13 +208,13 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
     if not stack.shape or stack.shape[-1] < 2:
         raise InputError(
             f"{stack.path} has values of shape {stack.shape} for each subject, which are not vectors. "
-            "Give subjects × [sites ×] k values, with k at least 2."
+            "Give subjects × [elements ×] k values, with k at least 2."
         )
     if not isinstance(stack.layout, ArrayLayout) and len(stack.shape) > 2:
-        raise InputError(f"{stack.path} has {stack.shape[1:]} values a site. Give one vector a site.")
+        raise InputError(f"{stack.path} has {stack.shape[1:]} values an element. Give one vector an element.")
     if sh_basis and stack.shape[-1] not in odf_harmonics.ORDER_OF_COUNT:
         raise InputError(
-            f"{stack.path} has {stack.shape[-1]:,} values a site, but even harmonics come in counts of "
+            f"{stack.path} has {stack.shape[-1]:,} values an element, but even harmonics come in counts of "
             f"{listing(odf_harmonics.ORDER_OF_COUNT)}. Check the files, or leave --sh-basis out."
         )
     if is_image(stack.path):
@@ -251,7 +252,7 @@ def open_points(
     voxels: VolumeLayout | None = None,
     workers: Workers = SERIAL,
 ) -> PointStack:
-    """Check that a stack holds [sites ×] k values a subject. Images are read on `voxels`, if given."""
+    """Check that a stack holds [elements ×] k values a subject. Images are read on `voxels`, if given."""
     kind = kind or ("density" if sh_basis else "direction")
     require_choice("--kind", kind, KINDS)
     if sh_basis:

@@ -27,7 +27,7 @@ class Stack:
 
     - .npy, and a cohort of .npy or text files: as stored
     - images: (voxels in the mask, *further axes of the file); surfaces: (vertices, ...)
-    - a wide table: (columns,); a long table: (sites,)
+    - a wide table: (columns,); a long table: (elements,)
 
     Several features of a cohort or a long table add a last axis. `tables` have a row a subject,
     in the stack's order. Without `has_ids`, `ids` are row numbers from 1.
@@ -108,7 +108,7 @@ def _open_source(
     columns = [table.require(name) for name in features]
     if columns and not any(map(table.is_numeric, columns)):
         return sources.from_cohort(Cohort(table, table.ids()), columns)
-    if sources.site_columns(table):
+    if sources.element_columns(table):
         return sources.from_long_table(table, columns, set_aside)
     return sources.from_wide_table(table, columns, set_aside, repeated_ids)
 

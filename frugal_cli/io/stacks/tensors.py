@@ -14,7 +14,7 @@ from frugal_cli.io.stacks.fields import (
     describe_place,
     frame_changes,
     where_anyone_has_data,
-    write_site_values,
+    write_element_values,
 )
 from frugal_cli.io.stacks.layouts import ArrayLayout, TableLayout, VolumeLayout, write_result
 from frugal_cli.io.stacks.stack import Stack, open_stack
@@ -44,17 +44,17 @@ def packed_positions(order: Sequence[str]) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class MatrixStack:
-    """`order` names six stored entries, and is None for whole matrices. `site_shape` is () for one matrix."""
+    """`order` names six stored entries; None for whole matrices. `element_shape` is () for one matrix."""
 
     stack: Stack
-    site_shape: tuple[int, ...]
+    element_shape: tuple[int, ...]
     size: int
     order: tuple[str, ...] | None
     rotations: dict[int, Array]
 
     @property
-    def sites(self) -> int:
-        return math.prod(self.site_shape)
+    def elements(self) -> int:
+        return math.prod(self.element_shape)
 
     @property
     def entries(self) -> int:
@@ -65,14 +65,14 @@ class MatrixStack:
         return isinstance(self.stack.layout, VolumeLayout)
 
     def read(self, rows: Sequence[int], workers: Workers = SERIAL) -> Iterator[tuple[int, Array]]:
-        """Each row and its packed matrices (sites, q), in the stack's order and in one frame."""
+        """Each row and its packed matrices (elements, q), in the stack's order and in one frame."""
         for row, stored in self.stack.subjects(rows, workers=workers):
             if self.order is None:
-                packed = self._symmetric(row, stored.reshape(self.sites, self.size, self.size))
+                packed = self._symmetric(row, stored.reshape(self.elements, self.size, self.size))
             elif self.order == _PACKED:
-                packed = stored.reshape(self.sites, -1)
+                packed = stored.reshape(self.elements, -1)
             else:
-                packed = stored.reshape(self.sites, -1)[:, packed_positions(self.order)]
+                packed = stored.reshape(self.elements, -1)[:, packed_positions(self.order)]
             yield row, spd.rotate(packed, self.rotations[row]) if row in self.rotations else packed
 
     def _symmetric(self, row: int, matrices: Array) -> Array:
@@ -86,12 +86,14 @@ class MatrixStack:
                 )
             return np.asarray((lower + upper) / 2)
 
-    def name(self, row: int, site: int) -> str:
+    def name(self, row: int, element: int) -> str:
         """A matrix's place, for a message."""
-        return f"{self.stack.path}: the matrix of {describe_place(self.stack, row, site, self.site_shape)}"
+        return (
+            f"{self.stack.path}: the matrix of {describe_place(self.stack, row, element, self.element_shape)}"
+        )
 
     def write_matrices(self, output: Callable[[str], Path], name: str, packed: Array) -> None:
-        """Write matrices (sites, q) as the input stored them. Images have zeros in place of NaN."""
+        """Write matrices (elements, q) as the input stored them. Images have zeros in place of NaN."""
         stored = (
             packed[:, [_PACKED.index(entry) for entry in self.order]] if self.order else spd.unpack(packed)
         )
@@ -100,23 +102,25 @@ class MatrixStack:
             stored = np.nan_to_num(stored.astype(np.float32), copy=False)
             if self.order and self.stack.source.images[0].intent == SYMMETRIC_MATRIX_INTENT:
                 stored, intent = stored[:, None], SYMMETRIC_MATRIX_INTENT
-        columns = self.stack.source.features if self.site_shape else ["mean"]
+        columns = self.stack.source.features if self.element_shape else ["mean"]
         write_result(output, name, stored, self.stack.layout, columns=columns, intent=intent)
 
-    def write_sites(self, output: Callable[[str], Path], name: str, values: Array, fill: float = 0) -> None:
-        """Write one number a site. Images have `fill` in place of NaN, and outside the mask."""
-        write_site_values(output, name, values, self.stack.layout, self.site_shape, fill)
+    def write_elements(
+        self, output: Callable[[str], Path], name: str, values: Array, fill: float = 0
+    ) -> None:
+        """Write one number an element. Images have `fill` in place of NaN, and outside the mask."""
+        write_element_values(output, name, values, self.stack.layout, self.element_shape, fill)
 
-    def read_sites(self, path: Path) -> Array:
-        """One number a site (sites,), from a .npy file or an image."""
+    def read_elements(self, path: Path) -> Array:
+        """One number an element (elements,), from a .npy file or an image."""
         layout = self.stack.layout
         if is_image(path) and isinstance(layout, VolumeLayout):
             image = open_image(path).require_3d().require_grid(layout.grid, self.stack.path)
             return layout.from_volume(image.read(np.float64, onto=layout.grid))
         file = open_npy(path)
-        if self.is_volume or file.shape not in (self.site_shape, (self.sites,)):
-            wanted = "an image on the tensors' grid" if self.is_volume else f"the shape {self.site_shape}"
-            raise InputError(f"{path} has the shape {file.shape}. Give one value a site: {wanted}.")
+        if self.is_volume or file.shape not in (self.element_shape, (self.elements,)):
+            wanted = "an image on the tensors' grid" if self.is_volume else f"the shape {self.element_shape}"
+            raise InputError(f"{path} has the shape {file.shape}. Give one value an element: {wanted}.")
         return file.read().astype(float).ravel()
 
 
@@ -159,7 +163,7 @@ def open_matrices(
     set_aside: Sequence[str] = (),
     workers: Workers = SERIAL,
 ) -> MatrixStack:
-    """Check that a stack holds [sites ×] n × n or [sites ×] 6 values a subject, ready to stream it."""
+    """Check that a stack holds [elements ×] n × n or [elements ×] 6 values a subject, ready to stream it."""
     if tensor_format is not None:
         require_choice("--tensor-format", tensor_format, TENSOR_ORDERS)
     stack = open_stack(
@@ -175,8 +179,8 @@ def open_matrices(
         raise InputError(
             f"{stack.path} is one image. List each subject's tensor image in a cohort, and give that."
         )
-    on_sites = not isinstance(stack.layout, ArrayLayout | TableLayout)
-    value_shape = stack.shape[1:] if on_sites else stack.shape
+    on_elements = not isinstance(stack.layout, ArrayLayout | TableLayout)
+    value_shape = stack.shape[1:] if on_elements else stack.shape
     has_six = value_shape[-1:] == (spd.TENSOR_ENTRIES,)
     is_square = len(value_shape) > 1 and value_shape[-1] == value_shape[-2]
     if is_square and not isinstance(stack.layout, TableLayout) and not (has_six and tensor_format):
@@ -185,10 +189,11 @@ def open_matrices(
         order, size, axes = _order(stack, tensor_format), 3, 1
     else:
         axes = 0
-    if not axes or (on_sites and len(value_shape) != axes):
+    if not axes or (on_elements and len(value_shape) != axes):
         raise InputError(
             f"{stack.path} has values of shape {stack.shape} for each of {len(stack)} subjects, which are "
-            "not matrices. Give an array of subjects × [sites ×] n × n; or a cohort with a tensor image for "
+            "not matrices. Give an array of subjects × [elements ×] n × n; "
+            "or a cohort with a tensor image for "
             "each subject, or a table with a tensor's six columns, and name the column(s) with --feature."
         )
     limits.require_within(stack.path, size, limits.MATRIX_SIZE, "rows in a matrix")

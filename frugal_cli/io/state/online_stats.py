@@ -71,27 +71,30 @@ def save_running_state(output: Callable[[str], Path], state: RunningState) -> No
     save_state(output, NAME, kind=KIND, format=FORMAT, content=content, arrays=arrays, counted=_counted)
 
 
-def _layout(record: dict[str, Any], arrays: Any, sites: int) -> Layout:
+def _layout(record: dict[str, Any], arrays: Any, elements: int) -> Layout:
     if record["kind"] == "volume":
         volume = VolumeLayout(Grid.from_record(record["grid"]), arrays["mask"])
-        if volume.mask.shape != volume.grid.shape or len(volume.indices) != sites:
+        if volume.mask.shape != volume.grid.shape or len(volume.indices) != elements:
             raise ValueError("the mask does not fit")
         return volume
     if record["kind"] == "table":
         keys = {name: list(map(str, cells)) for name, cells in record["keys"].items()}
-        if set(map(len, keys.values())) != {sites}:
-            raise ValueError("the sites' names do not fit")
+        if set(map(len, keys.values())) != {elements}:
+            raise ValueError("the elements' names do not fit")
         return TableLayout(keys)
     layouts: dict[str, Layout] = {"surface": SurfaceLayout(), "array": ArrayLayout()}
     return layouts[record["kind"]]
 
 
-def _moments(arrays: Any, place: int, sites: int, terms: int) -> Moments:
+def _moments(arrays: Any, place: int, elements: int, terms: int) -> Moments:
     model = Moments.empty(2, terms).arrays()
     loaded = {name: arrays[f"{name}_{place}"] for name in model}
     for name, array in loaded.items():
         *leading, last = model[name].shape
-        if list(array.shape[:-1]) != leading or array.shape[-1] not in (sites, sites if last == 2 else 1):
+        if list(array.shape[:-1]) != leading or array.shape[-1] not in (
+            elements,
+            elements if last == 2 else 1,
+        ):
             raise ValueError(f"{name} has the shape {array.shape}")
     return Moments(**{name: np.asarray(array, np.float64) for name, array in loaded.items()})
 

@@ -10,7 +10,7 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 
 
-class Shelf(MutableMapping[str, Array]):
+class ScratchArrays(MutableMapping[str, Array]):
     """For one thread. The file has no name, so even a killed run leaves nothing behind."""
 
     def __init__(self, folder: Path) -> None:

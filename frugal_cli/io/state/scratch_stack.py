@@ -1,4 +1,4 @@
-"""Subjects' arrays taken in one subject at a time and given back a few sites at a time."""
+"""Subjects' arrays taken in one subject at a time and given back a few elements at a time."""
 
 import tempfile
 import threading
@@ -12,8 +12,8 @@ from frugal_cli.runtime.arrays import Array
 MEMORY_BYTES = 2**28
 
 
-class Spool:
-    """An array (rows, sites, ...) that moves to a temporary file once it would pass MEMORY_BYTES.
+class ScratchStack:
+    """An array (rows, elements, ...) that moves to a temporary file once it would pass MEMORY_BYTES.
 
     The file has no name, so it goes with the process however that ends. Rows keep their own data type.
     """
@@ -56,17 +56,17 @@ class Spool:
         """From now on, give back only these rows."""
         self._rows, self.shape = rows, (len(rows), *self.shape[1:])
 
-    def _row(self, row: int, sites: slice) -> Array:
+    def _row(self, row: int, elements: slice) -> Array:
         if row in self._held:
-            return self._held[row][sites]
+            return self._held[row][elements]
         assert self._file is not None
-        (start, stop, _), (offset, dtype) = sites.indices(self.shape[1]), self._stored[row]
-        site_bytes = dtype.itemsize * int(np.prod(self.shape[2:]))
+        (start, stop, _), (offset, dtype) = elements.indices(self.shape[1]), self._stored[row]
+        element_bytes = dtype.itemsize * int(np.prod(self.shape[2:]))
         with self._lock:
-            self._file.seek(offset + start * site_bytes)
-            data = self._file.read((stop - start) * site_bytes)
+            self._file.seek(offset + start * element_bytes)
+            data = self._file.read((stop - start) * element_bytes)
         return np.frombuffer(data, dtype).reshape(stop - start, *self.shape[2:])
 
     def __getitem__(self, index: tuple[slice, slice]) -> Array:
-        rows, sites = index
-        return np.stack([self._row(row, sites) for row in self._rows[rows]])
+        rows, elements = index
+        return np.stack([self._row(row, elements) for row in self._rows[rows]])

@@ -26,7 +26,7 @@ class SavedPoints:
     """Empty on a first run. `subjects` are IDs or, for a stack with none, digests of their values."""
 
     options: dict[str, Any]
-    sites: dict[str, Any]
+    elements: dict[str, Any]
     subjects: list[str]
     arrays: dict[str, Array]
     voxels: VolumeLayout | None
@@ -75,10 +75,10 @@ class SavedPoints:
         """The rows that are not yet counted, after checking that the stack fits the saved results."""
         if not self.files:
             return list(rows)
-        if (sites := _describe_sites(source)) != self.sites:
+        if (elements := _describe_elements(source)) != self.elements:
             raise InputError(
-                f"{source.stack.path} does not have the sites and components of {self.files[0]}: "
-                f"{_brief(sites)}, against {_brief(self.sites)}. Give the same shape, names and order."
+                f"{source.stack.path} does not have the elements and components of {self.files[0]}: "
+                f"{_brief(elements)}, against {_brief(self.elements)}. Give the same shape, names and order."
             )
         self._require_same_embedding(source)
         names, known = source.identities, set(self.subjects)
@@ -90,18 +90,18 @@ class SavedPoints:
         return [row for row in rows if names[row] not in known]
 
 
-def _describe_sites(source: PointStack) -> dict[str, Any]:
+def _describe_elements(source: PointStack) -> dict[str, Any]:
     layout = source.stack.layout
-    sites: dict[str, Any] = {"shape": list(source.stack.shape), "image": isinstance(layout, VolumeLayout)}
+    elements: dict[str, Any] = {"shape": list(source.stack.shape), "image": isinstance(layout, VolumeLayout)}
     if isinstance(layout, TableLayout):
         names = [*layout.keys.values(), source.stack.source.features]
-        sites["names"] = [[name.casefold() for name in column] for column in names]
-    return sites
+        elements["names"] = [[name.casefold() for name in column] for column in names]
+    return elements
 
 
-def _brief(sites: Mapping[str, Any]) -> str:
-    names = f" named {listing(sites['names'][0], 6)}" if sites.get("names") else ""
-    return f"{'an image' if sites.get('image') else 'values'} of shape {sites.get('shape')}{names}"
+def _brief(elements: Mapping[str, Any]) -> str:
+    names = f" named {listing(elements['names'][0], 6)}" if elements.get("names") else ""
+    return f"{'an image' if elements.get('image') else 'values'} of shape {elements.get('shape')}{names}"
 
 
 def read_saved(folder: PathLike | None, command: str) -> SavedPoints:
@@ -138,7 +138,7 @@ def write_saved(
             "embedding": source.embedding,
             **options,
         },
-        "sites": _describe_sites(source),
+        "sites": _describe_elements(source),
         "grid": layout.grid.to_record() if isinstance(layout, VolumeLayout) else None,
         "subjects": saved.subjects + [names[row] for row in added],
     }

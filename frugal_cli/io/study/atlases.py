@@ -10,7 +10,7 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
-from frugal_cli.mri.anat.atlas import LEAST_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
+from frugal_cli.mri.anat.atlas import MIN_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
 from frugal_cli.mri.grids import bounding_box, subgrid
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.template import MAP_MM, Template
@@ -125,7 +125,7 @@ def _labels(image: ImageFile, known: dict[int, str]) -> LabelAtlas:
 
 def _require_in_template(atlas: Atlas, path: Path) -> None:
     parts = [atlas.labels] if isinstance(atlas, LabelAtlas) else list(atlas.structures.values())
-    positions = np.vstack([voxel_positions(one.grid, one.data > LEAST_PROBABILITY) for one in parts])
+    positions = np.vstack([voxel_positions(one.grid, one.data > MIN_PROBABILITY) for one in parts])
     inside = read_template().brain.at(positions).sum() / max(len(positions), 1)
     if inside < 0.7:
         raise InputError(

@@ -61,7 +61,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Study:
+class RawDataset:
     """`tables` are the files that the subjects' `columns` came from."""
 
     source: Path
@@ -157,7 +157,7 @@ def _bids_sessions(folder: Path, columns: dict[str, str | None], tables: list[Pa
     return subjects
 
 
-def _read_bids(root: Path, folders: list[Path]) -> Study:
+def _read_bids(root: Path, folders: list[Path]) -> RawDataset:
     tables: list[Path] = []
     listed = _rows_by_id(root / "participants.tsv", tables, sessions=False)
     if tables and (absent := [folder.name for folder in folders if id_key(folder.name) not in listed]):
@@ -171,10 +171,10 @@ def _read_bids(root: Path, folders: list[Path]) -> Study:
         for folder in folders
         for subject in _bids_sessions(folder, listed.get(id_key(folder.name), {}), tables)
     ]
-    return Study(root, subjects, tables)
+    return RawDataset(root, subjects, tables)
 
 
-def _read_listed(path: Path) -> Study:
+def _read_listed(path: Path) -> RawDataset:
     table = read_table(path)
     table.require("t1w")
     people = table.ids(distinct=False)
@@ -200,10 +200,10 @@ def _read_listed(path: Path) -> Study:
         }
         runs = () if image is None else (run_beside(image, bval[row], bvec[row]),)
         subjects.append(Subject(ids[row], people[row], sessions[row], t1w[row], runs, mask[row], columns))
-    return Study(path, subjects, [path])
+    return RawDataset(path, subjects, [path])
 
 
-def read_study(source: PathLike) -> Study:
+def read_study(source: PathLike) -> RawDataset:
     """The subjects of a BIDS folder, or of a table of `t1w` and optionally `dwi`, `bval`, `bvec`, `mask`."""
     root = absolute(source)
     if os.path.isdir(root):  # noqa: PTH112 (Path's own raises on an overlong name)

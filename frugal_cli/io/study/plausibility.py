@@ -12,11 +12,11 @@ _PHYSICAL_RANGES = {"fa": (0.0, 1.0), "md": (0.0, np.inf), "ad": (0.0, np.inf), 
 _SAMPLE = 2_000
 _FILLED_SHARE = 0.01
 # Fewer values than this say little about a subject's units.
-_LEAST_VALUES = 20
+_MIN_VALUES = 20
 _OTHER_UNITS = 30
 
 
-def warn_of_impossible(subject: str, feature: str, values: Array, sites: str = "voxels") -> None:
+def warn_of_impossible(subject: str, feature: str, values: Array, elements: str = "voxels") -> None:
     if feature.casefold() not in _PHYSICAL_RANGES:
         return
     low, high = _PHYSICAL_RANGES[feature.casefold()]
@@ -24,7 +24,7 @@ def warn_of_impossible(subject: str, feature: str, values: Array, sites: str = "
         span = "negative" if high == np.inf else f"outside {low:g} to {high:g}"
         warn(
             "impossible-values",
-            f"{subject}: {feature} is {span} in {impossible:,} {sites}; they are used as they are.",
+            f"{subject}: {feature} is {span} in {impossible:,} {elements}; they are used as they are.",
         )
 
 
@@ -54,9 +54,9 @@ def screened(
     scales = {}
     for row, values in subjects:
         if len(features) == 1:
-            warn_of_impossible(ids[row], features[0], values, "site(s)")
+            warn_of_impossible(ids[row], features[0], values, "element(s)")
         sample = np.abs(values.flat[:: values.size // _SAMPLE | 1].astype(float))
-        if len(sample := sample[(sample > 0) & (sample < np.inf)]) >= _LEAST_VALUES:
+        if len(sample := sample[(sample > 0) & (sample < np.inf)]) >= _MIN_VALUES:
             scales[ids[row]] = float(np.median(sample))
         yield row, values
     if odd := in_other_units(scales):

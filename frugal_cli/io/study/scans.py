@@ -62,7 +62,7 @@ class ScanFiles:
                 return indices, values
             warn(
                 "voxels-left-out",
-                f"{self.id}: {(~finite).sum():,} voxels of the mask have a NaN or infinite feature; left out.",
+                f"{self.id}: {(~finite).sum():,} mask voxels have a NaN or infinite feature; left out.",
             )
             return indices[finite], values.compress(finite, axis=1)
         volumes = [image.read(onto=grid).ravel(order="F") for image in images]
@@ -72,7 +72,7 @@ class ScanFiles:
             nonzero |= volume != 0
         warn(
             "no-mask",
-            "No mask for some subjects: using their voxels where every feature is finite and one is not zero.",
+            "No mask for some subjects: using voxels where every feature is finite and one is not zero.",
         )
         indices = np.flatnonzero(finite & nonzero)
         return indices, np.array([volume[indices] for volume in volumes])

@@ -8,7 +8,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 
 # Of lying in any structure. Counting them together leaves no gap where two meet.
-LEAST_PROBABILITY = 0.4
+MIN_PROBABILITY = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class ProbabilityAtlas:
             np.maximum(best, probability, out=best)
             total += probability
         labels -= points[:, 0] < 0
-        labels[total <= LEAST_PROBABILITY] = 0
+        labels[total <= MIN_PROBABILITY] = 0
         return labels
 
 

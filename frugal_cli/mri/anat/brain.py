@@ -17,7 +17,7 @@ from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import Grid
 
 # Below a half, so that a small error of registration adds fluid and does not cut cortex.
-_LEAST_BRAIN = 0.3
+_MIN_BRAIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def template_mask(template: Template, normalisation: Normalisation, grid: Grid) 
     warped, mask = Volume(share, to_template.grid), np.zeros(grid.shape, bool)
     for start in range(0, grid.shape[0], 16):
         box = (slice(start, start + 16), slice(None), slice(None))
-        mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _LEAST_BRAIN
+        mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _MIN_BRAIN
     return mask
 
 

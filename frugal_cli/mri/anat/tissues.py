@@ -17,7 +17,7 @@ TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 _GREY, _WHITE, _FLUID = range(3)
 _DEGREE = 4
 _TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if sum(term) <= _DEGREE])
-_MOST_SAMPLES = 40_000
+_MAX_SAMPLES = 40_000
 _STEPS = 12
 # The template's prior is trusted this far: no registration matches every gyrus.
 _TRUST = 0.7
@@ -77,7 +77,7 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     usable = np.flatnonzero(trusted & (values > 0))
     if priors[_WHITE, usable].sum() < 1:
         raise RunError("almost no white matter lies in the brain mask. Check the scan and the mask.")
-    chosen = usable[:: len(usable) // _MOST_SAMPLES + 1]
+    chosen = usable[:: len(usable) // _MAX_SAMPLES + 1]
     axes = [legvander(np.linspace(-1, 1, size), _DEGREE) for size in image.shape]
     voxels = np.unravel_index(np.flatnonzero(mask)[chosen], mask.shape)
     basis = np.prod([axes[a][voxels[a]][:, _TERMS[:, a]] for a in range(3)], axis=0)

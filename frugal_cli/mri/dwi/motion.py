@@ -28,7 +28,7 @@ _CONTRAST_BLOCK_MM = 12.0
 # How much of a volume its neighbours in direction cannot predict, as a share of the variance.
 _UNPREDICTABLE = 0.3
 # With less than these to go by, as in a uniform phantom, a movement would be made of noise.
-_LEAST_CONTRAST, _LEAST_GAIN = 0.5, 0.004
+_MIN_CONTRAST, _MIN_GAIN = 0.5, 0.004
 
 
 def _prediction_weights(directions: Array) -> Array:
@@ -59,11 +59,11 @@ class _Aligner:
         data[self.mask] = target
         width = _BLOCK_MM if alike else _CONTRAST_BLOCK_MM
         blocks = Blocks.of(self.region.holding(data), self.mask, spacing=_SPACING_MM, width=width)
-        if blocks.contrast < _LEAST_CONTRAST:
+        if blocks.contrast < _MIN_CONTRAST:
             return start
         match = Match(blocks, volume, signed=alike)
         matrix, score = refine([match], start, RIGID)
-        return matrix if score > match.score(np.eye(4)) + _LEAST_GAIN else np.eye(4)
+        return matrix if score > match.score(np.eye(4)) + _MIN_GAIN else np.eye(4)
 
 
 def _align_shell(aligner: _Aligner, volumes: Sequence[Volume], directions: Array, b0: Volume) -> list[Array]:

@@ -27,14 +27,14 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
 # A b0 below this share of the brain's median has no signal to fit.
-_LEAST_SIGNAL = 0.08
+_MIN_SIGNAL = 0.08
 _MARGIN_MM = 12.0
 # Two scans of one visit share the scanner's frame, so another pose must beat that one clearly.
 _HEADER_PREFERENCE = 1.1
 # Scans that are aligned already stay exactly so.
-_LEAST_GAIN = 1.005
+_MIN_GAIN = 1.005
 # Where the interiors do not agree at all, only a far better outline overrules the header.
-_BLIND_CORRELATION, _LEAST_BLIND_GAIN = 0.2, 0.1
+_BLIND_CORRELATION, _MIN_BLIND_GAIN = 0.2, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,8 +152,8 @@ def register(
     fine = [contrasts.outline(3, 24), *interior]
     matrix, score = refine(fine, best, RIGID)
     as_scanned = np.mean([match.score(np.eye(4)) for match in fine])
-    margin = _LEAST_BLIND_GAIN if correlation(interior, matrix) < _BLIND_CORRELATION else 0
-    if score <= _LEAST_GAIN * as_scanned + margin:
+    margin = _MIN_BLIND_GAIN if correlation(interior, matrix) < _BLIND_CORRELATION else 0
+    if score <= _MIN_GAIN * as_scanned + margin:
         return register(series, used, brain, trust_header=True)
     return matrix, correlation(interior, matrix)
 
@@ -166,7 +166,7 @@ def brain_mask(series: Series, brain: Volume) -> Array:
     if not (lit := near & (b0 > 0)).any():
         return lit
     # Iron makes the pallidum and the nigra dark, but they are surrounded by signal.
-    return np.asarray(lit & ndimage.binary_fill_holes(b0 > _LEAST_SIGNAL * np.median(b0[lit])))
+    return np.asarray(lit & ndimage.binary_fill_holes(b0 > _MIN_SIGNAL * np.median(b0[lit])))
 
 
 def fit(series: Series, used: Array, mask: Array) -> Array:

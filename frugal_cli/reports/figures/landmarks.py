@@ -14,7 +14,7 @@ PAPER = (
     "abnormality detection. arXiv:1602.05572."
 )
 MEDIAN = "Vardi Y, Zhang C-H (2000). The multivariate L1-median and associated data depth. PNAS 97:1423–1426."
-_MOST_LABELS = 50
+_MAX_LABELS = 50
 _ALIGNED = {
     "procrustes": "Shapes were aligned by generalised Procrustes analysis to a centroid size of 1.",
     "rigid": "Shapes were aligned by translation and rotation, keeping their size.",
@@ -42,7 +42,7 @@ def shape_views(shape: Array, labels: Sequence[str]) -> tuple[Figure, list[tuple
     figure, panels = new_figure(1, len(planes), height=5.0 if len(planes) == 1 else 3.8)
     for panel, plane in zip(panels, planes, strict=True):
         panel.plot(*shape[:, plane].T, "o", color="black", markersize=3, zorder=3)
-        for label, point in zip(labels, shape[:, plane], strict=True) if len(labels) <= _MOST_LABELS else ():
+        for label, point in zip(labels, shape[:, plane], strict=True) if len(labels) <= _MAX_LABELS else ():
             panel.annotate(literal(label[:12]), point, (4, 4), textcoords="offset points", fontsize=7)
         panel.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
         panel.set_aspect("equal", adjustable="datalim")

@@ -17,10 +17,10 @@ SPHERE_REFERENCE = (
 )
 
 
-def site_figures(
+def element_figures(
     layout: Layout, series: Mapping[str, Array], label: str, *, signed: bool = False
 ) -> list[tuple[Figure, str]]:
-    """Figures of one number a site, each with the words for its caption that tell it from the others."""
+    """Figures of one number an element, each with the words for its caption that tell it from the others."""
     if not isinstance(layout, ArrayLayout):
         return [
             (

@@ -7,8 +7,8 @@ from frugal_cli.io.stacks.layouts import Layout, SurfaceLayout, TableLayout, Vol
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
 from frugal_cli.runtime.arrays import Array
 
-MOST_PROFILES = 24
-MOST_BARS = 40
+MAX_PROFILES = 24
+MAX_BARS = 40
 _PROFILE_COLUMNS = 4
 
 
@@ -46,7 +46,7 @@ def _profiles(values: Array, marked: Array, tracts: list[str], label: str, signe
     owner = np.array(tracts)
     names = list(dict.fromkeys(tracts))
     strength = {name: np.fmax.reduce(np.abs(values[owner == name]), initial=0) for name in names}
-    names = [name for name in names if name in sorted(names, key=strength.__getitem__)[-MOST_PROFILES:]]
+    names = [name for name in names if name in sorted(names, key=strength.__getitem__)[-MAX_PROFILES:]]
     columns = min(_PROFILE_COLUMNS, len(names))
     rows = -(-len(names) // columns)
     figure, axes = new_figure(rows, columns, height=2.6 if rows == 1 else 1.5, sharey=True)
@@ -104,7 +104,7 @@ def map_figure(
     marked: Array | None = None,
     background: Array | None = None,
 ) -> Figure:
-    """`values` as they would be written in `layout`, with the `marked` sites picked out.
+    """`values` as they would be written in `layout`, with the `marked` elements picked out.
 
     Images need a `background`, over which a signed map shows only its larger values. Of several
     measures at each voxel, vertex or row of a table, the first is drawn.
@@ -119,10 +119,10 @@ def map_figure(
         names, *others = layout.keys.values()
         if others:
             return _profiles(values, hits, names, label, signed)
-        if len(names) <= MOST_BARS:
+        if len(names) <= MAX_BARS:
             return _bars(values, hits, names, label)
     if values.ndim == 2:
         return _matrix(values, hits, label, signed)
     return _line(
-        values.ravel(), hits.ravel(), "Vertex" if isinstance(layout, SurfaceLayout) else "Site", label
+        values.ravel(), hits.ravel(), "Vertex" if isinstance(layout, SurfaceLayout) else "Element", label
     )

@@ -18,7 +18,7 @@ from frugal_cli.reports.page import Page
 from frugal_cli.reports.pages.anomaly_text import REFERENCES, methods_of
 from frugal_cli.runtime.arrays import Array
 
-_MOST_PANELS = 6
+_MAX_PANELS = 6
 
 
 def _convergence(trace: list[float], reference: Reference, rates: Mapping[str, float]) -> Figure:
@@ -37,7 +37,7 @@ def _convergence(trace: list[float], reference: Reference, rates: Mapping[str, f
 
 
 def _marginals(reference: Reference, data: Array, spans: Array) -> Figure:
-    scaling, shown = reference.scaling, reference.features[:_MOST_PANELS]
+    scaling, shown = reference.scaling, reference.features[:_MAX_PANELS]
     drawn = (
         reference.mixture.sample(200_000, np.random.default_rng(0)) * scaling.spread[:, None]
         + scaling.centre[:, None]
@@ -53,7 +53,7 @@ def _marginals(reference: Reference, data: Array, spans: Array) -> Figure:
 
 
 def _components(reference: Reference, data: Array, spans: Array) -> Figure:
-    pairs = list(itertools.combinations(range(len(data)), 2))[:_MOST_PANELS]
+    pairs = list(itertools.combinations(range(len(data)), 2))[:_MAX_PANELS]
     figure, axes = new_figure(-(-len(pairs) // 3), min(len(pairs), 3), height=3.2)
     mixture, scaling = reference.mixture, reference.scaling
     angles = np.linspace(0, 2 * np.pi, 60)
@@ -100,7 +100,7 @@ def _slope(selection: Selection) -> Figure:
 def _add_spatial_maps(page: Page, reference: Reference, spatial: SpatialReference) -> None:
     page.heading("What is normal where")
     indices, grid = spatial.domain.indices, spatial.domain.grid
-    for m, name in enumerate(reference.features[:_MOST_PANELS]):
+    for m, name in enumerate(reference.features[:_MAX_PANELS]):
         mean, unit = to_volume(spatial.means.mean[m], indices, grid), reference.scaling.spread[m]
         spread = to_volume(spatial.covariances.variances.precision[m] ** -0.5 * unit, indices, grid)
         page.figure(slices_figure(mean, grid), f"The controls' mean {name}.")

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
-from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, site_figures
+from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, element_figures
 from frugal_cli.reports.figures.style import new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
@@ -45,7 +45,7 @@ def _mean_figure(mean: Array) -> Figure:
             extent=extent,
         )
         figure.colorbar(picture)
-        axis.set(xlabel="Site index", ylabel="Coordinate index")
+        axis.set(xlabel="Element index", ylabel="Coordinate index")
         axis.locator_params(integer=True)
     return figure
 
@@ -53,7 +53,11 @@ def _mean_figure(mean: Array) -> Figure:
 def ifme_page(metrics: Mapping[str, Any], layout: Layout, maps: Mapping[str, Array]) -> Page:
     methods = _ESTIMATORS[metrics["estimator"]] + _KINDS[metrics["kind"]]
     page = Page("Mean on the sphere", methods=methods, references=[SPHERE_REFERENCE])
-    facts = {"Subjects": metrics["subjects"], "Sites": metrics["sites"], "Dimensions": metrics["dimension"]}
+    facts = {
+        "Subjects": metrics["subjects"],
+        "Elements": metrics["sites"],
+        "Dimensions": metrics["dimension"],
+    }
     facts |= {
         "Dispersion (°)": np.degrees(metrics["dispersion"]),
         "Missing vectors": metrics["missing_vectors"],
@@ -65,12 +69,12 @@ def ifme_page(metrics: Mapping[str, Any], layout: Layout, maps: Mapping[str, Arr
         page.figure(_mean_figure(maps["mean"]), "The mean, as a unit vector.")
     elif maps["mean"].size == len(layout.indices):
         page.figure(
-            site_figures(layout, {"": maps["mean"].ravel()}, "Mean")[0][0], "The mean, as a unit vector."
+            element_figures(layout, {"": maps["mean"].ravel()}, "Mean")[0][0], "The mean, as a unit vector."
         )
     if metrics["sites"] > 1:
         captions = {"dispersion": "The spread of the subjects about the mean."}
         captions["batch_distance"] = "The angle between this mean and the batch mean."
         for key in [key for key in captions if key in maps]:
-            for figure, _ in site_figures(layout, {"": np.degrees(maps[key])}, "Degrees"):
+            for figure, _ in element_figures(layout, {"": np.degrees(maps[key])}, "Degrees"):
                 page.figure(figure, captions[key])
     return page

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from frugal_cli.geometry.sphere.pga import Analysis
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.stacks.layouts import Layout
-from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, site_figures
+from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, element_figures
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
@@ -74,9 +74,9 @@ def ipga_page(
     leading = {f"Component {i + 1}": vectors for i, vectors in enumerate(analysis.components[:_MODES_SHOWN])}
     signed = metrics["sites"] == 1 and metrics["sh_basis"] is None
     series = {name: v[0] if signed else np.linalg.norm(v, axis=1) for name, v in leading.items()}
-    caption = "The loading of each coordinate." if signed else "How much each site moves."
+    caption = "The loading of each coordinate." if signed else "How much each element moves."
     if signed or metrics["sites"] > 1:
         page.heading("Modes")
-        for figure, which in site_figures(layout, series, "Loading", signed=signed):
+        for figure, which in element_figures(layout, series, "Loading", signed=signed):
             page.figure(figure, caption + which)
     return page

@@ -14,7 +14,7 @@ from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
 _PANELS_A_ROW = 7
-_MOST_CONTOURS = 140
+_MAX_CONTOURS = 140
 _SHOWN = ("landmark", "mean_momentum", "overlap", "region_overlap", "predictor", "p", "p_fwe", "p_fdr")
 
 
@@ -37,7 +37,7 @@ def _arrows_figure(shape: Array, table: Mapping[str, Any]) -> tuple[Figure, floa
 def _contours_figure(
     vectors: tuple[Array, Array], predictive: Predictive, table: Mapping[str, Any]
 ) -> Figure:
-    shown = np.argsort(predictive.overlap)[: min(np.isfinite(predictive.overlap).sum(), _MOST_CONTOURS)]
+    shown = np.argsort(predictive.overlap)[: min(np.isfinite(predictive.overlap).sum(), _MAX_CONTOURS)]
     rows = -(-len(shown) // _PANELS_A_ROW)
     # One pair of axes for all the cells: a pair for each would take longer than the analysis.
     figure = Figure((PAGE_WIDTH_INCHES, PAGE_WIDTH_INCHES * 1.2 * rows / _PANELS_A_ROW), dpi=100)
@@ -121,7 +121,7 @@ def detect_page(
     page.figure(
         _contours_figure(vectors, predictive, table),
         f"Where 95% of new subjects' {options['representation']} vectors would fall: {control} in solid "
-        f"blue, {case} in dashed orange. Landmarks are in order of overlap (at most {_MOST_CONTOURS}), "
+        f"blue, {case} in dashed orange. Landmarks are in order of overlap (at most {_MAX_CONTOURS}), "
         f"each at its own scale.{view}",
     )
     page.text("A small overlap can come from a shift, a change in spread or chance. Only p-values are tests.")

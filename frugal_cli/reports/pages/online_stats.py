@@ -8,7 +8,7 @@ from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
-MOST_T_MAPS = 6
+MAX_T_MAPS = 6
 _REFERENCES = (
     "Welford BP (1962). Note on a method for calculating corrected sums of squares and products. "
     "Technometrics 4:419–420.",
@@ -23,14 +23,14 @@ def online_stats_page(metrics: Mapping[str, Any], maps: Mapping[str, Array], lay
         "subjects, in double precision (Welford 1962), and parts were merged as by Chan et al. (1983)."
     )
     if metrics["terms"]:
-        methods += f" Each site was fitted by least squares on: {', '.join(metrics['terms'])}."
+        methods += f" Each element was fitted by least squares on: {', '.join(metrics['terms'])}."
     contrast = " minus ".join(metrics["groups"])
     if contrast:
         methods += f" t is {'that of the group term' if metrics['terms'] else 'by Welch'}, for {contrast}."
     page = Page("Running statistics", methods=methods, references=_REFERENCES)
     sizes = {f"Subjects, {name}": size for name, size in metrics["groups"].items()}
     page.facts(
-        {"Subjects": metrics["subjects"], **sizes, "Read now": metrics["added"], "Sites": metrics["sites"]}
+        {"Subjects": metrics["subjects"], **sizes, "Read now": metrics["added"], "Elements": metrics["sites"]}
     )
     if metrics["sites"] == 1:
         page.table({"Result": list(maps), "Value": [values.item() for values in maps.values()]})
@@ -41,8 +41,8 @@ def online_stats_page(metrics: Mapping[str, Any], maps: Mapping[str, Array], lay
             map_figure(values, layout, name, signed=False, background=mean), f"{name} over all subjects."
         )
     t_maps = {"t": contrast} if contrast else {}
-    t_maps |= {f"t_{term}": term for term in metrics["terms"][1 + bool(contrast) :][:MOST_T_MAPS]}
+    t_maps |= {f"t_{term}": term for term in metrics["terms"][1 + bool(contrast) :][:MAX_T_MAPS]}
     for name, meaning in t_maps.items():
         figure = map_figure(maps[name], layout, "t", signed=True, background=mean)
-        page.figure(figure, f"t for {meaning}. It is not corrected for the number of sites.")
+        page.figure(figure, f"t for {meaning}. It is not corrected for the number of elements.")
     return page

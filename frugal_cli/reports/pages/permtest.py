@@ -76,7 +76,7 @@ def _methods(options: Mapping[str, Any], metrics: Mapping[str, Any]) -> str:
         text += " The maps tested were of TFCE scores (Smith and Nichols 2009; E = 0.5, H = 2, 6 neighbours)."
     if "p_value" not in metrics:
         text += (
-            f" Over {metrics['sites']:,} sites, the family-wise error was controlled by the maximum "
+            f" Over {metrics['sites']:,} elements, the family-wise error was controlled by the maximum "
             "(Nichols and Holmes 2002), and the false discovery rate as by Benjamini and Hochberg (1995)."
         )
     return text
@@ -116,7 +116,7 @@ def start(
         if "fisher_z" in metrics:
             facts |= {"Fisher's z": metrics["fisher_z"], "Fisher's p": metrics["fisher_p"]}
     else:
-        facts["Sites"] = metrics["sites"]
+        facts["Elements"] = metrics["sites"]
         facts[f"FWE p ≤ {level}"], facts[f"FDR p ≤ {level}"] = (
             metrics[f"significant_{k}"] for k in ("fwe", "fdr")
         )
@@ -128,7 +128,7 @@ def start(
     score, label = {"greater": (score, label), "less": (-score, f"−{label}")}.get(
         options["alternative"], (np.abs(score), f"|{label}|")
     )
-    caption = f"{'The statistic' if single else 'The extreme over all sites'} in {len(null):,} draws."
+    caption = f"{'The statistic' if single else 'The extreme over all elements'} in {len(null):,} draws."
     page.heading("The null distribution")
     page.figure(_null_figure(null, np.nanmax(score), label if single else f"Largest {label}"), caption)
     return page
@@ -190,8 +190,8 @@ def add_maps(
     )
     page.heading("The map")
     page.figure(
-        figure, f"First group minus second. Sites with FWE p ≤ {options['alpha']:g} are picked out.{where}"
+        figure, f"First group minus second. Elements with FWE p ≤ {options['alpha']:g} are picked out.{where}"
     )
     page.heading("Peaks")
     shown = {name: values[:20] for name, values in peaks.items() if not name.endswith("_voxel")}
-    page.table(shown, "The strongest sites, significant or not. peaks.tsv has more.")
+    page.table(shown, "The strongest elements, significant or not. peaks.tsv has more.")

@@ -7,13 +7,13 @@ import numpy as np
 
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.study.derivatives import Derivatives
-from frugal_cli.mri.anat.atlas import LEAST_PROBABILITY
+from frugal_cli.mri.anat.atlas import MIN_PROBABILITY
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.figures.style import COLOURS, slices_figure
 from frugal_cli.reports.page import Page, png_bytes
 from frugal_cli.runtime.arrays import Array
 
-_MOST_SUBJECTS = 24
+_MAX_SUBJECTS = 24
 _COUNTS = (1, 1, 3)
 _CONTOURS = (*COLOURS[:6], COLOURS[7])
 _CAPTIONS = {
@@ -75,7 +75,7 @@ def _methods(options: Mapping[str, Any], diffusion: bool) -> str:
     if str(options["atlas"]).startswith("pauli_2017"):
         sentences.append(
             "The CIT168 structures (Pauli et al. 2018) were projected into each subject, where their summed "
-            f"probability exceeded {LEAST_PROBABILITY}."
+            f"probability exceeded {MIN_PROBABILITY}."
         )
     elif options["atlas"]:
         sentences.append(f"The structures of {options['atlas']} were projected into each subject.")
@@ -112,13 +112,13 @@ def preprocess_page(
         {name.replace("_", " "): columns[name] for name in _SHOWN if name in columns},
         "Doubtful subjects first, then those least like the template. quality.tsv has every figure.",
     )
-    for row in ranked[:_MOST_SUBJECTS]:
+    for row in ranked[:_MAX_SUBJECTS]:
         page.heading(row["participant_id"])
         for kind, caption in _CAPTIONS.items():
             if (path := files[row["participant_id"]][f"{kind}_picture"]).exists():
                 page.figure(path.read_bytes(), caption)
-    if len(ranked) > _MOST_SUBJECTS:
+    if len(ranked) > _MAX_SUBJECTS:
         page.text(
-            f"The other {len(ranked) - _MOST_SUBJECTS} subjects' pictures are in their figures/ folders."
+            f"The other {len(ranked) - _MAX_SUBJECTS} subjects' pictures are in their figures/ folders."
         )
     return page

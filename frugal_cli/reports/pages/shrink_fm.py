@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 from frugal_cli.geometry import spd
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.stacks.layouts import Layout
-from frugal_cli.reports.figures.named_maps import site_figures
+from frugal_cli.reports.figures.named_maps import element_figures
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
 _METHODS = {
-    "sure": "Each site's log-Euclidean mean (Arsigny et al. 2007) was shrunk towards a common target, with "
+    "sure": "Each element's log-Euclidean mean (Arsigny et al. 2007) was shrunk "
+    "towards a common target, with "
     "the target and the amount chosen to minimise Stein's unbiased risk estimate (Yang and Vemuri 2019).",
     "log-euclidean": "Matrices were averaged in the log-Euclidean metric (Arsigny et al. 2007).",
     "affine": "The Fréchet mean in the affine-invariant metric was found by gradient descent.",
@@ -34,7 +35,7 @@ _MAPS = {
     "fa": ("FA", "Fractional anisotropy of the mean."),
     "shrinkage": (
         "Shrinkage",
-        "The weight of the common target: 0 keeps a site's own mean, and 1 replaces it.",
+        "The weight of the common target: 0 keeps an element's own mean, and 1 replaces it.",
     ),
     "variance": ("Variance", "The variance between subjects of each coordinate of the logarithm."),
 }
@@ -72,14 +73,15 @@ def shrink_fm_page(
     if test:
         methods += (
             " Groups were compared by the root mean square log-Euclidean distance between their "
-            f"{metrics['test_estimator']} means, over {metrics['permutations']:,} permutations; sites were "
+            f"{metrics['test_estimator']} means, over {metrics['permutations']:,} permutations; "
+            "elements were "
             "tested by the ratio of scatter between and within groups, corrected by its maximum."
         )
     page = Page("Means of SPD matrices", methods=methods, references=_REFERENCES)
     facts = {
         "Estimator": "estimator",
         "Subjects": "subjects",
-        "Sites": "sites",
+        "Elements": "sites",
         "Failed fits": "failed_matrices",
     }
     facts |= {
@@ -95,12 +97,12 @@ def shrink_fm_page(
     if metrics["sites"] == 1 or metrics["matrix_size"] != 3:
         page.figure(
             _matrix_figure(maps),
-            "The mean matrix" + ("." if metrics["sites"] == 1 else " of the first site."),
+            "The mean matrix" + ("." if metrics["sites"] == 1 else " of the first element."),
         )
     for key, (label, caption) in _MAPS.items():
         series = {name: group[key] for name, group in maps.items() if key in group}
         if series and metrics["sites"] > 1:
-            for figure, which in site_figures(layout, series, label):
+            for figure, which in element_figures(layout, series, label):
                 page.figure(figure, caption + which)
     if test:
         page.heading("Group test")
@@ -108,7 +110,7 @@ def shrink_fm_page(
             _null_figure(test[0], metrics["statistic"]), "The observed distance among the relabelled ones."
         )
         if metrics["sites"] > 1:
-            for figure, _ in site_figures(layout, {"": -np.log10(test[1])}, "−log₁₀ corrected p"):
+            for figure, _ in element_figures(layout, {"": -np.log10(test[1])}, "−log₁₀ corrected p"):
                 page.figure(figure, "Where the groups differ. Above 1.3, the family-wise p is under 0.05.")
     if "subsampling" in metrics:
         page.heading("Subsampling")

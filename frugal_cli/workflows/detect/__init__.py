@@ -37,13 +37,13 @@ if TYPE_CHECKING:
 _TABLES = ("subjects.tsv", "regions.tsv", "clusters.tsv")
 _REGION_COLUMNS = ("participant_id", "label", "region", "voxels", "abnormal_voxels", "percent_abnormal")
 _SUSPECT_PERCENT = 50.0
-_LEAST_COVERAGE = 0.9
+_MIN_COVERAGE = 0.9
 # Fewer healthy voxels than this above the threshold leave it uncertain by a third or more.
-_LEAST_EXCEEDANCES = 10
+_MIN_EXCEEDANCES = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Mapping:
     """What is the same for every subject. `model_digest` changes when the saved model does."""
 
     reference: Reference
@@ -74,13 +74,13 @@ class _Job:
         return self.structures.get(label, str(label)) if label > 0 else None
 
 
-def _map_subject(job: _Job, subject: ScanFiles) -> dict[str, Any]:
+def _map_subject(job: _Mapping, subject: ScanFiles) -> dict[str, Any]:
     scan = subject.read()
     labels = subject.read_labels(scan)
     for sentence in unit_mismatches(job.reference.features, summarise(scan), job.reference.scaling):
         warn("units-differ", f"{subject.id}: {sentence}")
     found = detect_anomalies(job.reference, scan, alpha=job.alpha, min_cluster_mm3=job.min_cluster)
-    if (coverage := found.scored.mean()) < _LEAST_COVERAGE:
+    if (coverage := found.scored.mean()) < _MIN_COVERAGE:
         warn(
             "partial-coverage",
             f"{subject.id}: the reference covers only {coverage:.0%} of the mask. The rest is not scored.",
@@ -118,12 +118,12 @@ def _map_subject(job: _Job, subject: ScanFiles) -> dict[str, Any]:
     return {"row": row, "regions": regions, "largest": largest}
 
 
-def _map_once(job: _Job, force: bool, subject: ScanFiles) -> Outcome:
+def _map_once(job: _Mapping, force: bool, subject: ScanFiles) -> Outcome:
     return run_once(job.folder(subject), job.key(subject), partial(_map_subject, job, subject), force=force)
 
 
 def _write_tables(
-    run: Run, job: _Job, done: list[tuple[ScanFiles, Outcome]], groups: dict[str, Any]
+    run: Run, job: _Mapping, done: list[tuple[ScanFiles, Outcome]], groups: dict[str, Any]
 ) -> list[dict[str, Any]]:
     rows = [
         {"participant_id": subject.id} | outcome.result["row"] | groups[subject.id]
@@ -146,7 +146,7 @@ def _write_tables(
     return rows
 
 
-def _finished_subjects(run: Run, job: _Job, subjects: list[ScanFiles]) -> list[tuple[ScanFiles, Outcome]]:
+def _finished_subjects(run: Run, job: _Mapping, subjects: list[ScanFiles]) -> list[tuple[ScanFiles, Outcome]]:
     done, stale = finished_and_stale(subjects, job.folder, job.key)
     if names := [subject.id for subject in stale if subject.id not in run.metrics.get("failed", ())]:
         warn(
@@ -156,7 +156,9 @@ def _finished_subjects(run: Run, job: _Job, subjects: list[ScanFiles]) -> list[t
     return done
 
 
-def _page(run: Run, job: _Job, done: list[tuple[ScanFiles, Outcome]], rows: list[dict[str, Any]]) -> "Page":
+def _page(
+    run: Run, job: _Mapping, done: list[tuple[ScanFiles, Outcome]], rows: list[dict[str, Any]]
+) -> "Page":
     from frugal_cli.reports.pages.detect import add_subject, detect_page, subject_picture
 
     page = detect_page(job.reference, rows, run.metrics)
@@ -202,7 +204,7 @@ def detect(
         reference, model_files = load_reference(model)
         options = options_of(reference, alpha)
         run.parameters["alpha"] = options.alpha
-        if options.alpha * reference.calibration.voxels < _LEAST_EXCEEDANCES:
+        if options.alpha * reference.calibration.voxels < _MIN_EXCEEDANCES:
             warn(
                 "alpha-too-small",
                 f"--alpha {options.alpha:g} is too small to be set well from "
@@ -225,7 +227,7 @@ def detect(
                 f"The reference was fitted on {listing(own)}, so they will look healthier than new controls.",
             )
         digest = hashlib.sha256(model_files[0].read_bytes()).hexdigest()
-        job = _Job(reference, digest, options.alpha, min_cluster, everyone.structure_names(), run.out)
+        job = _Mapping(reference, digest, options.alpha, min_cluster, everyone.structure_names(), run.out)
         maps = (job.file(subject, end) for subject in chosen for end in ("score.nii.gz", "anomaly.nii.gz"))
         run.start(*_TABLES, *(path.relative_to(run.out).as_posix() for path in maps))
         mapping = run.workers.map(partial(_map_once, job, settings.force), chosen)

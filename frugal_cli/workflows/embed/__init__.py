@@ -22,7 +22,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.embed import space
 from frugal_cli.workflows.embed.people import Person, Protocol, read_people, read_protocol
-from frugal_cli.workflows.embed.subject import Job
+from frugal_cli.workflows.embed.subject import EmbeddingPlan
 from frugal_cli.workflows.shared.run import Run
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def embed(
         else:
             voxels = _field_voxels(roster, alignment, labels, given, resolution)
         voxels, order = space.trimmed(voxels, study.source), _common_order(protocols, order)
-        job = Job(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
+        job = EmbeddingPlan(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
         run.start(COHORT_TABLE, _MASK, "subjects.tsv")
         done = _embed_all(run, job, roster, protocols)
         _write_tables(run, job, done, protocols)
@@ -193,7 +193,7 @@ def _shape_voxels(
 
 
 def _embed_all(
-    run: Run, job: Job, roster: _Roster, protocols: dict[str, Protocol]
+    run: Run, job: EmbeddingPlan, roster: _Roster, protocols: dict[str, Protocol]
 ) -> list[tuple[Person, dict[str, Any]]]:
     """The subjects that succeeded, each with its figures."""
     run.record_failures(roster.failed)
@@ -211,7 +211,7 @@ def _embed_all(
 
 
 def _write_tables(
-    run: Run, job: Job, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
+    run: Run, job: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
 ) -> None:
     kind, voxels = job.representation, int(job.region.data.sum())
     images = [kind, "peak", "gfa"] if kind in _DIFFUSION else [kind]
@@ -242,7 +242,7 @@ def _write_tables(
     write_table(run.output(COHORT_TABLE), as_columns(rows, ["participant_id"]))
 
 
-def _page(run: Run, job: Job, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
+def _page(run: Run, job: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
     from frugal_cli.reports.pages.embed import embed_page
 
     names = ["peak", "gfa"] if job.representation in _DIFFUSION else [job.representation]

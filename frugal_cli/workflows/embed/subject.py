@@ -26,12 +26,12 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.people import Acquisition, Person, Protocol
 from frugal_cli.workflows.embed.space import Alignment, posed_boundary, positions
 
-_LEAST_COVERAGE = 0.9
-_LEAST_CORRELATION = 0.25
+_MIN_COVERAGE = 0.9
+_MIN_CORRELATION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class EmbeddingPlan:
     """What is the same for every subject. `labels` and `tau` are for shapes, and `order` for diffusion."""
 
     representation: str
@@ -65,7 +65,7 @@ class Job:
         return run_once(self.out / safe_name(person.id), key, work, force=self.force)
 
 
-def _shape(job: Job, person: Person) -> dict[str, Any]:
+def _shape(job: EmbeddingPlan, person: Person) -> dict[str, Any]:
     points, areas, _ = posed_boundary(job.alignment, job.labels, person)
     middle = [(part.start + part.stop - 1) / 2 for part in bounding_box(job.region.data)]
     points = points + job.region.grid.to_world(np.array(middle))
@@ -80,7 +80,7 @@ def _shape(job: Job, person: Person) -> dict[str, Any]:
 def _check_coverage(person: Person, share: float, what: str = "of the region has data") -> None:
     if share == 0:
         raise RunError(f"none {what}. Check that --mask is in the common frame, and the scan's affine.")
-    if share < _LEAST_COVERAGE:
+    if share < _MIN_COVERAGE:
         warn("partial-coverage", f"{person.id}: only {share:.0%} {what}.")
 
 
@@ -92,7 +92,7 @@ def _reach(to_subject: CoordinateMap | None, region: Volume) -> tuple[Array, Arr
     return to_subject.at(points), local_rotations(to_subject, points)
 
 
-def _tensors(job: Job, person: Person) -> dict[str, Any]:
+def _tensors(job: EmbeddingPlan, person: Person) -> dict[str, Any]:
     image = open_image(person.files["tensor"])
     if image.intent != SYMMETRIC_MATRIX_INTENT or image.extra != (spd.TENSOR_ENTRIES,):
         raise InputError(f"{image.path} is not a tensor image of `frugal preprocess`. Give one that is.")
@@ -139,7 +139,7 @@ def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[A
     found = normalise(template, scan)
     brain = scan.holding(scan.data * template_mask(template, found, scan.grid))
     registered = [register(series(run), run.used, brain) for run in runs]
-    if (least := min([found.correlation, *(score for _, score in registered)])) < _LEAST_CORRELATION:
+    if (least := min([found.correlation, *(score for _, score in registered)])) < _MIN_CORRELATION:
         raise RunError(
             f"the scans could not be registered (correlation {least:.2f}). Check that they show a brain, "
             "or use --align none if they are aligned already."
@@ -163,7 +163,7 @@ def _attenuation(run: Acquisition, points: Array, mm: float) -> Array:
     return np.asarray(np.column_stack(signals) / np.where(b0 > 0, b0, np.nan)[:, None])
 
 
-def _diffusion(job: Job, person: Person, protocol: Protocol) -> dict[str, Any]:
+def _diffusion(job: EmbeddingPlan, person: Person, protocol: Protocol) -> dict[str, Any]:
     to_subject, matrices = None, [np.eye(4)] * len(protocol.runs)
     if job.alignment == "transforms":
         to_subject = read_coordinate_map(person.files["from_template"])

@@ -20,14 +20,14 @@ from frugal_cli.runtime.files import PathLike, file_lock
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.evaluate.folds import Study, region_rows, run_fold
+from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
 from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options
 from frugal_cli.workflows.shared.run import Run
 
 # The paper trains on 64 of 108 controls.
 _TRAINING_SHARE = 0.6
-_LEAST_TESTED = 2
-_MOST_FOLDS = 10_000
+_MIN_TESTED = 2
+_MAX_FOLDS = 10_000
 _REGION_COLUMNS = ("region", "label", "group", "voxels", "percent_abnormal", "percent_min", "percent_max")
 
 
@@ -49,17 +49,17 @@ def _groups(cohort: Cohort, column: str, control: str | None) -> tuple[dict[str,
                 f"{listing(rows)}."
             )
         control = likely[0]
-    select_groups(cohort.table, column, [control], least=_LEAST_TESTED + 1)
+    select_groups(cohort.table, column, [control], least=_MIN_TESTED + 1)
     spelling = next(name for name in rows if group_key(name) == group_key(control))
     return {cohort.ids[row]: name for name, members in rows.items() for row in members}, spelling
 
 
 def _training_size(wanted: int | None, controls: int) -> int:
-    most = controls - _LEAST_TESTED
+    most = controls - _MIN_TESTED
     if most < 1 or not 1 <= (most if wanted is None else wanted) <= most:
         raise InputError(
             f"There are {controls} usable controls. --train-size must be at least 1 and leave "
-            f"{_LEAST_TESTED} to test."
+            f"{_MIN_TESTED} to test."
         )
     return min(round(_TRAINING_SHARE * controls), most) if wanted is None else wanted
 
@@ -125,7 +125,7 @@ def evaluate(
 ) -> Report:
     """Fit on random splits of the controls, and measure how well the rest are told from the patients."""
     with Run("evaluate", out, settings, locals()) as run:
-        require_range("--folds", folds, 1, _MOST_FOLDS)
+        require_range("--folds", folds, 1, _MAX_FOLDS)
         require_range("--min-cluster", min_cluster, 0)
         everyone = read_cohort(cohort)
         run.add_inputs([everyone.path, everyone.label_table])
@@ -159,7 +159,7 @@ def evaluate(
             controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
             size = _training_size(train_size, len(controls))
             run.parameters |= options.as_parameters() | {"control": control, "train_size": size}
-            study = Study(subjects, groups, control, structures, options, min_cluster, grid)
+            study = CrossValidation(subjects, groups, control, structures, options, min_cluster, grid)
             results = []
             for number in range(1, folds + 1):
                 log.info("Fold %d of %d", number, folds)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.detection import detect_anomalies, summarise, unit_mismatches
-from frugal_cli.anomaly.evaluation import LesionTally, classify_subjects
+from frugal_cli.anomaly.evaluation import LesionCounts, classify_subjects
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.regions import count_by_region
 from frugal_cli.io.study.identifiers import person_key
@@ -28,7 +28,7 @@ LEVEL = 0.05
 
 
 @dataclass(frozen=True)
-class Study:
+class CrossValidation:
     """`groups` names each subject's group, and `structures` each label."""
 
     subjects: Sequence[UnpackedScan]
@@ -57,7 +57,7 @@ class Fold:
 
 def _score_subject(
     reference: Reference, min_cluster: float, subject: UnpackedScan
-) -> tuple[dict[str, Any], list[tuple[int, int, int]], LesionTally | None]:
+) -> tuple[dict[str, Any], list[tuple[int, int, int]], LesionCounts | None]:
     scan, labels, truth = subject.read(), subject.array("labels"), subject.array("truth")
     try:
         found = detect_anomalies(reference, scan, alpha=reference.alpha, min_cluster_mm3=min_cluster)
@@ -71,10 +71,12 @@ def _score_subject(
     regions = [] if labels is None else count_by_region(labels * found.scored, found.flagged)
     if regions:
         regions.append((0, sum(region[1] for region in regions), sum(region[2] for region in regions)))
-    tally = (
-        None if truth is None else LesionTally.of(found.scores, found.flagged, truth, scan.indices, scan.grid)
+    lesion_counts = (
+        None
+        if truth is None
+        else LesionCounts.of(found.scores, found.flagged, truth, scan.indices, scan.grid)
     )
-    return row, regions, tally
+    return row, regions, lesion_counts
 
 
 def _group_figures(prefix: str, subjects: list[dict[str, Any]], trained_on: int) -> dict[str, Any]:
@@ -90,7 +92,7 @@ def _group_figures(prefix: str, subjects: list[dict[str, Any]], trained_on: int)
 
 
 def _rows(
-    study: Study, subjects: list[dict[str, Any]], tallies: dict[str, LesionTally]
+    study: CrossValidation, subjects: list[dict[str, Any]], lesions_by_group: dict[str, LesionCounts]
 ) -> list[dict[str, Any]]:
     controls = [row for row in subjects if row["group"] == study.control]
     rows, trained_on = [], len(study.subjects) - len(subjects)
@@ -99,7 +101,7 @@ def _rows(
         if patients := [subject for subject in subjects if subject["group"] in groups]:
             percents = (np.array([one["percent_abnormal"] for one in side]) for side in (controls, patients))
             row |= classify_subjects(*percents) | _group_figures("patient", patients, trained_on)
-        known = [tallies[group] for group in groups if group in tallies]
+        known = [lesions_by_group[group] for group in groups if group in lesions_by_group]
         rows.append(
             row
             | _group_figures("control", controls, trained_on)
@@ -108,7 +110,7 @@ def _rows(
     return rows
 
 
-def run_fold(run: Run, study: Study, people: set[str]) -> Fold:
+def run_fold(run: Run, study: CrossValidation, people: set[str]) -> Fold:
     """Train on the control scans of these `people`, and test on all other scans."""
     training = {
         name for name, group in study.groups.items() if group == study.control and person_key(name) in people
@@ -121,22 +123,26 @@ def run_fold(run: Run, study: Study, people: set[str]) -> Fold:
     tested = [one for one in study.subjects if one.id not in training]
     scoring = run.workers.map(partial(_score_subject, fitted.reference, study.min_cluster), tested)
     subjects, regions = [], defaultdict(list)
-    tallies: dict[str, LesionTally] = {}
-    for subject, (row, counts, tally) in zip(tested, track(scoring, "Scoring", len(tested)), strict=True):
+    lesions_by_group: dict[str, LesionCounts] = {}
+    for subject, (row, counts, lesion_counts) in zip(
+        tested, track(scoring, "Scoring", len(tested)), strict=True
+    ):
         group = study.groups[subject.id]
         subjects.append({"participant_id": subject.id, "group": group} | row)
         for label, voxels, flagged in counts:
             regions[group, label].append((voxels, 100 * flagged / voxels))
-        if tally:
-            tallies[group] = tallies[group] + tally if group in tallies else tally
+        if lesion_counts:
+            lesions_by_group[group] = (
+                lesions_by_group[group] + lesion_counts if group in lesions_by_group else lesion_counts
+            )
     clock.append(run.meter.read())
     cost = {"parameters": fitted.reference.mixture.free_parameters, "peak_rss_mb": clock[-1]["peak_rss_mb"]}
     for stage, before, after in zip(("fit", "detect"), clock, clock[1:], strict=False):
         cost |= {f"{stage}_{key}": round(after[key] - before[key], 3) for key in ("wall_s", "energy_j")}
-    return Fold([row | cost for row in _rows(study, subjects, tallies)], subjects, dict(regions))
+    return Fold([row | cost for row in _rows(study, subjects, lesions_by_group)], subjects, dict(regions))
 
 
-def region_rows(study: Study, folds: list[Fold]) -> list[dict[str, Any]]:
+def region_rows(study: CrossValidation, folds: list[Fold]) -> list[dict[str, Any]]:
     """By region and group, the median over folds of the subjects' mean percent: the paper's Figure 1."""
     keys = {key for fold in folds for key in fold.regions}
     rows = []

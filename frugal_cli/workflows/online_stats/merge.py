@@ -1,4 +1,4 @@
-"""Joining two states of `online-stats`: the same sites, groups and covariates, and no subject twice."""
+"""Joining two states of `online-stats`: the same elements, groups and covariates, and no subject twice."""
 
 import math
 from collections.abc import Iterable
@@ -50,12 +50,12 @@ def _kind(state: RunningState) -> str:
     return f"{type(state.layout).__name__.removesuffix('Layout').lower()} data of shape {state.shape}"
 
 
-def _table_sites(layout: TableLayout) -> list[tuple[str, ...]]:
-    return [tuple(map(str.casefold, site)) for site in zip(*layout.keys.values(), strict=True)]
+def _table_elements(layout: TableLayout) -> list[tuple[str, ...]]:
+    return [tuple(map(str.casefold, element)) for element in zip(*layout.keys.values(), strict=True)]
 
 
-def _site_places(state: RunningState, part: RunningState, source: object) -> Array | None:
-    """Where each of the state's sites is in the part, or -1; None if the two are laid out alike."""
+def _element_places(state: RunningState, part: RunningState, source: object) -> Array | None:
+    """Where each of the state's elements is in the part, or -1; None if the two are laid out alike."""
     ours, theirs = state.layout, part.layout
     mismatch = InputError(
         f"{source} holds {_kind(part)}, and the saved state {_kind(state)}. Give data of the same kind."
@@ -69,11 +69,11 @@ def _site_places(state: RunningState, part: RunningState, source: object) -> Arr
             theirs.grid.reorient(theirs.to_volume(np.arange(part.shape[0]), -1), ours.grid)
         )
     elif isinstance(ours, TableLayout) and isinstance(theirs, TableLayout):
-        found = {site: place for place, site in enumerate(_table_sites(theirs))}
-        places = np.array([found.pop(site, -1) for site in _table_sites(ours)])
+        found = {element: place for place, element in enumerate(_table_elements(theirs))}
+        places = np.array([found.pop(element, -1) for element in _table_elements(ours)])
         if found:
             raise InputError(
-                f"{source} has sites that the saved state lacks: {listing(map(' '.join, found))}. "
+                f"{source} has elements that the saved state lacks: {listing(map(' '.join, found))}. "
                 "Leave them out, or start again with all the subjects."
             )
     elif state.shape != part.shape:
@@ -83,23 +83,25 @@ def _site_places(state: RunningState, part: RunningState, source: object) -> Arr
     return None if np.array_equal(places, np.arange(part.shape[0])) and state.shape == part.shape else places
 
 
-def _at_sites(state: RunningState, places: Array, layout: Layout) -> RunningState:
+def _at_elements(state: RunningState, places: Array, layout: Layout) -> RunningState:
     each = math.prod(state.shape[1:])
     flat = np.where(places[:, None] < 0, -1, places[:, None] * each + np.arange(each)).ravel()
     moments = [group.gather(flat) for group in state.moments]
     return replace(state, layout=layout, shape=(len(places), *state.shape[1:]), moments=moments)
 
 
-def _same_sites(state: RunningState, part: RunningState, source: object) -> tuple[RunningState, RunningState]:
+def _same_elements(
+    state: RunningState, part: RunningState, source: object
+) -> tuple[RunningState, RunningState]:
     """Images keep the voxels in both masks, as a single run would; a table's gaps count as missing."""
-    places = _site_places(state, part, source)
+    places = _element_places(state, part, source)
     if places is None:
         return state, part
     if lacking := int((places < 0).sum()):
         if not isinstance(state.layout, VolumeLayout):
             warn(
                 "missing-values",
-                f"{source} lacks {lacking:,} of the saved state's sites; they count as missing.",
+                f"{source} lacks {lacking:,} of the saved state's elements; they count as missing.",
             )
         elif lacking == len(places):
             raise InputError(f"The mask of {source} shares no voxel with the saved state's. Check the masks.")
@@ -108,9 +110,9 @@ def _same_sites(state: RunningState, part: RunningState, source: object) -> tupl
                 "voxels-left-out",
                 f"{lacking:,} voxels of the saved state are outside the mask of {source}, and are dropped.",
             )
-            state = _at_sites(state, np.flatnonzero(places >= 0), state.layout.restrict(places >= 0))
+            state = _at_elements(state, np.flatnonzero(places >= 0), state.layout.restrict(places >= 0))
             places = places[places >= 0]
-    return state, _at_sites(part, places, state.layout)
+    return state, _at_elements(part, places, state.layout)
 
 
 def _design(state: RunningState) -> tuple[list[str], set[tuple[str, bool]]]:
@@ -154,7 +156,7 @@ def require_alike(state: RunningState, part: RunningState, source: object) -> No
             f"{source} gives {listing(part.features)}, and the saved state holds {listing(state.features)}. "
             "Name the same --feature."
         )
-    _site_places(state, part, source)
+    _element_places(state, part, source)
 
 
 def merge_states(state: RunningState, part: RunningState, source: object) -> RunningState:
@@ -169,7 +171,7 @@ def merge_states(state: RunningState, part: RunningState, source: object) -> Run
             f"{source} brings new categories: {listing(new)}. Check that they are not other "
             f"spellings of: {known}.",
         )
-    state, part = (_with_terms(each, terms) for each in _same_sites(state, part, source))
+    state, part = (_with_terms(each, terms) for each in _same_elements(state, part, source))
     return replace(
         state,
         members=state.members + part.members,

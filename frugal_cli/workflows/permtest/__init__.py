@@ -26,7 +26,7 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.permtest import results
 from frugal_cli.workflows.permtest.study import (
-    Study,
+    GroupData,
     Topology,
     choose_groups,
     least_subjects,
@@ -37,7 +37,7 @@ from frugal_cli.workflows.shared.designs import read_covariates
 from frugal_cli.workflows.shared.run import Run
 
 _STATISTICS = ("welch", "student", "correlation", "wasserstein")
-# The share of sites whose groups may differ clearly in mean or spread, by chance or locally.
+# The share of elements whose groups may differ clearly in mean or spread, by chance or locally.
 _UNLIKE_SHARE = 0.1
 
 
@@ -63,7 +63,7 @@ def permtest(
     mask: PathLike | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
-    """Compare `groups` (A, B) at every site of a stack, and write stat (A − B), effect and p-values.
+    """Compare `groups` (A, B) at every element of a stack, and write stat (A − B), effect and p-values.
 
     `statistic` is "welch", "student", "correlation" or "wasserstein"; by default Welch's t, or the
     least-squares t with `covariates` or pairs. `permutations` counts effective draws.
@@ -159,31 +159,33 @@ def _tfce_voxels(layout: object, shape: tuple[int, ...], stack: PathLike) -> Arr
     return results.voxels_of(layout)
 
 
-def _check_observed(study: Study, observed: Observed, plan: Plan) -> None:
+def _check_observed(study: GroupData, observed: Observed, plan: Plan) -> None:
     tested, path = ~np.isnan(observed.stat), study.stack.path
     if not tested.any():
         raise InputError(
-            f"{path} has nothing to test: every site is constant, or has too few values in one of "
+            f"{path} has nothing to test: every element is constant, or has too few values in one of "
             f"{listing(study.groups)}. Check the data, --feature and --mask."
         )
     incomplete = int((observed.incomplete & tested).sum())
     if incomplete and plan.method == "transposition" and plan.scheme == "residuals":
         raise InputError(
-            f"{path} has missing values at {incomplete:,} sites, each then with a model of its own, which "
+            f"{path} has missing values at {incomplete:,} elements, each then with a model of its own, which "
             "a walk cannot share. Use --method permutation with --covariates."
         )
     if incomplete:
         warn(
             "missing-values",
-            f"{incomplete:,} site(s) lack some subjects' values, and are tested on the rest.",
+            f"{incomplete:,} element(s) lack some subjects' values, and are tested on the rest.",
         )
     if constant := int(observed.constant.sum()):
         warn(
             "constant-elements",
-            f"{constant:,} site(s) do not vary. They get a statistic of 0 and p-values of 1.",
+            f"{constant:,} element(s) do not vary. They get a statistic of 0 and p-values of 1.",
         )
     if sparse := int((~tested & ~observed.constant).sum()):
-        warn("untested-elements", f"{sparse:,} site(s) have too few values in a group, and are not tested.")
+        warn(
+            "untested-elements", f"{sparse:,} element(s) have too few values in a group, and are not tested."
+        )
 
 
 def _should_standardize(observed: Observed, asked: bool | None) -> bool:
@@ -198,11 +200,13 @@ def _should_standardize(observed: Observed, asked: bool | None) -> bool:
     return asked is None
 
 
-def _test_births_and_deaths(run: Run, study: Study, topology: Topology, plan: Plan) -> None:
+def _test_births_and_deaths(run: Run, study: GroupData, topology: Topology, plan: Plan) -> None:
     """Add the ratios of the births and of the deaths alone to the metrics."""
     points, names = topology.points[:, :2], np.array(PARTS[:2])
     observed = observe(study.statistic, points)
-    p = permutation_test(study.statistic, points, observed, plan, "greater", workers=run.workers).sitewise.p
+    p = permutation_test(
+        study.statistic, points, observed, plan, "greater", workers=run.workers
+    ).elementwise.p
     run.metrics["ratios"] = dict(zip(PARTS, [*observed.stat, run.metrics["statistic"]], strict=True))
     run.metrics["ratio_p_values"] = dict(zip(names[~observed.constant].tolist(), p, strict=True))
     run.metrics["ratio_p_values"]["both"] = run.metrics["p_value"]
@@ -223,6 +227,6 @@ def _warn_of_fdr_floor(metrics: dict[str, Any], plan: Plan, alpha: float) -> Non
         if needed > plan.draws / 2 and plan.method != "exact":
             warn(
                 "fdr-floor",
-                f"Fewer sites pass FDR than FWE, because no p-value can be below {1 / (plan.draws + 1):.2g}. "
+                f"Fewer elements pass FDR than FWE, as no p-value can be below {1 / (plan.draws + 1):.2g}. "
                 f"For FDR, raise --permutations well above {needed:,.0f}.",
             )

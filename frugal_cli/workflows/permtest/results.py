@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import Result, site_chunks
+from frugal_cli.inference.permutation.engine import Result, element_chunks
 from frugal_cli.inference.permutation.peaks import cluster_sizes, find_peaks
 from frugal_cli.inference.permutation.plans import Plan
 from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
@@ -17,13 +17,13 @@ from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.stacks.layouts import Layout, SurfaceLayout, TableLayout, VolumeLayout, write_result
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.workflows.permtest.study import Study, Topology
+from frugal_cli.workflows.permtest.study import GroupData, Topology
 from frugal_cli.workflows.shared.run import Run
 
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
-MOST_PEAKS = 50
+MAX_PEAKS = 50
 _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 
 
@@ -31,7 +31,7 @@ _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 class Findings:
     """Flat `maps` by their output names, and the `null` distribution behind p_fwe.
 
-    `distinct` marks the tested sites, with each edge of a symmetric matrix once.
+    `distinct` marks the tested elements, with each edge of a symmetric matrix once.
     """
 
     maps: dict[str, Array]
@@ -43,16 +43,16 @@ def voxels_of(layout: VolumeLayout) -> Array:
     return np.column_stack(np.unravel_index(layout.indices, layout.grid.shape, order="F"))
 
 
-def _distinct_sites(stat: Array, shape: tuple[int, ...]) -> Array:
+def _distinct_elements(stat: Array, shape: tuple[int, ...]) -> Array:
     square = stat.reshape(shape)
     if len(shape) == 2 and shape[0] == shape[1] and np.allclose(square, square.T, equal_nan=True):
         return np.triu(~np.isnan(square)).ravel()
     return np.asarray(~np.isnan(stat))
 
 
-def gather(study: Study, observed: Observed, result: Result, alternative: str) -> Findings:
-    """A constant site gets a statistic of 0 and p-values of 1, and is no part of any correction."""
-    tested, plain = ~np.isnan(observed.stat), result.sitewise
+def gather(study: GroupData, observed: Observed, result: Result, alternative: str) -> Findings:
+    """A constant element gets a statistic of 0 and p-values of 1, and is no part of any correction."""
+    tested, plain = ~np.isnan(observed.stat), result.elementwise
 
     def spread(values: Array) -> Array:
         everywhere = np.full(len(tested), np.nan)
@@ -75,10 +75,10 @@ def gather(study: Study, observed: Observed, result: Result, alternative: str) -
     if "fisher_z" in maps:
         for group, key in zip(study.groups, ("r_first", "r_second"), strict=True):
             maps[f"r_{safe_name(group)}"] = observed.extras[key]
-    return Findings(maps, main.null, _distinct_sites(observed.stat, study.shape))
+    return Findings(maps, main.null, _distinct_elements(observed.stat, study.shape))
 
 
-def result_layout(study: Study) -> Layout:
+def result_layout(study: GroupData) -> Layout:
     """The stack's, but that a wide table's two columns make one correlation."""
     layout = study.stack.layout
     if isinstance(layout, TableLayout) and len(study.stack.shape) == 1 and study.shape != study.stack.shape:
@@ -86,14 +86,14 @@ def result_layout(study: Study) -> Layout:
     return layout
 
 
-def site_names(study: Study, sites: Array) -> dict[str, Any]:
-    """Columns that say where some flat sites are."""
-    layout, index = result_layout(study), list(np.unravel_index(sites, study.shape))
+def element_names(study: GroupData, elements: Array) -> dict[str, Any]:
+    """Columns that say where some flat elements are."""
+    layout, index = result_layout(study), list(np.unravel_index(elements, study.shape))
     if isinstance(layout, VolumeLayout):
         world = layout.grid.to_world(voxels_of(layout)[index[0]]).round(2)
         names: dict[str, Any] = dict(zip(("x_mm", "y_mm", "z_mm"), world.T, strict=True))
     elif isinstance(layout, TableLayout):
-        names = {key: [cells[site] for site in index[0]] for key, cells in layout.keys.items()}
+        names = {key: [cells[element] for element in index[0]] for key, cells in layout.keys.items()}
     elif isinstance(layout, SurfaceLayout):
         names = {"vertex": index[0]}
     else:
@@ -104,22 +104,22 @@ def site_names(study: Study, sites: Array) -> dict[str, Any]:
     return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis}
 
 
-def peaks_table(study: Study, findings: Findings, alternative: str, alpha: float) -> dict[str, Any]:
-    """The strongest sites. In an image they are local maxima, with the size of their significant cluster."""
+def peaks_table(study: GroupData, findings: Findings, alternative: str, alpha: float) -> dict[str, Any]:
+    """The strongest elements. In an image: local maxima, with the size of their significant cluster."""
     maps, layout = findings.maps, study.stack.layout
     score = maps.get("tfce", maps["stat"])
     heights = {"greater": score, "less": -score}.get(alternative, np.abs(score))
     extra = {}
     if isinstance(layout, VolumeLayout) and len(study.shape) == 1:
         voxels = voxels_of(layout)
-        sites = find_peaks(heights, voxels, layout.grid, MOST_PEAKS)
+        elements = find_peaks(heights, voxels, layout.grid, MAX_PEAKS)
         sizes = cluster_sizes(np.where(maps["p_fwe"] <= alpha, np.sign(score), 0), voxels)
-        extra["cluster_mm3"] = (sizes[sites] * layout.grid.voxel_mm3).round(2)
+        extra["cluster_mm3"] = (sizes[elements] * layout.grid.voxel_mm3).round(2)
     else:
-        sites = np.flatnonzero(findings.distinct)
-        most = max(MOST_PEAKS, int((maps["p_fwe"][sites] <= alpha).sum()))
-        sites = sites[np.argsort(-heights[sites], kind="stable")[:most]]
-    return site_names(study, sites) | {name: values[sites] for name, values in maps.items()} | extra
+        elements = np.flatnonzero(findings.distinct)
+        most = max(MAX_PEAKS, int((maps["p_fwe"][elements] <= alpha).sum()))
+        elements = elements[np.argsort(-heights[elements], kind="stable")[:most]]
+    return element_names(study, elements) | {name: values[elements] for name, values in maps.items()} | extra
 
 
 def _write_topology(run: Run, topology: Topology) -> None:
@@ -136,7 +136,7 @@ def _write_topology(run: Run, topology: Topology) -> None:
     write_table(run.output("topological_means.tsv"), columns)
 
 
-def write(run: Run, study: Study, findings: Findings, peaks: dict[str, Any]) -> None:
+def write(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any]) -> None:
     layout, features = result_layout(study), study.stack.source.features
     columns = features if study.shape[1:] == (len(features),) else None
     for name, values in findings.maps.items():
@@ -145,8 +145,8 @@ def write(run: Run, study: Study, findings: Findings, peaks: dict[str, Any]) -> 
             values = np.where(np.isnan(values), fill, values).astype(np.float32)
         write_result(run.output, name, values.reshape(study.shape), layout, fill=fill, columns=columns)
     if isinstance(layout, TableLayout):
-        every_site = np.arange(len(findings.distinct))
-        write_table(run.output("results.tsv"), site_names(study, every_site) | findings.maps)
+        every_element = np.arange(len(findings.distinct))
+        write_table(run.output("results.tsv"), element_names(study, every_element) | findings.maps)
     if study.topology:
         _write_topology(run, study.topology)
     else:
@@ -163,7 +163,7 @@ def _single_test(findings: Findings, plan: Plan, doubled: bool) -> dict[str, Any
 
 
 def summarise(
-    study: Study, observed: Observed, result: Result, findings: Findings, plan: Plan, alpha: float
+    study: GroupData, observed: Observed, result: Result, findings: Findings, plan: Plan, alpha: float
 ) -> dict[str, Any]:
     """The report's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
     maps = {name: values[findings.distinct] for name, values in findings.maps.items()}
@@ -188,7 +188,7 @@ def summarise(
     return metrics
 
 
-def page(run: Run, study: Study, findings: Findings, peaks: dict[str, Any]) -> "Page":
+def page(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any]) -> "Page":
     from frugal_cli.reports.pages import permtest as permtest_page
 
     built = permtest_page.start(run.parameters, run.metrics, findings.maps, findings.null)
@@ -202,7 +202,9 @@ def page(run: Run, study: Study, findings: Findings, peaks: dict[str, Any]) -> "
         layout, background = result_layout(study), None
         if isinstance(layout, VolumeLayout):
             with np.errstate(all="ignore"):
-                means = [deviations(study.values[:, sites])[1] for sites in site_chunks(study.values)]
+                means = [
+                    deviations(study.values[:, elements])[1] for elements in element_chunks(study.values)
+                ]
             background = np.concatenate(means).reshape(study.shape[0], -1)[:, 0]
         maps = {name: values.reshape(study.shape) for name, values in findings.maps.items()}
         permtest_page.add_maps(built, run.parameters, maps, layout, background, peaks)

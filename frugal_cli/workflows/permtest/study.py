@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import Values, site_chunks
+from frugal_cli.inference.permutation.engine import Values, element_chunks
 from frugal_cli.inference.permutation.plans import Scheme
 from frugal_cli.inference.statistics import wasserstein
-from frugal_cli.inference.statistics.correlations import LEAST_SUBJECTS, CorrelationDifference
+from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS, CorrelationDifference
 from frugal_cli.inference.statistics.sums import Statistic
 from frugal_cli.inference.statistics.t_statistics import GroupT, RegressionT
 from frugal_cli.io.stacks.layouts import ArrayLayout
 from frugal_cli.io.stacks.stack import Stack
-from frugal_cli.io.state.scratch_stack import Spool
+from frugal_cli.io.state.scratch_stack import ScratchStack
 from frugal_cli.io.study.groups import require_independent
 from frugal_cli.io.study.plausibility import screened
 from frugal_cli.runtime import limits
@@ -41,8 +41,8 @@ class Topology:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """`values` are (subjects of the first group, then of the second; sites, ...). Maps have `shape`."""
+class GroupData:
+    """`values` are (subjects of the first group, then of the second; elements, ...). Maps have `shape`."""
 
     stack: Stack
     groups: Groups
@@ -54,7 +54,7 @@ class Study:
 
 
 def least_subjects(statistic: str) -> int:
-    return LEAST_SUBJECTS if statistic == "correlation" else 2
+    return MIN_SUBJECTS if statistic == "correlation" else 2
 
 
 def map_shape(stack: Stack, statistic: str) -> tuple[int, ...]:
@@ -98,33 +98,37 @@ def _network(stack: Stack, row: int, matrix: Array) -> Array:
 
 
 def _spool(
-    stack: Stack, groups: Groups, spool: Spool, convert: Callable[[int, Array], Array], workers: Workers
+    stack: Stack,
+    groups: Groups,
+    scratch: ScratchStack,
+    convert: Callable[[int, Array], Array],
+    workers: Workers,
 ) -> set[int]:
-    """Fill the spool in the groups' order, and return the rows that hold any value."""
+    """Fill the scratch in the groups' order, and return the rows that hold any value."""
     places = {row: place for place, row in enumerate(row for rows in groups.values() for row in rows)}
     with_data = set()
     subjects = stack.subjects(list(places), dtype=None, workers=workers)
     for row, array in track(screened(subjects, stack.ids, stack.source.features), "Reading", len(places)):
-        spool.put(places[row], values := convert(row, array))
-        finite = np.isfinite(values).reshape(spool.shape[1:])
+        scratch.put(places[row], values := convert(row, array))
+        finite = np.isfinite(values).reshape(scratch.shape[1:])
         if (finite.all(axis=1) if finite.ndim == 2 else finite).any():
             with_data.add(row)
     return with_data
 
 
-def _read_sites(
+def _read_elements(
     stack: Stack, groups: Groups, statistic: str, paired: bool, workers: Workers, cleanup: ExitStack
-) -> tuple[Groups, Spool]:
+) -> tuple[Groups, ScratchStack]:
     shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
     rows = [row for members in groups.values() for row in members]
-    spool = cleanup.enter_context(Spool((len(rows), *shape)))
-    with_data = _spool(stack, groups, spool, lambda _, array: array, workers)
+    scratch = cleanup.enter_context(ScratchStack((len(rows), *shape)))
+    with_data = _spool(stack, groups, scratch, lambda _, array: array, workers)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
         groups = _design.keeping(groups, with_data, paired=paired)
         _design.require_sizes(stack, groups, least_subjects(statistic))
-        spool.keep([rows.index(row) for members in groups.values() for row in members])
-    return groups, spool
+        scratch.keep([rows.index(row) for members in groups.values() for row in members])
+    return groups, scratch
 
 
 def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
@@ -141,9 +145,9 @@ def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
         networks[name] += network / len(groups[name])
         return values
 
-    with Spool((len(group_of), edges)) as spool:
-        _spool(stack, groups, spool, convert, workers)
-        points = wasserstein.embed((spool[:, sites] for sites in site_chunks(spool)), nodes)
+    with ScratchStack((len(group_of), edges)) as scratch:
+        _spool(stack, groups, scratch, convert, workers)
+        points = wasserstein.embed((scratch[:, elements] for elements in element_chunks(scratch)), nodes)
     return Topology(nodes, points, filtrations, networks)
 
 
@@ -179,7 +183,7 @@ def read_study(
     paired: bool,
     workers: Workers,
     cleanup: ExitStack,
-) -> Study:
+) -> GroupData:
     """Read the groups' values. `cleanup` ends the temporary file that a large stack needs."""
     shape, topology = map_shape(stack, statistic), None
     scheme: Scheme = "pairs" if paired else "labels"
@@ -188,7 +192,7 @@ def read_study(
         topology = _read_networks(stack, groups, workers)
         values = topology.points[:, [wasserstein.PARTS.index("both")]]
     else:
-        groups, values = _read_sites(stack, groups, statistic, paired, workers, cleanup)
+        groups, values = _read_elements(stack, groups, statistic, paired, workers, cleanup)
     first, second = map(len, groups.values())
     nuisance = _design.nuisance_columns(covariates, groups, paired=paired)
     chosen: Statistic
@@ -202,4 +206,4 @@ def read_study(
         chosen, scheme = RegressionT(first, second, nuisance, welch=statistic == "welch"), "residuals"
     else:
         chosen = GroupT(first, second, welch=statistic == "welch")
-    return Study(stack, groups, values, shape, chosen, scheme, topology)
+    return GroupData(stack, groups, values, shape, chosen, scheme, topology)

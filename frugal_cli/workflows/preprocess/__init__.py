@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from frugal_cli.io.formats.tables import as_columns, column_key, write_table
 from frugal_cli.io.study.atlases import read_atlas
-from frugal_cli.io.study.bids import Study, Subject, read_study
+from frugal_cli.io.study.bids import RawDataset, Subject, read_study
 from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
 from frugal_cli.io.study.derivatives import (
     DESCRIPTION,
@@ -44,7 +44,7 @@ _Done = list[tuple[Subject, Outcome]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Batch:
     """What is the same for every subject."""
 
     options: Options
@@ -60,7 +60,7 @@ class _Job:
         return work_key([*subject.files, *self.atlas_files], [subject.id, asdict(self.options)])
 
 
-def _process_once(job: _Job, subject: Subject) -> Outcome:
+def _process_once(job: _Batch, subject: Subject) -> Outcome:
     files = job.files(subject)
     work = partial(process_subject, subject, files, job.atlas, job.options)
     outcome = run_once(files.folder, job.key(subject), work, force=job.settings.force)
@@ -71,7 +71,7 @@ def _process_once(job: _Job, subject: Subject) -> Outcome:
     return outcome
 
 
-def _checked(run: Run, study: Study, labels: Sequence[str] | None, options: Options) -> list[Subject]:
+def _checked(run: Run, study: RawDataset, labels: Sequence[str] | None, options: Options) -> list[Subject]:
     """The chosen subjects whose headers and gradients are sound; the others are recorded as failed."""
     chosen = study.with_labels(labels)
     if lacking := [subject.id for subject in chosen if subject.t1w is None]:
@@ -95,7 +95,7 @@ def _checked(run: Run, study: Study, labels: Sequence[str] | None, options: Opti
     return [subject for subject in chosen if subject.id not in errors]
 
 
-def _cohort_row(job: _Job, subject: Subject, outcome: Outcome) -> dict[str, Any]:
+def _cohort_row(job: _Batch, subject: Subject, outcome: Outcome) -> dict[str, Any]:
     files = job.files(subject)
     row: dict[str, Any] = {"participant_id": subject.id}
     if subject.session:
@@ -107,7 +107,7 @@ def _cohort_row(job: _Job, subject: Subject, outcome: Outcome) -> dict[str, Any]
     return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
 
 
-def _write_tables(run: Run, job: _Job, done: _Done) -> list[dict[str, Any]]:
+def _write_tables(run: Run, job: _Batch, done: _Done) -> list[dict[str, Any]]:
     write_table(run.output(COHORT_TABLE), as_columns([_cohort_row(job, *one) for one in done]))
     if job.atlas is not None:
         write_table(
@@ -125,7 +125,7 @@ def _write_tables(run: Run, job: _Job, done: _Done) -> list[dict[str, Any]]:
     return rows
 
 
-def _finished_subjects(job: _Job, study: Study, failed: dict[str, str]) -> _Done:
+def _finished_subjects(job: _Batch, study: RawDataset, failed: dict[str, str]) -> _Done:
     """Everyone who is finished with these options, by this process or another."""
     sound = (subject for subject in study.subjects if subject.id not in failed)
     done, stale = finished_and_stale(sound, lambda subject: job.files(subject).folder, job.key)
@@ -137,7 +137,7 @@ def _finished_subjects(job: _Job, study: Study, failed: dict[str, str]) -> _Done
     return done
 
 
-def _page(job: _Job, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
+def _page(job: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
     from frugal_cli.reports.pages.preprocess import preprocess_page
 
     files = {subject.id: job.files(subject) for subject, _ in done}
@@ -194,7 +194,7 @@ def preprocess(
         require_own_dataset(run.out)
         chosen = _checked(run, study, participant_label, options)
         structures, atlas_files = (None, []) if no_atlas else read_atlas(atlas)
-        job = _Job(options, structures, atlas_files, run.out, settings)
+        job = _Batch(options, structures, atlas_files, run.out, settings)
         run.add_inputs([*study.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
         planned = (path for subject in chosen for path in job.files(subject).possible_files())
         run.start(COHORT_TABLE, LABEL_TABLE, _QUALITY_TABLE, *(str(p.relative_to(run.out)) for p in planned))

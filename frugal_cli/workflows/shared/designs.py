@@ -14,7 +14,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 
-_MOST_CODES = 8
+_MAX_CODES = 8
 Groups: TypeAlias = dict[str, list[int]]
 # A covariate's name, and the category that it marks; None if it is a number.
 Term: TypeAlias = tuple[str, str | None]
@@ -30,7 +30,7 @@ class Covariates:
 
 def _warn_of_codes(name: str, numbers: Array) -> None:
     codes = np.unique(numbers[np.isfinite(numbers)]).tolist()
-    if 2 < len(codes) <= _MOST_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}:
+    if 2 < len(codes) <= _MAX_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}:
         warn(
             "numeric-codes",
             f"{name} is fitted as one slope over {codes[0]:g} to {codes[-1]:g}. If those are categories, "

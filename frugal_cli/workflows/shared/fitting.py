@@ -20,7 +20,7 @@ from frugal_cli.anomaly.spatial.domain import Domain, sample_scan
 from frugal_cli.anomaly.spatial.fitting import SpatialLearner
 from frugal_cli.anomaly.thresholds import Calibration, left_out_rates
 from frugal_cli.anomaly.voxels import Scan
-from frugal_cli.io.state.scratch_arrays import Shelf
+from frugal_cli.io.state.scratch_arrays import ScratchArrays
 from frugal_cli.io.study.identifiers import id_key, person_key, scanned_again
 from frugal_cli.mixture.expectation import Statistics, expect
 from frugal_cli.mixture.maximisation import SCALE_FLOOR, in_standard_order, maximise
@@ -28,7 +28,7 @@ from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.online_em import Fit, fit_sample, refine
 from frugal_cli.mixture.reservoir import CAPACITY, Reservoir
 from frugal_cli.mixture.scaling import Scaling
-from frugal_cli.mixture.selection import MOST_COMPONENTS, Selection, select_components
+from frugal_cli.mixture.selection import MAX_COMPONENTS, Selection, select_components
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.grid import Grid
@@ -39,7 +39,7 @@ from frugal_cli.workflows.shared.run import Run
 
 # From this many controls, a fifth (within the bounds) are held out to set the threshold.
 ENOUGH_TO_HOLD_OUT = 10
-LEAST_HELD_OUT, MOST_HELD_OUT = 3, 32
+MIN_HELD_OUT, MAX_HELD_OUT = 3, 32
 # Below this, the fitted voxels' own quantiles are noisier than the model's.
 _VOXELS_FOR_QUANTILES = 5_000
 _VOXELS_PER_COMPONENT_AXIS = 10
@@ -76,8 +76,8 @@ def _choose_held_out(ids: list[str], earlier: Reference | None, seed: int) -> se
     held = set(map(person_key, earlier.held_out if earlier else []))
     new = sorted(set(map(person_key, ids)) - known, key=lambda name: _subject_rng(seed + 1, name).random())
     total = len(new) + len(known)
-    count = min(np.clip(total // 5, LEAST_HELD_OUT, MOST_HELD_OUT) - len(held), (len(new) + 1) // 2)
-    if total >= ENOUGH_TO_HOLD_OUT and count > 0 and len(held) + count >= LEAST_HELD_OUT:
+    count = min(np.clip(total // 5, MIN_HELD_OUT, MAX_HELD_OUT) - len(held), (len(new) + 1) // 2)
+    if total >= ENOUGH_TO_HOLD_OUT and count > 0 and len(held) + count >= MIN_HELD_OUT:
         held.update(new[:count])
     return {name for name in ids if person_key(name) in held}
 
@@ -174,7 +174,7 @@ class _Fitting:
         if self.earlier:
             fit = refine(self.earlier.mixture, sample)
         elif options.components is None:
-            most = min(MOST_COMPONENTS, sample.shape[1] // (_VOXELS_PER_COMPONENT_AXIS * len(sample)))
+            most = min(MAX_COMPONENTS, sample.shape[1] // (_VOXELS_PER_COMPONENT_AXIS * len(sample)))
             selection, start = select_components(
                 sample, options.model, most=most, seed=self.seed, workers=self.run.workers
             )
@@ -258,11 +258,11 @@ def fit_controls(
 ) -> Fitted:
     """A spatial reference needs the `grid` that the controls share. Unreadable controls are recorded."""
     fitting = _Fitting(run, options, earlier)
-    with closing(Shelf(run.out)) as shelf:
+    with closing(ScratchArrays(run.out)) as scratch:
         learner = None
         if options.spatial and grid:
             before = earlier[0].spatial if earlier else None
-            learner = SpatialLearner(grid, options.through_transforms, options.pooling, shelf, before)
+            learner = SpatialLearner(grid, options.through_transforms, options.pooling, scratch, before)
         # In order of ID, so that not even rounding depends on the order of the rows.
         sources = sorted(sources, key=lambda source: id_key(source.id))
         fitting.draw_samples(sources, learner)

@@ -41,7 +41,7 @@ _CURE = "Check for swapped or misplaced landmarks and for mixed units, or use a 
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class AlignedShapes:
     """The subjects, aligned, with the kernel in the aligned shapes' units. `groups` has each one's group."""
 
     landmarks: LandmarkSet
@@ -104,7 +104,7 @@ def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: 
 
 def prepare(
     landmarks: LandmarkSet, groups: Sequence[str | None], align: str, width: float | None, order: float
-) -> Study:
+) -> AlignedShapes:
     """Check and align the subjects. Nothing here looks at the groups, so it cannot favour one."""
     _require_apart(landmarks)
     alignment, mirrored = (
@@ -117,10 +117,10 @@ def prepare(
             f"These subjects look mirrored: {listing(np.array(landmarks.ids)[mirrored])}. "
             "They are used as they are; check their left and right, and the signs of their axes.",
         )
-    return Study(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
+    return AlignedShapes(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
 
 
-def find_average(run: Run, study: Study, rows: Sequence[int], weights: str) -> Average:
+def find_average(run: Run, study: AlignedShapes, rows: Sequence[int], weights: str) -> Average:
     log.info("Averaging %d subject(s)", len(rows))
     average = average_shapes(
         study.shapes[list(rows)], study.kernel, robust=weights == "robust", workers=run.workers
@@ -157,7 +157,7 @@ def _hamiltonian_drift(template: Template, shot: Shot) -> float:
 
 
 def describe_subjects(
-    study: Study, average: Average, shots: Sequence[Shot], *, by_group: bool
+    study: AlignedShapes, average: Average, shots: Sequence[Shot], *, by_group: bool
 ) -> dict[str, Any]:
     """subjects.tsv, for shots whose first ones made the average. `by_group` seeks outliers within groups."""
     momenta = momenta_of(shots)
@@ -190,7 +190,7 @@ def by_axis(vectors: Array, prefix: str = "") -> dict[str, Array]:
 
 
 def save_average(
-    run: Run, study: Study, average: Average, shots: Sequence[Shot], subjects: dict[str, Any]
+    run: Run, study: AlignedShapes, average: Average, shots: Sequence[Shot], subjects: dict[str, Any]
 ) -> None:
     """Write the average and the subjects' tables, name the outliers, and fill in the metrics."""
     ids, labels, shape = study.landmarks.ids, study.landmarks.labels, average.template.shape

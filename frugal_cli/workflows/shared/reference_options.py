@@ -8,7 +8,7 @@ from typing import Any
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scores import SCORES
 from frugal_cli.anomaly.spatial.model import DEFAULT_POOLING_MM
-from frugal_cli.anomaly.thresholds import LEAST_ALPHA, MOST_ALPHA
+from frugal_cli.anomaly.thresholds import MAX_ALPHA, MIN_ALPHA
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
 from frugal_cli.mixture.model import FAMILIES
@@ -78,7 +78,7 @@ class ReferenceOptions:
 
 
 def require_alpha(alpha: float) -> float:
-    require_range("--alpha", alpha, LEAST_ALPHA, MOST_ALPHA)
+    require_range("--alpha", alpha, MIN_ALPHA, MAX_ALPHA)
     return alpha
 
 

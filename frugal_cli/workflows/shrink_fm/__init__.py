@@ -8,7 +8,7 @@ import numpy as np
 
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.means import LogMoments, affine_mean, recursive_mean
-from frugal_cli.geometry.spd.shrinkage import LEAST_SITES, shrink, site_variances
+from frugal_cli.geometry.spd.shrinkage import MIN_ELEMENTS, element_variances, shrink
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.stacks.tensors import MatrixStack, open_matrices
 from frugal_cli.io.study.groups import require_independent
@@ -27,7 +27,7 @@ from frugal_cli.workflows.shrink_fm.screening import Screening
 _ESTIMATORS = ("sure", "log-euclidean", "affine", "recursive")
 # The affine mean takes a pass over the subjects for each step; up to this many values stay in memory.
 _KEPT_VALUES = 2**25
-_SUBSAMPLED_SITES = 2_000
+_SUBSAMPLED_ELEMENTS = 2_000
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def shrink_fm(
     repeats: int = 1_000,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
-    """Write the mean matrix of each site, for the whole stack or each of `groups`; two are also compared.
+    """Write the mean matrix of each element, for the whole stack or each of `groups`; two are also compared.
 
     `variance` gives the paper's A_i, as one number or a file, and `subsample` the sample sizes of its
     Table 1. docs/tensor-means.md describes the outputs.
@@ -115,18 +115,22 @@ def _known_variances(run: Run, source: MatrixStack, variance: float | PathLike |
         return None
     if isinstance(variance, int | float):
         require_positive("--variance", variance)
-        return np.full(source.sites, float(variance))
+        return np.full(source.elements, float(variance))
     run.add_inputs([variance])
-    values = source.read_sites(absolute(variance))
+    values = source.read_elements(absolute(variance))
     if wrong := np.count_nonzero(~(np.isfinite(values) & (values >= 0))):
-        raise InputError(f"{variance}: {wrong:,} variances are negative or not finite. Give each site one.")
+        raise InputError(
+            f"{variance}: {wrong:,} variances are negative or not finite. Give each element one."
+        )
     return values
 
 
 def _first_pass(screening: Screening, members: dict[str, list[int]]) -> list[_Group]:
     """Check every matrix and sum the logarithms, which is all that the log-Euclidean estimators need."""
     source = screening.source
-    sample = [_Group(name, rows, LogMoments(source.sites, source.entries)) for name, rows in members.items()]
+    sample = [
+        _Group(name, rows, LogMoments(source.elements, source.entries)) for name, rows in members.items()
+    ]
     group_of = {row: group for group in sample for row in group.rows}
     for subject in track(screening.subjects(list(group_of)), "Subjects", len(group_of)):
         group_of[subject.row].moments.add(subject.logs)
@@ -136,17 +140,18 @@ def _first_pass(screening: Screening, members: dict[str, list[int]]) -> list[_Gr
         if not group.moments.count.any():
             raise InputError(f"{source.stack.path} has no positive definite matrix{whose}. Check the data.")
         if empty := np.count_nonzero(group.moments.count == 0):
-            warn("no-mean", f"{empty:,} sites have no usable matrix{whose}, and so no mean.")
+            warn("no-mean", f"{empty:,} elements have no usable matrix{whose}, and so no mean.")
     if len(sample) == 2 and not (sample[0].moments.count * sample[1].moments.count).any():
-        raise InputError(f"{source.stack.path}: the two groups have no site in common. Check the data.")
+        raise InputError(f"{source.stack.path}: the two groups have no element in common. Check the data.")
     return sample
 
 
 def _can_shrink(source: MatrixStack, sample: list[_Group], known: Array | None) -> bool:
-    if (sites := min(np.count_nonzero(group.moments.count) for group in sample)) < LEAST_SITES:
+    if (elements := min(np.count_nonzero(group.moments.count) for group in sample)) < MIN_ELEMENTS:
         warn(
             "too-few-elements",
-            f"Shrinkage borrows from other sites, and needs at least {LEAST_SITES}; there are {sites}. "
+            f"Shrinkage borrows from other elements, and needs at least {MIN_ELEMENTS}; "
+            f"there are {elements}. "
             "The result is the plain log-Euclidean mean.",
         )
         return False
@@ -161,7 +166,7 @@ def _can_shrink(source: MatrixStack, sample: list[_Group], known: Array | None) 
 def _describe(screening: Screening, sample: list[_Group]) -> dict[str, Any]:
     return {
         "subjects": sum(len(group.rows) for group in sample),
-        "sites": screening.source.sites,
+        "sites": screening.source.elements,
         "matrix_size": screening.source.size,
         "failed_matrices": sum(screening.failed.values()),
         "missing_matrices": sum(screening.missing.values()),
@@ -189,7 +194,7 @@ def _affine(screening: Screening, group: _Group, metrics: dict[str, Any]) -> Arr
     if descent.unconverged:
         warn(
             "not-converged",
-            f"The affine mean had not settled at {descent.unconverged:,} sites after {descent.iterations} "
+            f"The affine mean had not settled at {descent.unconverged:,} elements after {descent.iterations} "
             f"steps; it may be {descent.gradient.max():.1g} from the true one. Nearly singular matrices "
             "cause this: leave them out with --min-eigenvalue.",
         )
@@ -206,7 +211,9 @@ def _write_mean(
     freedom = np.where(moments.count > 1, source.entries * (moments.count - 1), np.nan)
     maps: dict[str, Array] = {"count": moments.count, "variance": moments.scatter / freedom}
     if estimator == "sure":
-        variances = site_variances(moments.scatter, moments.count, source.entries) if known is None else known
+        variances = (
+            element_variances(moments.scatter, moments.count, source.entries) if known is None else known
+        )
         fit = shrink(moments.mean, variances, moments.count, estimated=known is None)
         mean, maps["shrinkage"] = moments.to_matrices(fit.logs), fit.weights
         metrics |= {"lambda": fit.prior_variance, "mu": spd.unpack(spd.exp(fit.target[None]))[0]}
@@ -215,7 +222,7 @@ def _write_mean(
             warn(
                 "negative-risk",
                 "The estimated risk is below zero: it is unbiased, and the true one is too near zero to "
-                "measure. The sites differ by little more than noise, so all get nearly the same mean.",
+                "measure. The elements differ by little more than noise, so all get nearly the same mean.",
             )
     elif estimator == "affine":
         mean = _affine(screening, group, metrics)
@@ -228,14 +235,14 @@ def _write_mean(
         maps["fa"], maps["md"] = spd.anisotropy_and_diffusivity(mean)
     source.write_matrices(run.output, group.file("mean"), mean)
     for name, values in maps.items():
-        source.write_sites(run.output, group.file(name), values)
+        source.write_elements(run.output, group.file(name), values)
     return maps | {"mean": mean}
 
 
 def _compare(
     run: Run, screening: Screening, sample: list[_Group], shrunk: bool, known: Array | None, permutations: int
 ) -> tuple[Array, Array]:
-    """Test two groups, and return the null statistics and each site's corrected p-value."""
+    """Test two groups, and return the null statistics and each element's corrected p-value."""
     from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
     from frugal_cli.inference.statistics.spd_groups import compare_groups
 
@@ -260,10 +267,14 @@ def _compare(
         "permutations": len(test.null),
         "exact": test.exact,
     }
-    screening.source.write_sites(run.output, "stat", test.site_f)
-    for name, p in {"p": test.site_p, "p_fwe": test.site_p_fwe, "p_fdr": fdr_adjust(test.site_p)}.items():
-        screening.source.write_sites(run.output, name, p, fill=1)
-    return test.null, test.site_p_fwe
+    screening.source.write_elements(run.output, "stat", test.element_f)
+    for name, p in {
+        "p": test.element_p,
+        "p_fwe": test.element_p_fwe,
+        "p_fdr": fdr_adjust(test.element_p),
+    }.items():
+        screening.source.write_elements(run.output, name, p, fill=1)
+    return test.null, test.element_p_fwe
 
 
 def _subsample(
@@ -279,16 +290,18 @@ def _subsample(
     records = []
     for group in sample:
         usable = np.flatnonzero(group.moments.count)
-        sites = np.sort(np.random.default_rng(run.settings.seed).permutation(usable)[:_SUBSAMPLED_SITES])
+        elements = np.sort(
+            np.random.default_rng(run.settings.seed).permutation(usable)[:_SUBSAMPLED_ELEMENTS]
+        )
         losses = subsample_losses(
-            np.stack([subject.logs[sites] for subject in screening.subjects(group.rows)]),
+            np.stack([subject.logs[elements] for subject in screening.subjects(group.rows)]),
             sizes,
-            variances=None if known is None else known[sites],
+            variances=None if known is None else known[elements],
             repeats=repeats,
             seed=run.settings.seed,
         )
         for size, means in zip(sizes, np.nanmean(losses, axis=1), strict=True):
-            record = {"group": group.name or None, "n": size, "sites": len(sites)}
+            record = {"group": group.name or None, "n": size, "sites": len(elements)}
             records.append(record | dict(zip(ESTIMATORS, means, strict=True)))
     run.metrics["subsampling"] = records
     write_table(run.output("subsampling.tsv"), as_columns(records))

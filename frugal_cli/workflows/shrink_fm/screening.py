@@ -22,7 +22,7 @@ _SAMPLE = 2_000
 
 @dataclass(frozen=True)
 class Screened:
-    """A subject's matrices and logarithms (sites, q). The logarithms that are left out are NaN."""
+    """A subject's matrices and logarithms (elements, q). The logarithms that are left out are NaN."""
 
     row: int
     stored: Array
@@ -34,7 +34,7 @@ class Screened:
 
 
 def _sample(packed: Array) -> Array:
-    """Some of the matrices that hold data, from all over the stack's sites."""
+    """Some of the matrices that hold data, from all over the stack's elements."""
     for step in (len(packed) // _SAMPLE | 1, 1):
         chosen = packed[::step]
         chosen = chosen[np.isfinite(chosen).all(axis=1) & chosen.any(axis=1)]
@@ -105,12 +105,13 @@ class Screening:
                     f"most are. Use --tensor-format {name} if every subject is stored that way."
                 )
 
-    def _refuse(self, row: int, site: int, least: float, count: int) -> None:
+    def _refuse(self, row: int, element: int, least: float, count: int) -> None:
         cause = "it is singular" if least == 0 else f"its least eigenvalue is {least:.3g}"
         cause = "it has entries that are not finite" if np.isnan(least) else cause
         others = f" Nor are {count - 1} more of that subject's." if count > 1 else ""
         raise InputError(
-            f"{self.source.name(row, site)} is not positive definite: {cause}.{others} Regularise or remove "
+            f"{self.source.name(row, element)} is not positive definite: {cause}.{others} "
+            "Regularise or remove "
             "it, or leave all such matrices out with --min-eigenvalue 0."
         )
 
@@ -118,7 +119,7 @@ class Screening:
         """Warn of what was left out, and of tensors in mixed units."""
         ids, path = self.source.stack.ids, self.source.stack.path
         scales = {ids[row]: scale for row, scale in sorted(self.scales.items()) if scale > 0}
-        if self.source.sites > 1 and (odd := in_other_units(scales)):
+        if self.source.elements > 1 and (odd := in_other_units(scales)):
             warn(
                 "units-differ",
                 f"{path}: the tensors of {odd} seem to be in other units than the rest. Rescale them.",

@@ -76,7 +76,7 @@ def test_a_hard_shot_is_retried_and_ends_on_the_relaxed_path():
 
 
 def test_a_shot_that_needs_more_time_steps_than_allowed_has_not_converged(monkeypatch):
-    monkeypatch.setattr(landmark_geodesics, "MOST_STEPS", 2)
+    monkeypatch.setattr(landmark_geodesics, "MAX_STEPS", 2)
     monkeypatch.setattr(landmark_geodesics, "INTEGRATION_TOLERANCE", 0)
     start, target = cohort(2)[:2]
     assert not Template(start, Kernel(50.0)).log(start + 8 * (target - start), tolerance=1e-12).converged

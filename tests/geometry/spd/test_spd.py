@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.means import LogMoments, affine_mean, recursive_mean
-from frugal_cli.geometry.spd.shrinkage import shrink, site_variances
+from frugal_cli.geometry.spd.shrinkage import element_variances, shrink
 from frugal_cli.phantoms.tensors import log_normal
 
 
@@ -155,12 +155,12 @@ def papers_sure(means, variances, count, prior, target):
 
 
 @pytest.mark.parametrize("sites", [40, 6000])
-def test_shrinkage_minimises_the_papers_sure(sites):
+def test_shrinkage_minimises_the_papers_sure(elements):
     generator = np.random.default_rng(7)
-    variances = generator.uniform(1, 5, sites)
-    truth = log_normal(generator, np.full((1, 6), 0.7), 1.5, sites)[:, 0]
+    variances = generator.uniform(1, 5, elements)
+    truth = log_normal(generator, np.full((1, 6), 0.7), 1.5, elements)[:, 0]
     means = log_normal(generator, truth, variances, 4).mean(axis=0)
-    fit = shrink(means, variances, np.full(sites, 4))
+    fit = shrink(means, variances, np.full(elements, 4))
     best = optimize.minimize(
         lambda x: papers_sure(means, variances, 4, np.exp(x[0]), x[1:]), np.zeros(7), tol=1e-9
     )
@@ -169,7 +169,7 @@ def test_shrinkage_minimises_the_papers_sure(sites):
     assert fit.risk == pytest.approx(best.fun, rel=1e-6)
     weights = (variances / (4 * fit.prior_variance + variances))[:, None]
     assert fit.logs == pytest.approx((1 - weights) * means + weights * fit.target)
-    if sites > 1000:
+    if elements > 1000:
         assert fit.risk == pytest.approx(spd.squared_norm(fit.logs - truth).mean(), rel=0.03)
 
 
@@ -180,11 +180,11 @@ def test_equal_variances_give_the_james_stein_estimate_about_the_grand_mean():
     assert fit.weights == pytest.approx(np.full(30, weight), rel=1e-5)
 
 
-def test_variances_are_unbiased_and_sites_without_any_are_left_alone():
+def test_variances_are_unbiased_and_elements_without_any_are_left_alone():
     logs = log_normal(np.random.default_rng(9), np.zeros((4000, 6)), 2.0, 3)
     logs[:, 0], logs[1:, 1], logs[:, 2] = 1.0, np.nan, np.nan
     moments = moments_of(logs)
-    variances = site_variances(moments.scatter, moments.count, 6)
+    variances = element_variances(moments.scatter, moments.count, 6)
     assert variances[3:].mean() == pytest.approx(2, rel=0.02) and variances[1] == pytest.approx(2, rel=0.02)
     fit = shrink(moments.mean, variances, moments.count)
     assert fit.weights[[0, 2]].tolist() == [0, 0] and fit.logs[0].tolist() == [1] * 6
@@ -196,6 +196,6 @@ def test_the_risk_is_unbiased_when_the_variances_are_estimated(count):
     truth = log_normal(generator, np.zeros((20_000, 6)), 1.0, 1)[0]
     moments = moments_of(log_normal(generator, truth, generator.uniform(1, 5, 20_000), count))
     fit = shrink(
-        moments.mean, site_variances(moments.scatter, moments.count, 6), moments.count, estimated=True
+        moments.mean, element_variances(moments.scatter, moments.count, 6), moments.count, estimated=True
     )
     assert fit.risk == pytest.approx(spd.squared_norm(fit.logs - truth).mean(), rel=0.03)

@@ -11,9 +11,9 @@ from frugal_cli.geometry.sphere.pga import METHODS, IncrementalPGA, batch_pga, i
 from frugal_cli.phantoms.spheres import varying_groups, wrapped_normal
 
 
-def cloud(seed, count, sites=1, dimension=3, deviation=0.3):
+def cloud(seed, count, elements=1, dimension=3, deviation=0.3):
     generator = np.random.default_rng(seed)
-    centre = sphere.normalize(generator.normal(size=(sites, dimension)))
+    centre = sphere.normalize(generator.normal(size=(elements, dimension)))
     return centre, wrapped_normal(generator, centre, deviation, count)
 
 
@@ -41,7 +41,7 @@ def test_antipodes_have_no_logarithm_and_no_mean():
 
 
 def test_the_incremental_mean_is_repeated_interpolation():
-    _, points = cloud(0, 30, sites=2, dimension=5)
+    _, points = cloud(0, 30, elements=2, dimension=5)
     weights = np.random.default_rng(0).uniform(0.2, 3, 30)
     points[[0, 7], 1] = 0
     fit = fed(points, weights)
@@ -89,7 +89,7 @@ def test_the_extrinsic_mean_of_quaternions_is_scipys():
 
 
 def test_the_error_falls_with_n_and_tracks_the_batch_mean():
-    centre, points = cloud(5, 1000, sites=100)
+    centre, points = cloud(5, 1000, elements=100)
     errors = []
     for count in (10, 100, 1000):
         incremental, batch = fed(points[:count]).mean, mean_of(points[:count]).fit.mean
@@ -101,7 +101,7 @@ def test_the_error_falls_with_n_and_tracks_the_batch_mean():
 
 @pytest.mark.parametrize("dimension", [3, 80])
 def test_axes_ignore_signs(dimension):
-    _, points = cloud(6, 30, sites=3, dimension=dimension, deviation=0.3 / dimension**0.5)
+    _, points = cloud(6, 30, elements=3, dimension=dimension, deviation=0.3 / dimension**0.5)
     flipped = points * np.random.default_rng(6).choice([-1, 1], (30, 3, 1))
     assert sphere.angle(fed(flipped, axial=True).mean, fed(points).mean, axial=True).max() < 1e-12
     assert (
@@ -113,7 +113,7 @@ def test_axes_ignore_signs(dimension):
 
 
 def test_transport_is_the_rotation_that_carries_one_point_to_the_other():
-    _, (start, end, *others) = cloud(7, 5, sites=2)
+    _, (start, end, *others) = cloud(7, 5, elements=2)
     vectors = sphere.log(start, np.array(others))
     axes = sphere.normalize(np.cross(start, end))
     phi = sphere.angle(start, end)[:, None]
@@ -177,7 +177,7 @@ def test_ipga_matches_the_printed_algorithm(count, shape, tolerance):
 
 
 def test_ipga_stays_orthonormal_and_bounded_on_a_long_stream_with_gaps_and_repeats():
-    _, points = cloud(10, 400, sites=20, dimension=4, deviation=0.1)
+    _, points = cloud(10, 400, elements=20, dimension=4, deviation=0.1)
     points[np.random.default_rng(10).random((400, 20)) < 0.1] = 0
     model = IncrementalPGA.empty(20, 4, 8)
     for point in [points[0], points[0], *points]:

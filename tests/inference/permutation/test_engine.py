@@ -20,11 +20,11 @@ def scipy_t(name):
     return lambda a, b, axis=0: stats.ttest_ind(a, b, axis=axis, equal_var=name == "student").statistic
 
 
-def with_ties(rows, sites, seed=0):
+def with_ties(rows, elements, seed=0):
     """Counts, decimals that sum inexactly, and skewed values."""
     random = np.random.default_rng(seed)
-    kinds = [random.integers(0, 4, (rows, sites)), random.integers(1, 9, (rows, sites)) / 10]
-    return np.hstack([*kinds, random.lognormal(size=(rows, sites))])
+    kinds = [random.integers(0, 4, (rows, elements)), random.integers(1, 9, (rows, elements)) / 10]
+    return np.hstack([*kinds, random.lognormal(size=(rows, elements))])
 
 
 def settled(statistic):
@@ -42,7 +42,7 @@ def test_exact_p_equals_scipy_with_ties(name, m, n, alternative):
         (values[:m], values[m:]), settled(scipy_t(name)), n_resamples=np.inf, alternative=alternative
     )
     np.testing.assert_allclose(observed.stat, expected.statistic, atol=1e-9)
-    np.testing.assert_allclose(result.sitewise.p, expected.pvalue, rtol=1e-12)
+    np.testing.assert_allclose(result.elementwise.p, expected.pvalue, rtol=1e-12)
 
 
 def test_absolute_values_on_request_equal_scipys_upper_tail_of_them():
@@ -50,7 +50,7 @@ def test_absolute_values_on_request_equal_scipys_upper_tail_of_them():
     absolute = settled(lambda a, b, axis: np.abs(t(a, b, axis)))
     expected = stats.permutation_test((values[:4], values[4:]), absolute, alternative="greater").pvalue
     np.testing.assert_allclose(
-        run_test("welch", values, 4, "exact", two_sided="absolute")[1].sitewise.p, expected
+        run_test("welch", values, 4, "exact", two_sided="absolute")[1].elementwise.p, expected
     )
 
 
@@ -65,7 +65,7 @@ def test_exact_paired_p_equals_scipy(alternative):
         alternative=alternative,
     )
     np.testing.assert_allclose(observed.stat, expected.statistic, atol=1e-9)
-    np.testing.assert_allclose(result.sitewise.p, expected.pvalue, rtol=1e-12)
+    np.testing.assert_allclose(result.elementwise.p, expected.pvalue, rtol=1e-12)
 
 
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
@@ -79,7 +79,7 @@ def test_exact_correlation_p_equals_scipy(alternative):
     observed, result = run_test("correlation", pairs, 5, "exact", alternative=alternative)
     expected = stats.permutation_test((np.arange(5), np.arange(5, 11)), difference, alternative=alternative)
     assert observed.stat == pytest.approx(expected.statistic)
-    assert result.sitewise.p == pytest.approx(expected.pvalue)
+    assert result.elementwise.p == pytest.approx(expected.pvalue)
 
 
 def test_exact_wasserstein_p_equals_scipy():
@@ -93,7 +93,7 @@ def test_exact_wasserstein_p_equals_scipy():
     observed, result = run_test("wasserstein", points[:, None], 4, "exact", alternative="greater")
     expected = stats.permutation_test((np.arange(4), np.arange(4, 10)), ratio, alternative="greater")
     assert observed.stat == pytest.approx(expected.statistic)
-    assert result.sitewise.p == pytest.approx(expected.pvalue)
+    assert result.elementwise.p == pytest.approx(expected.pvalue)
 
 
 @pytest.mark.parametrize("name", ["welch", "student"])
@@ -117,8 +117,8 @@ def test_missing_values_and_the_maximum_equal_brute_force(name, monkeypatch):
     assert np.flatnonzero(observed.constant) == [4] and np.isnan(observed.stat[[4, 8]]).all()
     np.testing.assert_allclose(observed.stat[tested], null[0])
     reached = null[0] - 1e-9
-    np.testing.assert_allclose(result.sitewise.p, (null >= reached).sum(0) / (~np.isnan(null)).sum(0))
-    np.testing.assert_allclose(result.sitewise.fwe, (np.nanmax(null, axis=1)[:, None] >= reached).mean(0))
+    np.testing.assert_allclose(result.elementwise.p, (null >= reached).sum(0) / (~np.isnan(null)).sum(0))
+    np.testing.assert_allclose(result.elementwise.fwe, (np.nanmax(null, axis=1)[:, None] >= reached).mean(0))
 
 
 @pytest.mark.parametrize(("name", "kind"), [("student", "nonrobust"), ("welch", "HC2")])
@@ -158,7 +158,7 @@ def test_paired_covariates_and_gaps_equal_statsmodels():
         signs = itertools.product([1, -1], repeat=kept.sum())
         null = np.array([sm.OLS(reduced.resid * flip, design).fit().tvalues[0] for flip in signs])
         assert observed.stat[site] == pytest.approx(null[0])
-        assert result.sitewise.p[site] == pytest.approx(np.mean(np.abs(null) >= abs(null[0]) - 1e-9))
+        assert result.elementwise.p[site] == pytest.approx(np.mean(np.abs(null) >= abs(null[0]) - 1e-9))
 
 
 def test_skipping_absent_subjects_leaves_a_uniform_permutation():
@@ -180,9 +180,9 @@ def test_enumeration_is_every_other_arrangement(scheme):
 def test_single_precision_counts_what_double_does_with_ties(name, covariates, monkeypatch):
     values = with_ties(30, 400) + 1000
     nuisance = np.random.default_rng(0).normal(size=(30, 1)) if covariates else None
-    single = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].sitewise
-    monkeypatch.setattr(permutation, "_SINGLE_LEAST_SITES", 10**9)
-    double = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].sitewise
+    single = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].elementwise
+    monkeypatch.setattr(permutation, "_SINGLE_MIN_ELEMENTS", 10**9)
+    double = run_test(name, values, 12, "permutation", 500, covariates=nuisance)[1].elementwise
     assert (single.p >= double.p).all() and (single.fwe >= double.fwe).all()
     assert np.mean(single.p != double.p) < 0.02 and np.abs(single.p - double.p).max() < 0.01
 
@@ -239,7 +239,7 @@ def test_sampled_p_approaches_the_exact_one(name, method, draws):
     values -= values.mean(axis=0)
     alternative = "greater" if name == "wasserstein" else "two-sided"
     exact, sampled = (
-        run_test(name, values, m, how, draws, alternative)[1].sitewise for how in ("exact", method)
+        run_test(name, values, m, how, draws, alternative)[1].elementwise for how in ("exact", method)
     )
     np.testing.assert_allclose(sampled.p, exact.p, atol=4 / draws**0.5)
     np.testing.assert_allclose(sampled.fwe, exact.fwe, atol=4 / draws**0.5)
@@ -249,4 +249,4 @@ def test_groups_that_do_not_overlap_or_vary_get_the_least_p():
     values = np.repeat([[1.0], [0.0]], [4, 5], axis=0)
     for name in ("welch", "student"):
         observed, result = run_test(name, values, 4, "exact", alternative="greater")
-        assert observed.stat == np.inf and result.sitewise.p == pytest.approx(1 / 126)
+        assert observed.stat == np.inf and result.elementwise.p == pytest.approx(1 / 126)

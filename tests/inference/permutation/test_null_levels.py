@@ -8,19 +8,19 @@ from tests.inference.studies import run_test
 
 # A short run, and one after which p = 0.05 can be met exactly, doubled or not.
 DRAWS = 79
-SITES = 12
+ELEMENTS = 12
 SIZES = {"100 against 100": (100, 100), "12 against 40": (12, 40), "4 against 7": (4, 7), "8 pairs": (8, 8)}
 
 
 def null_study(name, m, n, kind, random):
     """Skewed values with something shared by all sites, and the options to test them with."""
     trailing = {"correlation": (2,), "wasserstein": (5,)}.get(name, ())
-    values = random.gamma(2, size=(m + n, SITES, *trailing)) + random.normal(
+    values = random.gamma(2, size=(m + n, ELEMENTS, *trailing)) + random.normal(
         size=(m + n, 1, *[1] * len(trailing))
     )
     options = {"alternative": "greater" if name == "wasserstein" else "two-sided"}
     if name == "paired":
-        values += np.tile(3 * random.normal(size=(m, SITES)), (2, 1))
+        values += np.tile(3 * random.normal(size=(m, ELEMENTS)), (2, 1))
     if "covariate" in kind:
         options["covariates"] = age = random.normal(size=(m + n, 1)) + (np.arange(m + n) < m)[:, None]
         values += 2 * age
@@ -38,7 +38,7 @@ def rejection_rates(name, size, method, kind, studies):
     for seed in range(studies):
         values, options = null_study(name, m, n, kind, random)
         result = run_test(name, values, m, method, DRAWS, seed=seed, **options)[1]
-        found = result.enhanced or result.sitewise
+        found = result.enhanced or result.elementwise
         rates += np.mean(found.p <= 0.05), np.any(found.fwe <= 0.05)
     return rates / studies
 
@@ -60,9 +60,9 @@ CASES = [
 def check(case, studies):
     # The bounds hold a true 5% in all but one run of 2,000; sites, being many, get narrower ones.
     low, high = stats.binom.interval(0.9995, studies, 0.05)
-    sitewise, familywise = rejection_rates(*case, studies)
-    print(f"{', '.join(case)}: site-wise {sitewise:.3f}, family-wise {familywise:.3f}")
-    assert abs(sitewise - 0.05) < 0.005 + 0.4 / studies**0.5
+    elementwise, familywise = rejection_rates(*case, studies)
+    print(f"{', '.join(case)}: site-wise {elementwise:.3f}, family-wise {familywise:.3f}")
+    assert abs(elementwise - 0.05) < 0.005 + 0.4 / studies**0.5
     assert low <= round(familywise * studies) <= high
 
 
@@ -74,7 +74,7 @@ def test_a_short_walk_holds_its_level(kind):
 def test_welch_nearly_holds_its_level_when_the_smaller_group_varies_more():
     values = np.random.default_rng(0).normal(size=(100, 20_000)) * np.repeat([3, 1], [20, 80])[:, None]
     rates = [
-        np.mean(run_test(name, values, 20, "permutation", 999, two_sided=how)[1].sitewise.p <= 0.05)
+        np.mean(run_test(name, values, 20, "permutation", 999, two_sided=how)[1].elementwise.p <= 0.05)
         for name, how in (("welch", "auto"), ("welch", "doubled"), ("student", "auto"))
     ]
     print(f"Welch {rates[0]:.3f}, Welch doubled {rates[1]:.3f}, Student {rates[2]:.3f}")

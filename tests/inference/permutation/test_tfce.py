@@ -46,7 +46,7 @@ def test_exact_tfce_p_equals_brute_force():
     np.testing.assert_allclose(result.enhanced.p, (null >= null[0]).mean(axis=0))
     np.testing.assert_allclose(result.enhanced.fwe, (null.max(axis=1)[:, None] >= null[0]).mean(axis=0))
     np.testing.assert_equal(
-        result.sitewise.fwe, run_test("welch", values.reshape(7, -1), 3, "exact")[1].sitewise.fwe
+        result.elementwise.fwe, run_test("welch", values.reshape(7, -1), 3, "exact")[1].elementwise.fwe
     )
 
 

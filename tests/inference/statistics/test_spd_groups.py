@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from frugal_cli.geometry import spd
-from frugal_cli.geometry.spd.shrinkage import shrink, site_variances
+from frugal_cli.geometry.spd.shrinkage import element_variances, shrink
 from frugal_cli.inference.statistics.spd_groups import compare_groups
 from frugal_cli.inference.statistics.spd_subsampling import subsample_losses
 from frugal_cli.phantoms.tensors import log_normal, tract_logs
@@ -21,7 +21,7 @@ def compare(logs, first, *, shrunk=True, permutations=199, seed=0, variances=Non
 def plain_statistic(groups, shrunk, known):
     means, present = [], True
     for moments in map(moments_of, groups):
-        variances = site_variances(moments.scatter, moments.count, 6) if known is None else known
+        variances = element_variances(moments.scatter, moments.count, 6) if known is None else known
         means.append(shrink(moments.mean, variances, moments.count).logs if shrunk else moments.mean)
         present = present & (moments.count > 0)
     return np.sqrt(spd.squared_norm(means[0] - means[1])[present].mean())
@@ -45,16 +45,16 @@ def test_the_compiled_test_equals_plain_enumeration(shrunk, known, first):
     assert test.p_value == np.mean(null >= null[0] * (1 - 1e-9))
 
 
-def test_for_single_numbers_each_sites_test_is_the_permutation_t_test():
+def test_for_single_numbers_each_elements_test_is_the_permutation_t_test():
     logs = np.random.default_rng(1).normal(size=(9, 4, 1))
     logs[:, 3] = 2.0
     test = compare(logs, 4, shrunk=False)
     expected = stats.permutation_test(
         (logs[:4, :3, 0], logs[4:, :3, 0]), lambda a, b: stats.f_oneway(a, b).statistic, alternative="greater"
     )
-    assert test.site_f[:3] == pytest.approx(expected.statistic, rel=1e-4)
-    assert test.site_p[:3] == pytest.approx(expected.pvalue)
-    assert np.isnan(test.site_p[3]) and (test.site_p_fwe[:3] >= test.site_p[:3]).all()
+    assert test.element_f[:3] == pytest.approx(expected.statistic, rel=1e-4)
+    assert test.element_p[:3] == pytest.approx(expected.pvalue)
+    assert np.isnan(test.element_p[3]) and (test.element_p_fwe[:3] >= test.element_p[:3]).all()
 
 
 @pytest.mark.parametrize("studies", [200, pytest.param(2000, marks=pytest.mark.slow)])
@@ -63,7 +63,7 @@ def test_the_test_holds_its_level(studies):
     for seed in range(studies):
         logs = log_normal(generator, tract_logs(33), generator.uniform(0.01, 0.1, 33), 17)
         test = compare(logs, 5, permutations=99, seed=seed)
-        rejections += [test.p_value <= 0.05, test.site_p_fwe.min() <= 0.05]
+        rejections += [test.p_value <= 0.05, test.element_p_fwe.min() <= 0.05]
     print(rejections / studies)
     assert rejections / studies == pytest.approx([0.05, 0.05], abs=3 * np.sqrt(0.05 * 0.95 / studies))
 
@@ -73,7 +73,7 @@ def test_the_test_finds_damage_where_it_is():
     logs = np.concatenate([log_normal(generator, tract_logs(33, damage=d), 0.02, 12) for d in (0, 0.5)])
     test = compare(logs, 12)
     assert test.p_value == 1 / 200
-    assert 19 in np.flatnonzero(test.site_p_fwe < 0.05) and test.site_p_fwe[:10].min() > 0.05
+    assert 19 in np.flatnonzero(test.element_p_fwe < 0.05) and test.element_p_fwe[:10].min() > 0.05
 
 
 def test_subsampling_losses_follow_the_finite_population_formula():

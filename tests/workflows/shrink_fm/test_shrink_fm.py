@@ -41,9 +41,9 @@ def log_euclidean(tensors):
 def test_arrays_give_pyriemanns_means(run, tmp_path, estimator, shape):
     matrices = 1e-27 * random_spd(1, *shape[:-2], size=shape[-1])
     mean = load(run(save_array(tmp_path, matrices), "--estimator", estimator), "mean.npy")
-    first_site = (0,) * (len(shape) - 3)
+    first_element = (0,) * (len(shape) - 3)
     assert mean.shape == shape[1:]
-    assert relative_error(mean[first_site], pyriemann_mean(estimator, matrices[:, *first_site])) < 1e-8
+    assert relative_error(mean[first_element], pyriemann_mean(estimator, matrices[:, *first_element])) < 1e-8
 
 
 def test_streaming_the_affine_mean_changes_nothing(run, tmp_path, monkeypatch):
