@@ -13,7 +13,7 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.fitting import Fitted, fit_controls
+from frugal_cli.anomaly.fitting import Fitted, fit_controls
 from frugal_cli.workflows.shared.reference_options import (
     check_subjects,
     resolve_options,

@@ -18,7 +18,7 @@ from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.workflows.shared.fitting import fit_controls
+from frugal_cli.anomaly.fitting import fit_controls
 from frugal_cli.workflows.shared.reference_options import ReferenceOptions
 from frugal_cli.workflows.shared.run import Run
 
