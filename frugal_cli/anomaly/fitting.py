@@ -4,24 +4,20 @@ The first pass over the images draws a sample of voxels, on which online EM runs
 every voxel through the sufficient statistics for a last M-step.
 """
 
-import hashlib
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from frugal_cli.anomaly.detection import summarise, unit_mismatches
+from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference, Samples
 from frugal_cli.anomaly.scores import mixture_scores
-from frugal_cli.anomaly.spatial.domain import Domain, sample_scan
 from frugal_cli.anomaly.spatial.fitting import SpatialLearner
 from frugal_cli.anomaly.thresholds import Calibration, left_out_rates
 from frugal_cli.anomaly.voxels import Scan
-from frugal_cli.io.state.scratch_arrays import ScratchArrays
-from frugal_cli.io.study.identifiers import id_key, person_key, scanned_again
 from frugal_cli.mixture.expectation import Statistics, expect
 from frugal_cli.mixture.maximisation import SCALE_FLOOR, in_standard_order, maximise
 from frugal_cli.mixture.model import Mixture
@@ -31,15 +27,12 @@ from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.mixture.selection import MAX_COMPONENTS, Selection, select_components
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.workflows.shared.reference_options import ReferenceOptions
-from frugal_cli.workflows.shared.run import Run
+from frugal_cli.runtime.workers import Workers
 
-# From this many controls, a fifth (within the bounds) are held out to set the threshold.
+# From this many controls, some are held out to set the threshold.
 ENOUGH_TO_HOLD_OUT = 10
-MIN_HELD_OUT, MAX_HELD_OUT = 3, 32
 # Below this, the fitted voxels' own quantiles are noisier than the model's.
 _VOXELS_FOR_QUANTILES = 5_000
 _VOXELS_PER_COMPONENT_AXIS = 10
@@ -49,6 +42,19 @@ class Source(Protocol):
     @property
     def id(self) -> str: ...
     def read(self) -> Scan: ...
+
+
+@dataclass(frozen=True)
+class Control:
+    """`seed` follows the person and not the row. One that is `held_out` only sets the threshold."""
+
+    source: Source
+    seed: tuple[int, int]
+    held_out: bool
+
+    @property
+    def id(self) -> str:
+        return self.source.id
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,36 +69,17 @@ class Fitted:
     rates: dict[str, float]
 
 
-def _subject_rng(seed: int, subject: str) -> np.random.Generator:
-    """Random numbers that follow the subject, not its row."""
-    return np.random.default_rng(
-        [seed, int.from_bytes(hashlib.sha256(id_key(subject).encode()).digest()[:8])]
-    )
-
-
-def _choose_held_out(ids: list[str], earlier: Reference | None, seed: int) -> set[str]:
-    """People are held out whole: a second scan of a fitted person would make the threshold too low."""
-    known = set(map(person_key, earlier.controls if earlier else []))
-    held = set(map(person_key, earlier.held_out if earlier else []))
-    new = sorted(set(map(person_key, ids)) - known, key=lambda name: _subject_rng(seed + 1, name).random())
-    total = len(new) + len(known)
-    count = min(np.clip(total // 5, MIN_HELD_OUT, MAX_HELD_OUT) - len(held), (len(new) + 1) // 2)
-    if total >= ENOUGH_TO_HOLD_OUT and count > 0 and len(held) + count >= MIN_HELD_OUT:
-        held.update(new[:count])
-    return {name for name in ids if person_key(name) in held}
-
-
 def _first_look(
-    seed: int, domain: Domain | None, task: tuple[Source, float]
-) -> tuple[Reservoir, Scaling, Array | None] | str:
-    """A control's share of the sample, its summary and its values on the domain; or what is wrong with it."""
-    source, ceiling = task
+    for_spatial: Callable[[Scan], Any] | None, task: tuple[Control, float]
+) -> tuple[Reservoir, Scaling, Any] | str:
+    """A control's share of the sample, its summary and what `for_spatial` takes; or what is wrong with it."""
+    control, ceiling = task
     try:
-        scan = source.read()
+        scan = control.source.read()
     except InputError as error:
         return str(error)
-    sample = Reservoir.draw(scan.values, _subject_rng(seed, source.id), ceiling)
-    return sample, summarise(scan), sample_scan(scan, domain.positions) if domain else None
+    sample = Reservoir.draw(scan.values, np.random.default_rng(control.seed), ceiling)
+    return sample, summarise(scan), for_spatial and for_spatial(scan)
 
 
 def _statistics_of(mixture: Mixture, scaling: Scaling, source: Source) -> Statistics:
@@ -101,9 +88,13 @@ def _statistics_of(mixture: Mixture, scaling: Scaling, source: Source) -> Statis
 
 class _Fitting:
     def __init__(
-        self, run: Run, options: ReferenceOptions, earlier: tuple[Reference, Samples] | None
+        self,
+        options: ReferenceOptions,
+        seed: int,
+        workers: Workers,
+        earlier: tuple[Reference, Samples] | None,
     ) -> None:
-        self.run, self.options, self.seed = run, options, run.settings.seed
+        self.options, self.seed, self.workers = options, seed, workers
         self.earlier = earlier[0] if earlier else None
         self.earlier_samples = earlier[1] if earlier else None
         self.controls = list(self.earlier.controls) if self.earlier else []
@@ -116,30 +107,26 @@ class _Fitting:
         )
         self.summaries: dict[str, Scaling] = {}
 
-    def draw_samples(self, sources: Sequence[Source], learner: SpatialLearner | None) -> None:
-        ids = [source.id for source in sources]
-        held = set() if learner else _choose_held_out(ids, self.earlier, self.seed)
-        tasks = (
-            (source, (self.left_out if source.id in held else self.fitted).ceiling) for source in sources
-        )
-        looks = self.run.workers.map(
-            partial(_first_look, self.seed, learner.domain if learner else None), tasks
-        )
+    def draw_samples(self, controls: Sequence[Control], learner: SpatialLearner | None) -> dict[str, str]:
+        """Returns what is wrong with each control that cannot be read."""
+        tasks = ((one, (self.left_out if one.held_out else self.fitted).ceiling) for one in controls)
+        looks = self.workers.map(partial(_first_look, learner.sampler if learner else None), tasks)
         errors = {}
-        for name, look in zip(ids, track(looks, "Sampling controls", len(ids)), strict=True):
+        for control, look in zip(controls, track(looks, "Sampling controls", len(controls)), strict=True):
+            name = control.id
             if isinstance(look, str):
                 errors[name] = look
                 continue
             sample, self.summaries[name], values = look
-            if name in held:
+            if control.held_out:
                 self.left_out = self.left_out.merged(sample, len(self.controls))
                 self.held_out.append(name)
             else:
                 self.fitted = self.fitted.merged(sample, len(self.controls))
-            if learner and values is not None:
-                learner.add(name, values)
+            if learner:
+                learner.add(name, control.seed, values)
             self.controls.append(name)
-        self.run.record_failures(errors, len(ids))
+        return errors
 
     def choose_scaling(self) -> Scaling:
         features = self.options.features
@@ -176,7 +163,7 @@ class _Fitting:
         elif options.components is None:
             most = min(MAX_COMPONENTS, sample.shape[1] // (_VOXELS_PER_COMPONENT_AXIS * len(sample)))
             selection, start = select_components(
-                sample, options.model, most=most, seed=self.seed, workers=self.run.workers
+                sample, options.model, most=most, seed=self.seed, workers=self.workers
             )
             if selection.chosen == most:
                 warn(
@@ -185,9 +172,7 @@ class _Fitting:
                 )
             fit = refine(start, sample)
         else:
-            fit = fit_sample(
-                sample, options.components, options.model, seed=self.seed, workers=self.run.workers
-            )
+            fit = fit_sample(sample, options.components, options.model, seed=self.seed, workers=self.workers)
         if not fit.converged:
             warn(
                 "not-converged",
@@ -211,7 +196,7 @@ class _Fitting:
         if self.earlier_samples:
             old = self.earlier_samples.fitted
             total = expect(mixture, scaling.apply(old.values)).scaled_to(old.seen)
-        parts = self.run.workers.map(partial(_statistics_of, mixture, scaling), sources)
+        parts = self.workers.map(partial(_statistics_of, mixture, scaling), sources)
         for part in track(parts, "Passing over every voxel", len(sources)):
             total = part if total is None else total + part
         assert total is not None
@@ -248,45 +233,32 @@ def _warn_of_collapse(mixture: Mixture) -> None:
         )
 
 
-def fit_controls(
-    run: Run,
-    sources: Sequence[Source],
+def learn_reference(
+    controls: Sequence[Control],
     options: ReferenceOptions,
     *,
-    grid: Grid | None,
+    seed: int,
+    workers: Workers,
+    on_failures: Callable[[Mapping[str, str]], None],
+    learner: SpatialLearner | None = None,
     earlier: tuple[Reference, Samples] | None = None,
 ) -> Fitted:
-    """A spatial reference needs the `grid` that the controls share. Unreadable controls are recorded."""
-    fitting = _Fitting(run, options, earlier)
-    with closing(ScratchArrays(run.out)) as scratch:
-        learner = None
-        if options.spatial and grid:
-            before = earlier[0].spatial if earlier else None
-            learner = SpatialLearner(grid, options.through_transforms, options.pooling, scratch, before)
-        # In order of ID, so that not even rounding depends on the order of the rows.
-        sources = sorted(sources, key=lambda source: id_key(source.id))
-        fitting.draw_samples(sources, learner)
-        scaling = fitting.choose_scaling()
-        fit, selection = fitting.learn_mixture(scaling)
-        statistics = fitting.all_statistics(sources, fit.mixture, scaling)
-        mixture = in_standard_order(maximise(statistics, fit.mixture))
-        _warn_of_collapse(mixture)
-        spatial = None
-        if learner:
-            if scanned_again(fitting.controls):
-                warn(
-                    "repeated-people",
-                    "Some controls have several sessions, and --spatial leaves out one scan at a time, so "
-                    "its threshold and p-values are too kind. Keep one session for each control.",
-                )
-            has_gain = np.array([name in options.gain for name in options.features])
-            rngs = {name: _subject_rng(fitting.seed, name) for name in fitting.summaries}
-            spatial, fitting.left_out, calibration = learner.finish(
-                mixture, scaling, has_gain, fitting.left_out, rngs, fitting.controls, run.workers
-            )
-            scores = fitting.left_out.values[0]
-        else:
-            calibration, scores = fitting.calibrate(mixture, scaling)
+    """Fit the global mixture and, with a `learner`, the spatial reference; or add to an `earlier` one."""
+    fitting = _Fitting(options, seed, workers, earlier)
+    on_failures(fitting.draw_samples(controls, learner))
+    scaling = fitting.choose_scaling()
+    fit, selection = fitting.learn_mixture(scaling)
+    statistics = fitting.all_statistics([one.source for one in controls], fit.mixture, scaling)
+    mixture = in_standard_order(maximise(statistics, fit.mixture))
+    _warn_of_collapse(mixture)
+    spatial = None
+    if learner:
+        spatial, fitting.left_out, calibration = learner.finish(
+            mixture, scaling, fitting.left_out, fitting.controls, workers
+        )
+        scores = fitting.left_out.values[0]
+    else:
+        calibration, scores = fitting.calibrate(mixture, scaling)
     reference = Reference(
         options.features,
         options.normalize,

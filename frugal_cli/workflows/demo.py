@@ -14,6 +14,7 @@ from frugal_cli.runtime.files import PathLike, atomic_write
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.detect import detect
 from frugal_cli.workflows.fit_reference import fit_reference
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.simulate import simulate
 
@@ -45,6 +46,7 @@ def _include(run: Run, folder: str, report: Report) -> None:
         run.output(f"{folder}/{name}")
 
 
+@workflow
 def demo(out: PathLike, *, settings: Settings = DEFAULT_SETTINGS) -> Report:
     """Simulate a cohort, map its patients with both references, and score the maps against the truth."""
     with Run("demo", out, settings, locals()) as run:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from frugal_cli.anomaly.fitting import Fitted
 from frugal_cli.io.state.references import load_reference, load_samples, save_reference
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.identifiers import id_key
@@ -13,10 +14,12 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.anomaly.fitting import Fitted, fit_controls
+from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared.controls import fit_controls
 from frugal_cli.workflows.shared.reference_options import (
     check_subjects,
     resolve_options,
+    subject_files,
     warn_of_mixed_groups,
 )
 from frugal_cli.workflows.shared.run import Run
@@ -47,6 +50,7 @@ def _metrics(fitted: Fitted) -> dict[str, Any]:
     }
 
 
+@workflow
 def fit_reference(
     cohort: PathLike,
     out: PathLike,
@@ -99,7 +103,7 @@ def fit_reference(
         run.parameters |= options.as_parameters()
         known_grid = earlier.spatial.grid if earlier and earlier.spatial else None
         subjects, grid = check_subjects(
-            run, options.files(controls), one_grid=options.spatial, grid=known_grid
+            run, subject_files(options, controls), one_grid=options.spatial, grid=known_grid
         )
         if (
             update is None

@@ -19,6 +19,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.runtime.workers import Workers
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 _ESTIMATORS = ("incremental", "batch", "extrinsic")
@@ -61,6 +62,7 @@ class _Sample:
                 raise self.source.antipodal(row, error.element) from None
 
 
+@workflow
 def ifme(
     stack: PathLike,
     out: PathLike,

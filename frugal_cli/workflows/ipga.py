@@ -20,6 +20,7 @@ from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 _DEFAULT_COMPONENTS = 10
@@ -28,6 +29,7 @@ _MIN_IN_GROUP = 3
 _RATES = ("accuracy", "sensitivity", "specificity")
 
 
+@workflow
 def ipga(
     stack: PathLike,
     out: PathLike,

@@ -7,9 +7,11 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared import landmarks as _landmarks
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 
+@workflow
 def landmark_average(
     files: PathLike | Sequence[PathLike],
     out: PathLike,

@@ -21,6 +21,7 @@ from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared import landmarks as _landmarks
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 _MIXED_R_HAT = 1.1
@@ -121,6 +122,7 @@ def _save_landmarks(
     return table
 
 
+@workflow
 def landmark_detect(
     files: PathLike | Sequence[PathLike],
     out: PathLike,

@@ -16,6 +16,7 @@ from frugal_cli.runtime.errors import require_range
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 _MAX_SUBJECTS = 10_000
@@ -51,6 +52,7 @@ def _write_once(anatomy: Anatomy, lesions: Lesions, run: Run, row: dict[str, Any
     return run_once(run.out / row["participant_id"], key, work, force=run.settings.force)
 
 
+@workflow
 def simulate(
     out: PathLike,
     *,

@@ -18,6 +18,7 @@ from frugal_cli.runtime.errors import InputError, require_choice, require_range
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 _DEFAULT_DEGREES = {"harmonic": 40, "laplace-beltrami": 15}
@@ -153,6 +154,7 @@ def _save(run: Run, surface: Surface, fit: Expansion, basis: str, names: list[st
         write_surface(run.output("fitted.gii"), fit.fitted, surface.triangles)
 
 
+@workflow
 def spharm(
     surface: PathLike,
     out: PathLike,

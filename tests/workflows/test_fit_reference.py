@@ -43,6 +43,7 @@ def test_defaults_are_the_papers(frugal, controls, tmp_path):
         "metrics",
         "warnings",
         "resources",
+        "warning_codes",
     ]
     assert [result.report["parameters"][key] for key in ("model", "components", "score", "alpha")] == [
         "mst",

@@ -1,6 +1,6 @@
 """Learning the spatial reference from controls held one at a time, each calibrated against the others."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
@@ -8,9 +8,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from frugal_cli.anomaly.clusters import LEVELS, largest_masses
-from frugal_cli.anomaly.spatial.domain import Domain, in_spreads, interpolate, working_grid
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.spatial.domain import Domain, in_spreads, interpolate, sample_scan, working_grid
 from frugal_cli.anomaly.spatial.model import Covariances, Means, SpatialReference, Variances, outer_products
 from frugal_cli.anomaly.thresholds import Calibration
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.mixture.scaling import Scaling
@@ -91,25 +93,36 @@ class SpatialLearner:
     def __init__(
         self,
         grid: Grid,
-        through_transforms: bool,
-        pooling_mm: float,
+        options: ReferenceOptions,
         scratch: MutableMapping[str, Array],
         earlier: SpatialReference | None = None,
     ) -> None:
-        self._grid, self._through_transforms, self._pooling_mm = grid, through_transforms, pooling_mm
+        self._grid, self._through_transforms, self._pooling_mm = (
+            grid,
+            options.through_transforms,
+            options.pooling,
+        )
+        self._has_gain = np.array([name in options.gain for name in options.features])
+        self._seeds: dict[str, tuple[int, int]] = {}
         self._scratch, self._earlier = scratch, earlier
         working = working_grid(grid)
         self.domain = earlier.domain if earlier else Domain(working, np.arange(working.size))
         self._counts = np.zeros(len(self.domain), np.float32)
         self._names: list[str] = []
 
-    def add(self, name: str, values: Array) -> None:
+    @property
+    def sampler(self) -> Callable[[Scan], Array]:
+        """What a worker takes from each control's scan, for `add`."""
+        return partial(sample_scan, points=self.domain.positions)
+
+    def add(self, name: str, seed: tuple[int, int], values: Array) -> None:
         """`values` (features, domain) are NaN outside the control's mask."""
         present = np.flatnonzero(~np.isnan(values[0]))
         self._counts[present] += 1
         self._scratch[name] = values.take(present, axis=1)
         self._scratch[f"{name}\tindices"] = present.astype(np.int32)
         self._names.append(name)
+        self._seeds[name] = seed
 
     def _learn_means(self, mixture: Mixture, scaling: Scaling, has_gain: Array) -> Means:
         """Also moves each control onto the voxels that at least half of them cover."""
@@ -147,14 +160,12 @@ class SpatialLearner:
         self,
         mixture: Mixture,
         scaling: Scaling,
-        has_gain: Array,
         scores: Reservoir,
-        rngs: Mapping[str, np.random.Generator],
         controls: list[str],
         workers: Workers,
     ) -> tuple[SpatialReference, Reservoir, Calibration]:
         """The reference, the sample of left-out `scores` with the new controls added, and its calibration."""
-        means, lone = self._learn_means(mixture, scaling, has_gain), len(controls) == 1
+        means, lone = self._learn_means(mixture, scaling, self._has_gain), len(controls) == 1
         if lone:
             self._scratch[self._names[0]] = _displaced(means)
         # A lone control's stand-in is forgotten as soon as there are real controls to compare.
@@ -176,7 +187,8 @@ class SpatialLearner:
             self._names, track(left_out, "Calibrating", len(self._names)), strict=True
         ):
             scores = scores.merged(
-                Reservoir.draw(own[None], rngs[name], scores.ceiling), controls.index(name)
+                Reservoir.draw(own[None], np.random.default_rng(self._seeds[name]), scores.ceiling),
+                controls.index(name),
             )
             masses += [] if lone or not len(own) else [largest]
         if not len(scores):

@@ -28,7 +28,8 @@ from frugal_cli.runtime.files import PathLike, atomic_write
 from frugal_cli.runtime.messages import collect_warnings, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.reference_options import check_subjects, options_of
+from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared.reference_options import check_subjects, options_of, subject_files
 from frugal_cli.workflows.shared.run import Run
 
 if TYPE_CHECKING:
@@ -185,6 +186,7 @@ def _page(
     return page
 
 
+@workflow
 def detect(
     model: PathLike,
     cohort: PathLike,
@@ -216,7 +218,7 @@ def detect(
         run.add_inputs([*model_files, everyone.path, everyone.label_table])
         chosen, _ = check_subjects(
             run,
-            options.files(everyone.with_labels(participant_label), "labels"),
+            subject_files(options, everyone.with_labels(participant_label), "labels"),
             one_grid=options.spatial,
             grid=reference.spatial.grid if reference.spatial else None,
         )
@@ -233,7 +235,7 @@ def detect(
         mapping = run.workers.map(partial(_map_once, job, settings.force), chosen)
         outcomes = run.record([subject.id for subject in chosen], mapping, "Mapping subjects")
         with collect_warnings():
-            subjects = options.files(everyone, "labels")
+            subjects = subject_files(options, everyone, "labels")
         column = everyone.table.find("group")
         cells = everyone.table.text(column) if column else []
         groups = {name: {"group": cells[row]} if column else {} for row, name in enumerate(everyone.ids)}

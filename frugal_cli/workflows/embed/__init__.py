@@ -23,6 +23,7 @@ from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.embed import space
 from frugal_cli.workflows.embed.people import Person, Protocol, read_people, read_protocol
 from frugal_cli.workflows.embed.subject import EmbeddingPlan
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ class _Roster:
             raise InputError(next(iter(self.failed.values())))
 
 
+@workflow
 def embed(
     representation: str,
     cohort: PathLike,

@@ -21,7 +21,8 @@ from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
-from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options
+from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options, subject_files
 from frugal_cli.workflows.shared.run import Run
 
 # The paper trains on 64 of 108 controls.
@@ -103,6 +104,7 @@ def _over_folds(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return summary
 
 
+@workflow
 def evaluate(
     cohort: PathLike,
     out: PathLike,
@@ -144,7 +146,7 @@ def evaluate(
             gain=gain,
         )
         files, grid = check_subjects(
-            run, options.files(everyone, "labels", "truth"), one_grid=options.spatial
+            run, subject_files(options, everyone, "labels", "truth"), one_grid=options.spatial
         )
         structures = everyone.structure_names()
         _training_size(train_size, len({person_key(one.id) for one in files if groups[one.id] == control}))

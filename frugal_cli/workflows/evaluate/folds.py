@@ -10,6 +10,7 @@ import numpy as np
 
 from frugal_cli.anomaly.detection import detect_anomalies, summarise, unit_mismatches
 from frugal_cli.anomaly.evaluation import LesionCounts, classify_subjects
+from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.regions import count_by_region
 from frugal_cli.io.study.identifiers import person_key
@@ -18,8 +19,7 @@ from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.anomaly.fitting import fit_controls
-from frugal_cli.workflows.shared.reference_options import ReferenceOptions
+from frugal_cli.workflows.shared.controls import fit_controls
 from frugal_cli.workflows.shared.run import Run
 
 COMBINED_REGION = "subcortical"

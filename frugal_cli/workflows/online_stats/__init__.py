@@ -25,10 +25,12 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.online_stats import merge as _online_merge
 from frugal_cli.workflows.shared import designs as _design
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.designs import Covariates, Groups
 from frugal_cli.workflows.shared.run import Run
 
 
+@workflow
 def online_stats(
     stack: PathLike | None,
     out: PathLike,

@@ -33,6 +33,7 @@ from frugal_cli.workflows.permtest.study import (
     map_shape,
     read_study,
 )
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.designs import read_covariates
 from frugal_cli.workflows.shared.run import Run
 
@@ -41,6 +42,7 @@ _STATISTICS = ("welch", "student", "correlation", "wasserstein")
 _UNLIKE_SHARE = 0.1
 
 
+@workflow
 def permtest(
     stack: PathLike,
     out: PathLike,

@@ -29,6 +29,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.preprocess.scans import Options, open_scans
 from frugal_cli.workflows.preprocess.subject import process_subject
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
 if TYPE_CHECKING:
@@ -157,6 +158,7 @@ def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+@workflow
 def preprocess(
     source: PathLike,
     out: PathLike,

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
+from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scores import SCORES
 from frugal_cli.anomaly.spatial.model import DEFAULT_POOLING_MM
@@ -41,40 +41,19 @@ _QUANTITATIVE = {
 _WEIGHTED = {"t1w", "t2w", "t1", "t2", "flair", "pd", "pdw", "swi"}
 
 
-@dataclass(frozen=True)
-class ReferenceOptions:
-    """`components` is None for the slope heuristic."""
-
-    features: list[str]
-    normalize: list[str]
-    model: str
-    components: int | None
-    alpha: float
-    score: str
-    spatial: bool
-    pooling: float
-    gain: list[str]
-    through_transforms: bool
-
-    def files(self, cohort: Cohort, *extras: str) -> list[ScanFiles]:
-        if self.through_transforms and not has_transforms(cohort):
-            raise InputError(
-                f"The reference was fitted through `frugal preprocess` transforms, and {cohort.path} has no "
-                "to_template and from_template. Preprocess these subjects in the same way."
-            )
-        return scan_files(
-            cohort, self.features, normalize=self.normalize, transforms=self.through_transforms, extras=extras
+def subject_files(options: ReferenceOptions, cohort: Cohort, *extras: str) -> list[ScanFiles]:
+    if options.through_transforms and not has_transforms(cohort):
+        raise InputError(
+            f"The reference was fitted through `frugal preprocess` transforms, and {cohort.path} has no "
+            "to_template and from_template. Preprocess these subjects in the same way."
         )
-
-    def as_parameters(self) -> dict[str, Any]:
-        """The options as they took effect, for the report."""
-        names = ("features", "normalize", "model", "alpha", "spatial")
-        return {name: getattr(self, name) for name in names} | {
-            "components": self.components or "auto",
-            "score": None if self.spatial else self.score,
-            "pooling": self.pooling if self.spatial else None,
-            "gain": self.gain if self.spatial else None,
-        }
+    return scan_files(
+        cohort,
+        options.features,
+        normalize=options.normalize,
+        transforms=options.through_transforms,
+        extras=extras,
+    )
 
 
 def require_alpha(alpha: float) -> float:

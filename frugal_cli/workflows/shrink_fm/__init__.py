@@ -21,6 +21,7 @@ from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shrink_fm.screening import Screening
 
@@ -42,6 +43,7 @@ class _Group:
         return f"{stem}_{safe_name(self.name)}" if self.name else stem
 
 
+@workflow
 def shrink_fm(
     stack: PathLike,
     out: PathLike,

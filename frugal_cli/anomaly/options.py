@@ -1,0 +1,30 @@
+"""The choices that shape a reference."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class ReferenceOptions:
+    """`components` is None for the slope heuristic."""
+
+    features: list[str]
+    normalize: list[str]
+    model: str
+    components: int | None
+    alpha: float
+    score: str
+    spatial: bool
+    pooling: float
+    gain: list[str]
+    through_transforms: bool
+
+    def as_parameters(self) -> dict[str, Any]:
+        """The options as they took effect, for the report."""
+        names = ("features", "normalize", "model", "alpha", "spatial")
+        return {name: getattr(self, name) for name in names} | {
+            "components": self.components or "auto",
+            "score": None if self.spatial else self.score,
+            "pooling": self.pooling if self.spatial else None,
+            "gain": self.gain if self.spatial else None,
+        }

@@ -1,0 +1,75 @@
+"""Handing a cohort's controls to the fit, for `fit-reference` and for each fold of `evaluate`."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from frugal_cli.anomaly.fitting import ENOUGH_TO_HOLD_OUT, Control, Fitted, Source, learn_reference
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.reference import Reference, Samples
+from frugal_cli.anomaly.spatial.fitting import SpatialLearner
+from frugal_cli.io.state.scratch_arrays import ScratchArrays
+from frugal_cli.io.study.identifiers import id_key, person_key, scanned_again
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.shared.run import Run
+
+# A fifth of the controls are held out, within these bounds.
+MIN_HELD_OUT, MAX_HELD_OUT = 3, 32
+
+
+def _subject_seed(seed: int, subject: str) -> tuple[int, int]:
+    return seed, int.from_bytes(hashlib.sha256(id_key(subject).encode()).digest()[:8])
+
+
+def _choose_held_out(ids: list[str], earlier: Reference | None, seed: int) -> set[str]:
+    """People are held out whole: a second scan of a fitted person would make the threshold too low."""
+    known = set(map(person_key, earlier.controls if earlier else []))
+    held = set(map(person_key, earlier.held_out if earlier else []))
+    new = sorted(
+        set(map(person_key, ids)) - known,
+        key=lambda name: np.random.default_rng(_subject_seed(seed + 1, name)).random(),
+    )
+    total = len(new) + len(known)
+    count = min(np.clip(total // 5, MIN_HELD_OUT, MAX_HELD_OUT) - len(held), (len(new) + 1) // 2)
+    if total >= ENOUGH_TO_HOLD_OUT and count > 0 and len(held) + count >= MIN_HELD_OUT:
+        held.update(new[:count])
+    return {name for name in ids if person_key(name) in held}
+
+
+def fit_controls(
+    run: Run,
+    sources: Sequence[Source],
+    options: ReferenceOptions,
+    *,
+    grid: Grid | None,
+    earlier: tuple[Reference, Samples] | None = None,
+) -> Fitted:
+    """A spatial reference needs the `grid` that the controls share. Unreadable controls are recorded."""
+    seed, before = run.settings.seed, earlier[0] if earlier else None
+    # In order of ID, so that not even rounding depends on the order of the rows.
+    sources = sorted(sources, key=lambda source: id_key(source.id))
+    ids = [source.id for source in sources]
+    held = set() if options.spatial else _choose_held_out(ids, before, seed)
+    if options.spatial and scanned_again([*ids, *(before.controls if before else [])]):
+        warn(
+            "repeated-people",
+            "Some controls have several sessions, and --spatial leaves out one scan at a time, so "
+            "its threshold and p-values are too kind. Keep one session for each control.",
+        )
+    with closing(ScratchArrays(run.out)) as scratch:
+        learner = None
+        if options.spatial and grid:
+            learner = SpatialLearner(grid, options, scratch, before.spatial if before else None)
+        return learn_reference(
+            [Control(source, _subject_seed(seed, source.id), source.id in held) for source in sources],
+            options,
+            seed=seed,
+            workers=run.workers,
+            on_failures=partial(run.record_failures, subjects=len(sources)),
+            learner=learner,
+            earlier=earlier,
+        )
