@@ -154,7 +154,7 @@ def papers_sure(means, variances, count, prior, target):
     )
 
 
-@pytest.mark.parametrize("sites", [40, 6000])
+@pytest.mark.parametrize("elements", [40, 6000])
 def test_shrinkage_minimises_the_papers_sure(elements):
     generator = np.random.default_rng(7)
     variances = generator.uniform(1, 5, elements)
