@@ -1,10 +1,17 @@
-"""What the benchmarks share: timing a call or a whole process, and printing a figure beside its target."""
+"""What the benchmarks share: timing a call or a whole process, and printing a result beside its target.
+
+To compare with another release, set FRUGAL_BASELINE to that release's `frugal` executable.
+"""
 
 import json
+import os
+import resource
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+BASELINE = os.environ.get("FRUGAL_BASELINE")
 
 
 def best_seconds(call, repeats=3):
@@ -17,15 +24,37 @@ def best_seconds(call, repeats=3):
     return min(timings)
 
 
-def run_frugal(*arguments, out):
-    """Seconds for the whole process, start-up included, and its report."""
-    command = [sys.executable, "-m", "frugal_cli", *map(str, arguments), "-o", str(out)]
-    started = time.perf_counter()
-    done = subprocess.run([*command, "--no-html", "--quiet", "--force"], capture_output=True, text=True)
-    seconds = time.perf_counter() - started
+def _children_cpu_seconds():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def run_frugal(*arguments, out, baseline=False, html=False):
+    """Wall seconds for the whole process, start-up included, and its report.
+
+    `baseline=True` runs FRUGAL_BASELINE in place of this checkout. The report gains `process_cpu_s`,
+    which other load on the machine changes less than it does the wall time.
+    """
+    program = [BASELINE] if baseline else [sys.executable, "-m", "frugal_cli"]
+    flags = ["-o", out, "--quiet", "--force", *([] if html else ["--no-html"])]
+    started, used = time.perf_counter(), _children_cpu_seconds()
+    done = subprocess.run([*program, *map(str, [*arguments, *flags])], capture_output=True, text=True)
+    seconds, cpu_seconds = time.perf_counter() - started, _children_cpu_seconds() - used
     if done.returncode:
         sys.exit(done.stderr)
-    return seconds, json.loads((Path(out) / "report.json").read_text())
+    return seconds, json.loads((Path(out) / "report.json").read_text()) | {"process_cpu_s": cpu_seconds}
+
+
+def skip(name, reason):
+    """Print why a comparison was not made."""
+    print(f"{name:<68} {'skipped':>9}  {reason}", flush=True)
+
+
+def has_baseline(name):
+    """Whether another release can be run. If not, `name` is printed as skipped."""
+    if not BASELINE:
+        skip(name, "set FRUGAL_BASELINE to another release's frugal executable")
+    return bool(BASELINE)
 
 
 def show(name, figure, *, at_least=None, at_most=None, detail=""):
