@@ -1,4 +1,4 @@
-"""The options that every command shares."""
+"""The options that every command shares, and the defaults that several do."""
 
 from dataclasses import dataclass
 
@@ -15,3 +15,14 @@ class Settings:
 
 
 DEFAULT_SETTINGS = Settings()
+
+
+class Default(str):
+    """The default of an option that was left out, as opposed to the same word given on purpose."""
+
+    def __str__(self) -> str:
+        # The command line's parser calls str() on defaults, which would otherwise drop the mark.
+        return self
+
+
+GROUP_COLUMN = Default("group")

@@ -1,0 +1,99 @@
+"""The rule of --update.
+
+A saved state supplies every option that shaped it, an option that contradicts it is refused, and no
+subject is counted twice.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from frugal_cli.io.formats.tables import column_key
+from frugal_cli.io.study.groups import group_key
+from frugal_cli.io.study.identifiers import id_key
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import read_own_json
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.settings import Default
+from frugal_cli.workflows.shared.run import REPORT, Run
+
+T = TypeVar("T")
+
+
+def _comparable(name: str, value: Any, ordered: bool) -> Any:
+    """Names match as they do in tables, whatever their case. An empty list is like an option left out."""
+    if isinstance(value, list | tuple):
+        items = [_comparable(name, item, ordered) for item in value]
+        return (items if ordered else sorted(items)) or None
+    if isinstance(value, str):
+        return group_key(value) if name in ("group", "groups") else column_key(value)
+    return None if value is False else value
+
+
+def _as_typed(flag: str, value: Any) -> str:
+    if isinstance(value, list | tuple):
+        value = ",".join(map(str, value))
+    return flag if value is True else f"{flag} {value}"
+
+
+class Update:
+    """A saved state that a run adds subjects to. With no `files` it is a first run, and changes nothing.
+
+    `options` are the state's, by their Python names. None, False or an empty list means that the state was
+    made without that option; one that is not among them is free. `counted` are its subjects' IDs.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        files: Sequence[Path] = (),
+        options: Mapping[str, Any] | None = None,
+        counted: Iterable[str] = (),
+    ) -> None:
+        run.add_saved_state(files)
+        self._run = run
+        self._path = files[0] if files else None
+        self._options = dict(options or {})
+        self._counted = set(map(id_key, counted))
+
+    def recall(self, *names: str) -> None:
+        """Take options that an older state does not record from the report beside it, if that has them."""
+        if self._path is not None:
+            reported = read_own_json(self._path.with_name(REPORT)).get("parameters", {})
+            self._options = {name: reported[name] for name in names if reported.get(name)} | self._options
+
+    def option(self, name: str, given: T, *, ordered: bool = True) -> T:
+        """The value to use, which also goes into the report. None and a `Default` mean "left out"."""
+        if name not in self._options:
+            return given
+        saved = self._options[name]
+        ours, theirs = (_comparable(name, value, ordered) for value in (saved, given))
+        if given is not None and not isinstance(given, Default) and ours != theirs:
+            flag = f"--{name.replace('_', '-')}"
+            made = f"without {flag}" if ours is None else f"with {_as_typed(flag, saved)}"
+            raise self.contradiction(f"was made {made}", _as_typed(flag, given))
+        self._run.parameters[name] = saved
+        return cast(T, saved)
+
+    def contradiction(self, fact: str, option: str) -> InputError:
+        return InputError(
+            f"{self._path} {fact}, and --update cannot change that. Leave {option} out, or start again "
+            "with all the subjects."
+        )
+
+    def refuse_counted(self, ids: Iterable[str], source: object) -> None:
+        """For commands that take only new subjects."""
+        if again := [name for name in ids if id_key(name) in self._counted]:
+            raise InputError(
+                f"{source}: {self._path} already counts {listing(again)}. List only the new subjects."
+            )
+
+    def skip_counted(self, rows: Iterable[int], keys: Sequence[str], ids: Sequence[str]) -> list[int]:
+        """For commands whose stack may grow: the new rows. The state knows row i as `keys[i]`."""
+        is_new = {row: id_key(keys[row]) not in self._counted for row in rows}
+        if again := [ids[row] for row, new in is_new.items() if not new]:
+            warn(
+                "already-counted",
+                f"Already counted in {self._path}, so not added again: subjects {listing(again)}.",
+            )
+        return [row for row, new in is_new.items() if new]
