@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+_CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
 # Each figure's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
 USUAL = {
     "template_correlation": (
@@ -15,6 +16,19 @@ USUAL = {
     "in_view": (0.95, math.inf, "poor coverage: only {:.0%} of the brain lies within the T1w scan"),
     "brain_ml": (700, 2200, "the brain mask holds {:.0f} ml, which is unusual for an adult's whole brain"),
     "grey_to_white": (0, 0.92, "grey matter has {:.2f} of white matter's brightness, too near it for a T1w"),
+    **{
+        f"{name}_correlation": (
+            0.35,
+            math.inf,
+            f"doubtful registration of the {scan} to the T1w (correlation {{:.2f}}). "
+            "Check that both are of this person",
+        )
+        for name, scan in _CONTRASTS
+    },
+    **{
+        f"{name}_coverage": (0.9, math.inf, f"poor coverage: the {scan} covers {{:.0%}} of the brain")
+        for name, scan in _CONTRASTS
+    },
     "dwi_correlation": (
         0.4,
         math.inf,

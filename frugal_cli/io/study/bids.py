@@ -16,6 +16,8 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 
+# The other anatomical scans: each one's column, and its suffix in BIDS.
+CONTRASTS = {"flair": "FLAIR", "t2w": "T2w"}
 _SCAN_COLUMNS = ("t1w", "dwi", "bval", "bvec", "mask")
 _SESSION_COLUMNS = ("session_id", "session", "ses")
 
@@ -53,11 +55,14 @@ class Subject:
     mask: Path | None = None
     columns: dict[str, str | None] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    contrasts: dict[str, Path] = field(default_factory=dict)
 
     @property
     def files(self) -> list[Path]:
         diffusion = [path for run in self.runs for path in (run.dwi, run.bval, run.bvec, *run.sidecars)]
-        return [path for path in (self.t1w, self.mask, *diffusion) if path is not None]
+        return [
+            path for path in (self.t1w, self.mask, *self.contrasts.values(), *diffusion) if path is not None
+        ]
 
 
 @dataclass(frozen=True)
@@ -153,7 +158,13 @@ def _bids_sessions(folder: Path, columns: dict[str, str | None], tables: list[Pa
                 notes.append(f"{name} inherits its gradients from {path}.")
         own = columns | by_session.get(id_key(session or ""), {})
         t1w = choices[0] if choices else None
-        subjects.append(Subject(name, folder.name, session, t1w, runs, None, own, tuple(notes)))
+        contrasts = {}
+        for column, suffix in CONTRASTS.items():
+            if found := _images(place / "anat", suffix):
+                contrasts[column] = found[0]
+            if len(found) > 1:
+                notes.append(f"{name} has {len(found)} {suffix} scans; the first, {found[0].name}, is used.")
+        subjects.append(Subject(name, folder.name, session, t1w, runs, None, own, tuple(notes), contrasts))
     return subjects
 
 
@@ -190,7 +201,8 @@ def _read_listed(path: Path) -> RawDataset:
     cohort = Cohort(table, ids)
     files = {name: cohort.optional_files(name) for name in table.columns}
     t1w, dwi, bval, bvec, mask = (cohort.optional_files(name) for name in _SCAN_COLUMNS)
-    used = [table.id_column, session_column, *map(table.find, _SCAN_COLUMNS)]
+    used = [table.id_column, session_column, *map(table.find, (*_SCAN_COLUMNS, *CONTRASTS))]
+    scans = {name: cohort.optional_files(name) for name in CONTRASTS}
     subjects, others = [], _other_columns(table, used)
     for row, image in enumerate(dwi):
         # Paths must keep their meaning in a table that lies elsewhere.
@@ -199,12 +211,15 @@ def _read_listed(path: Path) -> RawDataset:
             for name, cell in others[row].items()
         }
         runs = () if image is None else (run_beside(image, bval[row], bvec[row]),)
-        subjects.append(Subject(ids[row], people[row], sessions[row], t1w[row], runs, mask[row], columns))
+        contrasts = {name: file for name in CONTRASTS if (file := scans[name][row])}
+        subjects.append(
+            Subject(ids[row], people[row], sessions[row], t1w[row], runs, mask[row], columns, (), contrasts)
+        )
     return RawDataset(path, subjects, [path])
 
 
 def read_study(source: PathLike) -> RawDataset:
-    """The subjects of a BIDS folder, or of a table of `t1w` and optionally `dwi`, `bval`, `bvec`, `mask`."""
+    """The subjects of a BIDS folder, or of a table with a column `t1w` and optionally other scans."""
     root = absolute(source)
     if os.path.isdir(root):  # noqa: PTH112 (Path's own raises on an overlong name)
         folders = sorted(place for place in root.glob("sub-*") if place.is_dir())

@@ -1,5 +1,6 @@
 """The names of preprocess's outputs, which follow BIDS derivatives, and their JSON sidecars."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from frugal_cli import __version__
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.study.atlases import TEMPLATE_NAME
-from frugal_cli.io.study.bids import Subject
+from frugal_cli.io.study.bids import CONTRASTS, Subject
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.runtime.arrays import Array
@@ -19,10 +20,14 @@ from frugal_cli.runtime.files import read_own_json, write_json
 from frugal_cli.runtime.grid import Grid
 
 DESCRIPTION = "dataset_description.json"
+# Raise this whenever a change to the algorithms changes the features. Release 0.1.0 is revision 1.
+METHOD_REVISION = 2
+_T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
 SCALARS = ("fa", "md", "ad", "rd")
 # With {} for the subject's and session's part of the name.
 _NAMES = {
     "t1w": "anat/{}_desc-preproc_T1w.nii.gz",
+    **{name: f"anat/{{}}_space-T1w_desc-preproc_{suffix}.nii.gz" for name, suffix in CONTRASTS.items()},
     **{name: f"dwi/{{}}_space-T1w_model-tensor_param-{name}_dwimap.nii.gz" for name in (*SCALARS, "tensor")},
     "brain_mask": "anat/{}_desc-brain_mask.nii.gz",
     "covered_mask": "dwi/{}_space-T1w_desc-covered_mask.nii.gz",
@@ -43,6 +48,10 @@ _NAMES = {
 }
 
 
+def _sidecar_of(image: Path) -> Path:
+    return image.with_name(image.name.removesuffix(".gz").removesuffix(".nii") + ".json")
+
+
 @dataclass(frozen=True)
 class Derivatives:
     """One subject's folder."""
@@ -60,7 +69,7 @@ class Derivatives:
         return self.folder / _NAMES[kind].format(self.prefix)
 
     def sidecar(self, kind: str) -> Path:
-        return self[kind].with_name(self[kind].name.removesuffix(".nii.gz") + ".json")
+        return _sidecar_of(self[kind])
 
     def describe(self, kind: str, description: str, **fields: Any) -> None:
         write_json(self.sidecar(kind), {"Description": description, **fields})
@@ -89,6 +98,24 @@ class Canvas:
         self.stored.reorient(volume, self.grid)[self.mask] = values
         write_image(self.files[kind], volume, self.stored, intent=intent)
         self.files.describe(kind, description, **fields)
+
+
+def read_preprocessing(t1w: Path | None) -> dict[str, Any]:
+    """What shaped a subject's features, from the sidecar of its preprocessed T1w. Empty for other images.
+
+    Keys that start with `dwi_` concern the diffusion features alone, and are absent without them.
+    Release 0.1.0 recorded less, so compare only the keys that two subjects share.
+    """
+    if t1w is None:
+        return {}
+    # A link to the image has no sidecar of its own.
+    image = Path(os.path.realpath(t1w))
+    sidecar = read_own_json(_sidecar_of(t1w)) or read_own_json(_sidecar_of(image))
+    if isinstance(recorded := sidecar.get("Preprocessing"), dict):
+        return recorded
+    if sidecar.get("Description") == _T1W_DESCRIPTION_IN_REVISION_1:
+        return {"revision": 1, "denoise_t1w": sidecar.get("Denoised")}
+    return {}
 
 
 def require_own_dataset(out: Path) -> None:

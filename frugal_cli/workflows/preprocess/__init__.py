@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from frugal_cli.io.formats.tables import as_columns, column_key, write_table
 from frugal_cli.io.study.atlases import read_atlas
-from frugal_cli.io.study.bids import RawDataset, Subject, read_study
+from frugal_cli.io.study.bids import CONTRASTS, RawDataset, Subject, read_study
 from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
 from frugal_cli.io.study.derivatives import (
     DESCRIPTION,
+    METHOD_REVISION,
     SCALARS,
     Derivatives,
     require_own_dataset,
@@ -58,7 +59,9 @@ class _Batch:
         return Derivatives.of(subject, self.out)
 
     def key(self, subject: Subject) -> str:
-        return work_key([*subject.files, *self.atlas_files], [subject.id, asdict(self.options)])
+        return work_key(
+            [*subject.files, *self.atlas_files], [subject.id, asdict(self.options), METHOD_REVISION]
+        )
 
 
 def _process_once(job: _Batch, subject: Subject) -> Outcome:
@@ -93,6 +96,11 @@ def _checked(run: Run, study: RawDataset, labels: Sequence[str] | None, options:
     run.record_failures(errors, len(chosen))
     if any(subject.runs for subject in study.subjects) and (bare := [s.id for s in chosen if not s.runs]):
         warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
+    for name, suffix in CONTRASTS.items():
+        if any(name in one.contrasts for one in study.subjects) and (
+            bare := [subject.id for subject in chosen if name not in subject.contrasts]
+        ):
+            warn("contrast-missing", f"With no {suffix} scan, so with n/a for {name}: {listing(bare)}.")
     return [subject for subject in chosen if subject.id not in errors]
 
 
@@ -104,7 +112,10 @@ def _cohort_row(job: _Batch, subject: Subject, outcome: Outcome) -> dict[str, An
     for column in _FILE_COLUMNS:
         path = files[("covered_mask" if subject.runs else "brain_mask") if column == "mask" else column]
         row[column] = path.relative_to(job.out).as_posix() if path in outcome.files else None
-    ours = set(map(column_key, row))
+    row |= {
+        name: files[name].relative_to(job.out).as_posix() for name in CONTRASTS if name in subject.contrasts
+    }
+    ours = set(map(column_key, (*row, *CONTRASTS)))
     return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
 
 

@@ -36,6 +36,7 @@ class Scans:
     t1w: ImageFile
     mask: ImageFile | None
     diffusion: DiffusionFiles | None
+    contrasts: dict[str, ImageFile]
     grid: Grid
 
 
@@ -56,11 +57,12 @@ def open_scans(subject: Subject, options: Options) -> Scans:
     files = (
         open_diffusion(subject.id, subject.runs, b0_threshold=options.b0_threshold) if subject.runs else None
     )
-    for image in (t1w, *(files.images if files else ())):
+    contrasts = {name: open_image(path).require_3d() for name, path in subject.contrasts.items()}
+    for image in (t1w, *contrasts.values(), *(files.images if files else ())):
         _require_a_head(image)
     grid = isotropic(t1w.grid, options.resolution) if options.resolution else t1w.grid
     limits.require_within("--resolution", grid.size, limits.IMAGE_VOXELS, "voxels")
-    return Scans(t1w, mask, files, grid)
+    return Scans(t1w, mask, files, contrasts, grid)
 
 
 def _finite(data: Array, image: ImageFile) -> Array:

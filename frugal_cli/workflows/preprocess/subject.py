@@ -10,15 +10,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from frugal_cli.io.formats.gradients import write_gradients
-from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
+from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, ImageFile, write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.transforms import write_coordinate_map
 from frugal_cli.io.study.atlases import TEMPLATE_NAME, read_template
-from frugal_cli.io.study.bids import Subject
-from frugal_cli.io.study.derivatives import SCALARS, Canvas, Derivatives
+from frugal_cli.io.study.bids import CONTRASTS, Subject
+from frugal_cli.io.study.derivatives import METHOD_REVISION, SCALARS, Canvas, Derivatives
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
+from frugal_cli.mri.contrasts import correct_contrast
 from frugal_cli.mri.dwi import series as diffusion
 from frugal_cli.mri.dwi.motion import estimate_motion
 from frugal_cli.mri.dwi.tensors import scalar_maps, tensor_volumes
@@ -51,6 +52,18 @@ class _Work:
         self.seconds[name] = self.seconds.get(name, 0) + time.thread_time() - started
 
 
+def _preprocessing(scans: Scans, options: Options) -> dict[str, Any]:
+    """What `read_preprocessing` gives back."""
+    record = {
+        "revision": METHOD_REVISION,
+        "denoise_t1w": options.denoise_t1w,
+        "resolution": options.resolution,
+    }
+    if scans.diffusion:
+        record |= {"dwi_denoising": options.denoise_dwi, "dwi_motion_correction": options.motion_correction}
+    return record
+
+
 def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Options) -> Canvas:
     grid = upright(scans.grid)
     mask, t1w, tissues = brain.resampled(grid) if options.resolution else brain.uncropped(grid)
@@ -63,12 +76,27 @@ def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Opti
         "Bias-corrected, and divided by the median of white matter.",
         SkullStripped=True,
         Denoised=options.denoise_t1w,
+        Preprocessing=_preprocessing(scans, options),
         Sources=[scans.t1w.path.as_uri()],
     )
     origin = "The mask that was supplied." if scans.mask else "The template's brain, warped to the subject."
     canvas.write("brain_mask", mask[mask], origin, Type="Brain")
     canvas.write("tissues", tissues, "1 grey matter, 2 white matter, 3 cerebrospinal fluid.")
     return canvas
+
+
+def _process_contrast(work: _Work, name: str, image: ImageFile, brain: Brain, canvas: Canvas) -> None:
+    with work.stage(name):
+        contrast = correct_contrast(read_upright(image), brain, CONTRASTS[name])
+        canvas.write(
+            name,
+            contrast.at(canvas.points, canvas.grid.spacing.min()),
+            "Registered to the T1w, bias-corrected, and divided by the median of normal white matter. "
+            "NaN where the scan does not cover the brain.",
+            SkullStripped=True,
+            Sources=[image.path.as_uri()],
+        )
+    work.figures |= {f"{name}_{metric}": value for metric, value in contrast.metrics.items()}
 
 
 def _write_transforms(files: Derivatives, normalisation: Normalisation) -> None:
@@ -200,6 +228,8 @@ def process_subject(
         with work.stage("atlas"):
             labels = atlas.at(normalisation.to_template.at(canvas.points))
             canvas.write("labels", labels, "The atlas's structures, which labels.tsv names.")
+    for name, image in scans.contrasts.items():
+        _process_contrast(work, name, image, brain, canvas)
     if scans.diffusion:
         _process_diffusion(work, scans.diffusion, brain, canvas, options)
     for sentence in doubts(work.figures).values():

@@ -79,10 +79,10 @@ def test_unmatched_participants_are_named(tmp_path):
 @pytest.mark.parametrize("form", TABLE_FORMS)
 def test_tables_as_people_save_them(tmp_path, form):
     rows = [["0506", "a.nii", "d.nii.gz", "Orléans", "f.nii"], ["7", "b.nii", "NA", "", ""]]
-    frame = pd.DataFrame(rows, columns=["Subject", "T1W", "DWI", "site", "flair"])
+    frame = pd.DataFrame(rows, columns=["Subject", "T1W", "DWI", "site", "lesion"])
     first, second = read_study(TABLE_FORMS[form](frame, tmp_path / "t")).subjects
     assert (first.id, first.t1w, first.runs[0].bvec) == ("0506", tmp_path / "a.nii", tmp_path / "d.bvec")
-    assert first.columns == {"site": "Orléans", "flair": str(tmp_path / "f.nii")}
+    assert first.columns == {"site": "Orléans", "lesion": str(tmp_path / "f.nii")}
     assert second.runs == ()
 
 

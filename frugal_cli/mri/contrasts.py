@@ -1,0 +1,188 @@
+"""A FLAIR or T2w scan, registered to the T1w, bias-corrected, and scaled by normal white matter.
+
+The bias field is a polynomial in the log of the intensity. It is fitted to how far each voxel lies
+from others of the same T1w intensity, with outliers rejected, so that a lesion has no say in it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import ndimage
+
+from frugal_cli.mri.anat.brain import Brain
+from frugal_cli.mri.anat.foreground import foreground
+from frugal_cli.mri.grids import transformed
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.linear import (
+    RIGID,
+    Blocks,
+    Match,
+    best_of,
+    correlation,
+    distance,
+    refine,
+    search,
+    turns,
+)
+from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import RunError
+
+# Scans that are aligned already stay exactly so: another pose must raise the score by this factor,
+# and differ by more than interpolation would blur.
+_MIN_GAIN, _MIN_MOVE_MM = 1.02, 0.75
+# Two scans of one visit share the scanner's frame, so a distant pose must beat that one clearly.
+_HEADER_PREFERENCE = 1.1
+_GREY, _WHITE = 1, 2
+_SAMPLE_MM = 3.0
+_MIN_SAMPLES = 200
+_T1W_BINS = 8
+_DEGREE = 3
+_STEPS_PER_DEGREE = 3
+# Tukey's biweight falls to 0 at this many standard deviations.
+_OUTLIER_SD = 3.5
+_SD_PER_MAD = 1.4826
+# A lesion fades into the tissue around it. Voxels count for nothing where, within a Gaussian of this σ,
+# this share of the tissue is far too bright.
+_HALO_MM, _HALO_SHARE = 9.0, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """`matrix` takes the T1w's world positions to the scan's. `gain` is in the T1w's frame."""
+
+    scan: Volume
+    measured: Volume
+    matrix: Array
+    gain: CoordinateMap
+    metrics: dict[str, float]
+
+    def at(self, points: Array, mm: float) -> Array:
+        """Corrected values for voxels of `mm` millimetres, with NaN where the scan has no data."""
+        values = _read(self.scan, self.measured, transformed(self.matrix, points), mm)
+        return np.asarray(values / self.gain.at(points)[:, 0])
+
+
+def _measured(scan: Volume) -> Volume:
+    """Zeros are padding or a stripped skull, unless data surround them, as around suppressed CSF."""
+    present = scan.data != 0
+    across = int(scan.grid.spacing.round(2)[::-1].argmax())
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane.swapaxes(0, 2 - across)[1] = ndimage.generate_binary_structure(2, 1)
+    gaps, count = ndimage.label(~present, in_plane)
+    reaches_edge = np.zeros(count + 1, bool)
+    for axis in {0, 1, 2} - {2 - across}:
+        reaches_edge[gaps.take([0, -1], axis)] = True
+    return scan.holding(present | ~reaches_edge[gaps])
+
+
+def _read(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:
+    """Interpolated among measured voxels alone, so that the zeros beyond them darken nothing."""
+    share = measured.blurred(mm).at(points)
+    return np.where(share > 0.5, scan.blurred(mm).at(points) / np.maximum(share, 0.5), np.float32(np.nan))
+
+
+def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, float]:
+    """By local correlation of either sign, since tissues swap their order between contrasts."""
+    t1w, scan = brain.t1w.coarsened(2), scan.coarsened(2)
+    inside = brain.t1w.holding(brain.mask).coarsened(2).data > 0.9
+    points = voxel_positions(t1w.grid, inside)
+
+    def match(blur: float, width: float, matrix: Array | None = None) -> Match:
+        mask = inside.copy()
+        if matrix is not None:
+            mask[inside] = measured.at(transformed(matrix, points), order=0)
+        blocks = Blocks.of(t1w.blurred(blur), mask, spacing=blur, width=width)
+        return Match(blocks, scan.coarsened(blur / 2, blur=blur), signed=False)
+
+    coarse = scan.coarsened(4)
+    centre = voxel_positions(coarse.grid, foreground(coarse).data | (coarse.data == coarse.data.max())).mean(
+        0
+    )
+    places = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
+    rotations = turns(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
+    rough = [match(8, 32)]
+    found = search(match(12, 48), rotations, places, keep=12, apart=12)
+    starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=2)]
+    middle = [match(4, 16)]
+    results = [refine(middle, start, RIGID) for start in starts]
+    scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
+    best = results[int(np.argmax(scores))][0]
+    fine = [match(3, 12, best)]
+    matrix, score = refine(fine, best, RIGID)
+    if score <= _MIN_GAIN * fine[0].score(np.eye(4)) or distance(matrix, np.eye(4), points) < _MIN_MOVE_MM:
+        matrix = np.eye(4)
+    return matrix, correlation(fine, matrix)
+
+
+def _basis(points: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Legendre polynomials (n, terms) over a box, and the degree of each."""
+    terms = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if sum(term) <= _DEGREE])
+    axes = legvander(2 * (points - low) / np.maximum(high - low, 1) - 1, _DEGREE)
+    return np.prod([axes[:, axis, terms[:, axis]] for axis in range(3)], axis=0), terms.sum(axis=1)
+
+
+def _fit_bias(logs: Array, bins: Array, basis: Array, degrees: Array, where: Volume) -> tuple[Array, Array]:
+    """The field's coefficients, and which samples, the voxels of the mask `where`, are normal.
+
+    The degree rises step by step: a field that is still stiff cannot bend towards a lesion, which is
+    therefore rejected before the field could follow it.
+    """
+    members = [bins == index for index in np.unique(bins)]
+    coefficients, weights = np.zeros(len(degrees)), np.ones(len(logs))
+    levels, spreads = np.zeros((2, len(logs)))
+    sigma, bright = _HALO_MM / where.grid.spacing, np.zeros(where.grid.shape, np.float32)
+    tissue = gaussian(where.data, sigma)[where.data]
+    for degree in np.repeat(np.arange(0, _DEGREE + 1), _STEPS_PER_DEGREE):
+        corrected = logs - basis @ coefficients
+        for member in members:
+            kept = corrected[member & (weights > 0)]
+            kept = kept if kept.size else corrected[member]
+            level = np.median(kept)
+            # Lesions and CSF widen one side only.
+            sides = np.abs(np.quantile(kept, [0.25, 0.75]) - level)
+            levels[member], spreads[member] = level, max(_SD_PER_MAD * sides.min(), 0.01)
+        deviations = (corrected - levels) / (_OUTLIER_SD * spreads)
+        bright[where.data] = deviations > 1
+        halo = gaussian(bright, sigma)[where.data] > _HALO_SHARE * tissue
+        weights = np.maximum(1 - deviations**2, 0) ** 2 / spreads**2 * (~halo | (halo.mean() > 0.5))
+        used = degrees <= degree
+        weighted = basis[:, used].T * (weights / weights.sum())
+        # The ridge keeps the field flat where there is no tissue to measure it by.
+        ridge = np.diag(1e-4 * degrees[used])
+        coefficients[used] = np.linalg.solve(weighted @ basis[:, used] + ridge, weighted @ (logs - levels))
+    return coefficients, weights > 0
+
+
+def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
+    measured = _measured(scan)
+    matrix, agreement = _register(scan, measured, brain)
+    tissues = brain.t1w.holding(brain.tissues).coarsened(_SAMPLE_MM, blur=1e-3)
+    in_brain = tissues.data > 0
+    points, classes = voxel_positions(tissues.grid, in_brain), tissues.data[in_brain]
+    values = _read(scan, measured, transformed(matrix, points), _SAMPLE_MM)
+    coverage = float(np.isfinite(values).mean())
+    usable = (values > 0) & np.isin(classes, (_GREY, _WHITE))
+    points, values, white = points[usable], values[usable].astype(float), classes[usable] == _WHITE
+    if white.sum() < _MIN_SAMPLES:
+        raise RunError(
+            f"the {name} scan covers almost no white matter. Check that it is of this person's head."
+        )
+    t1w = brain.t1w.blurred(_SAMPLE_MM).at(points)
+    bins = np.searchsorted(np.quantile(t1w, np.arange(1, _T1W_BINS) / _T1W_BINS), t1w)
+    box = points.min(axis=0), points.max(axis=0)
+    basis, degrees = _basis(points, *box)
+    in_brain[in_brain] = usable
+    coefficients, normal = _fit_bias(np.log(values), bins, basis, degrees, tissues.holding(in_brain))
+    fitted = basis @ coefficients
+    level = np.median((values / np.exp(fitted))[white & normal if (white & normal).any() else white])
+    field = _basis(voxel_positions(tissues.grid), *box)[0] @ coefficients
+    gain = level * np.exp(np.clip(field, fitted.min(), fitted.max())).reshape(*tissues.grid.shape, 1)
+    metrics = {
+        "correlation": agreement,
+        "coverage": coverage,
+        "moved_mm": distance(matrix, np.eye(4), points),
+        "bias_ratio": float(np.exp(np.diff(np.quantile(fitted, [0.02, 0.98]))[0])),
+    }
+    return Contrast(scan, measured, matrix, CoordinateMap(tissues.grid, gain.astype(np.float32)), metrics)
