@@ -9,13 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.stacks.layouts import ArrayLayout, Layout, TableLayout, VolumeLayout, write_result
+from frugal_cli.io.stacks.layouts import Layout, TableLayout
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.mri.dwi.gradients import fsl_frame, voxel_frame
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing, require_choice
-from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.workers import Workers
 
 FRAMES = ("world", "voxel", "fsl")
 
@@ -24,9 +22,9 @@ def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
     """For each row stored in another axis order, the (3, 3) matrix into the frame of the stack's grid."""
     if frame is not None:
         require_choice("--frame", frame, FRAMES)
-    if frame == "world" or not isinstance(stack.layout, VolumeLayout) or len(stack.shape) == 1:
-        return {}
     grid, images = stack.layout.grid, stack.source.images
+    if frame == "world" or grid is None or len(stack.shape) == 1:
+        return {}
     odd = {
         place * len(stack) // len(images): image
         for place, image in enumerate(images)
@@ -42,28 +40,10 @@ def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
     return {row: np.rint(to_world(grid.affine).T @ to_world(image.grid.affine)) for row, image in odd.items()}
 
 
-def where_anyone_has_data(stack: Stack, workers: Workers) -> Stack:
-    """Unmasked images cut to the voxels that are finite and not all zero in at least one subject."""
-    keep = np.zeros(stack.shape[0], bool)
-    for _, array in stack.subjects(dtype=np.float32, workers=workers):
-        largest = np.abs(array.reshape(len(array), -1, order="A")).max(axis=1)
-        keep |= np.isfinite(largest) & (largest > 0)
-    stack = stack.restrict(keep)
-    warn("no-mask", f"No mask: using the {keep.sum():,} voxels that are finite and not zero in some subject.")
-    return stack
-
-
 def describe_place(stack: Stack, row: int, element: int, element_shape: tuple[int, ...]) -> str:
     """A subject and element as the user knows them."""
     subject = f"subject {stack.ids[row]}" if stack.has_ids else f"subject {row + 1} (index {row})"
-    if not element_shape:
-        return subject
-    if isinstance(stack.layout, TableLayout):
-        return f"{subject} at {' '.join(names[element] for names in stack.layout.keys.values())}"
-    if isinstance(stack.layout, VolumeLayout):
-        voxel = np.unravel_index(stack.layout.indices[element], stack.layout.grid.shape, order="F")
-        return f"{subject} at voxel {', '.join(map(str, voxel))}"
-    return f"{subject} at element index {', '.join(map(str, np.unravel_index(element, element_shape)))}"
+    return f"{subject} at {stack.layout.name(element, element_shape)}" if element_shape else subject
 
 
 def write_element_values(
@@ -75,10 +55,7 @@ def write_element_values(
     fill: float = 0,
 ) -> None:
     """Write (elements,) in the stack's kind of file; an image stack with no elements gets a one-row table."""
-    if not element_shape and not isinstance(layout, ArrayLayout):
-        write_result(output, name, values, TableLayout({}))
-    elif isinstance(layout, VolumeLayout):
-        filled = np.nan_to_num(values, nan=fill) if values.dtype.kind == "f" else values
-        write_result(output, name, filled, layout, fill=fill)
+    if not element_shape and layout.lists_elements:
+        TableLayout({}).write(output, name, values)
     else:
-        write_result(output, name, values.reshape(element_shape), layout)
+        layout.write(output, name, values.reshape(element_shape), fill=fill)

@@ -13,7 +13,7 @@ from frugal_cli.io.formats.npy import NpyFile, open_npy
 from frugal_cli.io.formats.opening import require_file
 from frugal_cli.io.formats.tables import Table, column_key, read_table
 from frugal_cli.io.formats.vertex_data import CURV_MAGIC, is_gifti, read_vertex_data
-from frugal_cli.io.stacks.layouts import ArrayLayout, Layout, SurfaceLayout, TableLayout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout, SurfaceLayout, TableLayout, VolumeLayout
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.identifiers import id_key, repeated_among
 from frugal_cli.runtime import limits
@@ -54,15 +54,13 @@ def _npy_rows(file: NpyFile, rows: Sequence[int], layout: Layout, workers: Worke
 
 def from_npy(path: Path) -> Source:
     file = open_npy(path)
-    return Source(file.shape[0], file.shape[1:], ArrayLayout(), partial(_npy_rows, file), [path])
+    return Source(file.shape[0], file.shape[1:], Layout(), partial(_npy_rows, file), [path])
 
 
 def _series_rows(image: ImageFile, rows: Sequence[int], layout: Layout, workers: Workers) -> Iterator[Array]:
     wanted = set(rows)
-    onto = layout.grid if isinstance(layout, VolumeLayout) else None
-    for row, volume in enumerate(image.volumes(None, onto=onto)):
-        if row in wanted:
-            yield layout.from_volume(volume) if isinstance(layout, VolumeLayout) else volume.ravel(order="F")
+    volumes = enumerate(image.volumes(None, onto=layout.grid))
+    return (layout.from_volume(volume) for row, volume in volumes if row in wanted)
 
 
 def _is_vertex_list(image: ImageFile) -> bool:
@@ -114,14 +112,13 @@ def _array_file_rows(
     return workers.map(partial(_read_subject_arrays, shape), (files[row] for row in rows), where="here")
 
 
-def _read_subject_images(layout: VolumeLayout, images: list[ImageFile]) -> Array:
+def _read_subject_images(layout: Layout, images: list[ImageFile]) -> Array:
     return _join([layout.from_volume(image.read(None, onto=layout.grid)) for image in images])
 
 
 def _image_file_rows(
     images: list[list[ImageFile]], rows: Sequence[int], layout: Layout, workers: Workers
 ) -> Iterator[Array]:
-    assert isinstance(layout, VolumeLayout)
     return workers.map(partial(_read_subject_images, layout), (images[row] for row in rows), where="here")
 
 
@@ -149,7 +146,7 @@ def from_cohort(cohort: Cohort, features: list[str]) -> Source:
         require_file(path)
     on_surface = is_image(first) or is_gifti(first) or require_file(first).startswith(CURV_MAGIC)
     shape = _read_array_file(first).shape
-    layout = SurfaceLayout() if on_surface else ArrayLayout()
+    layout = SurfaceLayout() if on_surface else Layout()
     return source(
         shape + last_axis, layout, partial(_array_file_rows, files, shape), [cohort.path, *every_file]
     )

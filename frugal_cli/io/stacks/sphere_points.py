@@ -11,13 +11,8 @@ import numpy as np
 
 from frugal_cli.geometry import sphere
 from frugal_cli.io.formats.images import is_image
-from frugal_cli.io.stacks.fields import (
-    describe_place,
-    frame_changes,
-    where_anyone_has_data,
-    write_element_values,
-)
-from frugal_cli.io.stacks.layouts import ArrayLayout, TableLayout, VolumeLayout, write_result
+from frugal_cli.io.stacks.fields import describe_place, frame_changes, write_element_values
+from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.io.state.archive import open_state
 from frugal_cli.io.study.cohorts import table_path
@@ -89,7 +84,7 @@ class PointStack:
         values = np.array(stored, float, order="C")
         if self.inside is not None:
             values[~self.inside] = 0
-        if isinstance(self.stack.layout, VolumeLayout) and not self.element_shape:
+        if self.stack.layout.grid and not self.element_shape:
             values[np.isnan(values)] = 0
         with np.errstate(invalid="ignore", over="ignore"):
             values = sphere.normalize(self._as_vectors(row, values.reshape(self.elements, -1)))
@@ -160,9 +155,7 @@ class PointStack:
     def as_stored(self, points: Array) -> Array:
         """Unit vectors (..., dimension) as the input held them, with NaN for zero vectors."""
         absent = np.where(sphere.dot(points, points) > 0, 0, np.nan)
-        values = np.add(
-            points, absent, dtype=np.float32 if isinstance(self.stack.layout, VolumeLayout) else float
-        )
+        values = np.add(points, absent, dtype=np.float32 if self.stack.layout.grid else float)
         if self.kind == "density":
             values **= 2
         return odf_harmonics.fit_density(values, self.sh_basis, self.sh_order) if self.sh_basis else values
@@ -172,14 +165,12 @@ class PointStack:
         layout, several = self.stack.layout, values.ndim == 3
         shaped = values.reshape(*values.shape[:-2], *self.element_shape, values.shape[-1])
         columns = self.stack.source.features if self.element_shape else [name]
-        if isinstance(layout, TableLayout) and values.shape[-1] != self.stack.shape[-1]:
-            layout = ArrayLayout()
-        if several and not isinstance(layout, ArrayLayout):
+        if layout.keys and values.shape[-1] != self.stack.shape[-1]:
+            layout = Layout()
+        if several and layout.lists_elements:
             shaped = np.moveaxis(shaped, 0, -1)
             columns = [f"{column}_{number + 1}" for column in columns for number in range(len(values))]
-        if isinstance(layout, VolumeLayout):
-            shaped = np.where(np.isnan(shaped), 0, shaped.astype(np.float32, copy=False))
-        write_result(output, name, shaped, layout, columns=columns)
+        layout.write(output, name, shaped, columns=columns)
 
     def write_elements(self, output: Callable[[str], Path], name: str, values: Array) -> None:
         write_element_values(output, name, values, self.stack.layout, self.element_shape)
@@ -197,7 +188,7 @@ def _embedding(source: PathLike) -> dict[str, Any]:
 
 def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> None:
     table = stack.source.table
-    if isinstance(stack.layout, TableLayout) and table is not None and not chose_columns:
+    if stack.layout.keys and table is not None and not chose_columns:
         for column in table.columns:
             if (cell := table.cells(column)[0]).lower().endswith((".npy", ".gii")) or is_image(cell):
                 raise InputError(f"{stack.path} lists files. Name their column, as in --feature {column}.")
@@ -210,7 +201,7 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
             f"{stack.path} has values of shape {stack.shape} for each subject, which are not vectors. "
             "Give subjects × [elements ×] k values, with k at least 2."
         )
-    if not isinstance(stack.layout, ArrayLayout) and len(stack.shape) > 2:
+    if stack.layout.lists_elements and len(stack.shape) > 2:
         raise InputError(f"{stack.path} has {stack.shape[1:]} values an element. Give one vector an element.")
     if sh_basis and stack.shape[-1] not in odf_harmonics.ORDER_OF_COUNT:
         raise InputError(
@@ -226,9 +217,9 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
 
 def _on_layout(stack: Stack, layout: VolumeLayout) -> tuple[Stack, Array]:
     """The stack on the voxels of an earlier run, and which of them its own masks keep."""
-    assert isinstance(stack.layout, VolumeLayout)
     stack.source.images[0].require_grid(layout.grid, "the saved results")
-    inside = layout.from_volume(stack.layout.grid.reorient(stack.layout.mask, layout.grid))
+    positions = layout.match(stack.layout, (len(layout.indices), stack.shape[0]), stack.path)
+    inside = np.asarray(positions) >= 0
     if beyond := stack.shape[0] - np.count_nonzero(inside):
         warn(
             "voxels-left-out",
@@ -273,18 +264,16 @@ def open_points(
     )
     _check_shape(stack, bool(features), sh_basis)
     rooted, inside = stack.source.features == [embedded], None
-    if isinstance(stack.layout, VolumeLayout):
-        if not (mask or stack.source.masks):
-            stack = where_anyone_has_data(stack, workers)
-        if voxels is not None:
-            stack, inside = _on_layout(stack, voxels)
+    stack = stack.without_background(workers)
+    if stack.layout.grid and voxels is not None:
+        stack, inside = _on_layout(stack, voxels)
     rotations = frame_changes(stack, frame or ("world" if rooted or sh_basis == "mrtrix" else None))
     if rotations and not sh_basis and (kind == "density" or stack.shape[-1] != 3):
         raise InputError(
             f"{stack.path}: the images differ in their axis order, and only 3-D vectors and harmonics can be "
             "turned to match. Store them in one order, or use --frame world if the values need no turning."
         )
-    is_field = isinstance(stack.layout, VolumeLayout) and len(stack.shape) > 1
+    is_field = stack.layout.grid and len(stack.shape) > 1
     if is_field and kind != "density" and not rooted and stack.shape[-1] > 4:
         warn(
             "layout-assumed",

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from frugal_cli.io.formats.images import is_image, open_image
+from frugal_cli.io.formats.images import is_image
 from frugal_cli.io.formats.tables import Table, read_table
 from frugal_cli.io.stacks import sources
-from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.study.cohorts import Cohort, table_path
 from frugal_cli.io.study.groups import select_groups
 from frugal_cli.io.study.identifiers import id_key, match_ids
+from frugal_cli.io.study.masks import voxels_with_data
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
@@ -41,6 +42,7 @@ class Stack:
     tables: list[Table]
     files: list[Path]
     source: sources.Source
+    masks: list[Path]
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -84,11 +86,28 @@ class Stack:
         return select_groups(self.table_with(column), column, names, count=count, least=least)
 
     def restrict(self, keep: Array) -> "Stack":
-        """The same images on fewer voxels."""
-        assert isinstance(self.layout, VolumeLayout)
+        """The same data on fewer voxels or vertices."""
         if not keep.any():
-            raise InputError(f"No voxel of {self.path} is left to use. Check the images and their masks.")
+            raise InputError(
+                f"No {self.layout.element} of {self.path} is left to use. Check the data and their masks."
+            )
         return replace(self, layout=self.layout.restrict(keep), shape=(int(keep.sum()), *self.shape[1:]))
+
+    @property
+    def lacks_mask(self) -> bool:
+        """Whether these are images with their background still in them."""
+        return self.layout.grid is not None and not self.masks
+
+    def without_background(self, workers: Workers, *, complete: bool = False) -> "Stack":
+        """Images that have no mask, cut to `voxels_with_data`. It takes a pass over them."""
+        if not self.lacks_mask:
+            return self
+        arrays = (array for _, array in self.subjects(dtype=None, workers=workers))
+        keep = voxels_with_data((a.reshape(len(a), -1, order="A").T for a in arrays), complete=complete)
+        rule = "in every subject and not always zero" if complete else "and not zero in some subject"
+        stack = self.restrict(keep)
+        warn("no-mask", f"No mask: using the {keep.sum():,} voxels that are finite {rule}.")
+        return stack
 
 
 def _open_source(
@@ -140,30 +159,6 @@ def _align(table: Table, source: sources.Source, path: Path) -> Table:
     return table.take(rows)
 
 
-def _apply_masks(stack: Stack, masks: list[Path], infer_mask: bool, workers: Workers) -> Stack:
-    layout = stack.layout
-    if not isinstance(layout, VolumeLayout):
-        if masks:
-            raise InputError(f"--mask is for images, and {stack.path} holds none. Leave it out.")
-        return stack
-    keep = np.ones(layout.grid.size, bool)
-    for path in masks:
-        image = open_image(path).require_grid(layout.grid, stack.source.images[0].path)
-        keep &= image.read_mask(onto=layout.grid).ravel(order="F")
-    if not masks and infer_mask:
-        somewhere_nonzero = np.zeros_like(keep)
-        for _, array in stack.subjects(workers=workers):
-            values = array.reshape(len(array), -1)
-            keep &= np.isfinite(values).all(axis=1)
-            somewhere_nonzero |= values.any(axis=1)
-        keep &= somewhere_nonzero
-        warn(
-            "no-mask",
-            f"No mask: using the {keep.sum():,} voxels that are finite in every subject and not always zero.",
-        )
-    return stack.restrict(keep)
-
-
 def open_stack(
     stack: PathLike,
     *,
@@ -202,5 +197,10 @@ def open_stack(
         tables + ([source.table] if source.table else []),
         [*source.files, *(table.path for table in tables), *masks],
         source,
+        masks,
     )
-    return _apply_masks(opened, masks, infer_mask, workers)
+    for file in masks:
+        opened = opened.restrict(
+            opened.layout.read_mask(file, source.images[0].path if source.images else path)
+        )
+    return opened.without_background(workers, complete=True) if infer_mask else opened

@@ -8,15 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.geometry import spd
-from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, is_image, open_image
-from frugal_cli.io.formats.npy import open_npy
-from frugal_cli.io.stacks.fields import (
-    describe_place,
-    frame_changes,
-    where_anyone_has_data,
-    write_element_values,
-)
-from frugal_cli.io.stacks.layouts import ArrayLayout, TableLayout, VolumeLayout, write_result
+from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, is_image
+from frugal_cli.io.stacks.fields import describe_place, frame_changes, write_element_values
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -62,7 +55,7 @@ class MatrixStack:
 
     @property
     def is_volume(self) -> bool:
-        return isinstance(self.stack.layout, VolumeLayout)
+        return self.stack.layout.grid is not None
 
     def read(self, rows: Sequence[int], workers: Workers = SERIAL) -> Iterator[tuple[int, Array]]:
         """Each row and its packed matrices (elements, q), in the stack's order and in one frame."""
@@ -98,12 +91,11 @@ class MatrixStack:
             packed[:, [_PACKED.index(entry) for entry in self.order]] if self.order else spd.unpack(packed)
         )
         stored, intent = stored.reshape(self.stack.shape), 0
-        if self.is_volume:
-            stored = np.nan_to_num(stored.astype(np.float32), copy=False)
-            if self.order and self.stack.source.images[0].intent == SYMMETRIC_MATRIX_INTENT:
-                stored, intent = stored[:, None], SYMMETRIC_MATRIX_INTENT
+        images = self.stack.source.images
+        if self.order and images and images[0].intent == SYMMETRIC_MATRIX_INTENT:
+            stored, intent = stored[:, None], SYMMETRIC_MATRIX_INTENT
         columns = self.stack.source.features if self.element_shape else ["mean"]
-        write_result(output, name, stored, self.stack.layout, columns=columns, intent=intent)
+        self.stack.layout.write(output, name, stored, columns=columns, intent=intent)
 
     def write_elements(
         self, output: Callable[[str], Path], name: str, values: Array, fill: float = 0
@@ -113,15 +105,7 @@ class MatrixStack:
 
     def read_elements(self, path: Path) -> Array:
         """One number an element (elements,), from a .npy file or an image."""
-        layout = self.stack.layout
-        if is_image(path) and isinstance(layout, VolumeLayout):
-            image = open_image(path).require_3d().require_grid(layout.grid, self.stack.path)
-            return layout.from_volume(image.read(np.float64, onto=layout.grid))
-        file = open_npy(path)
-        if self.is_volume or file.shape not in (self.element_shape, (self.elements,)):
-            wanted = "an image on the tensors' grid" if self.is_volume else f"the shape {self.element_shape}"
-            raise InputError(f"{path} has the shape {file.shape}. Give one value an element: {wanted}.")
-        return file.read().astype(float).ravel()
+        return self.stack.layout.read_map(path, self.element_shape, self.stack.path)
 
 
 def _stated_order(stack: Stack) -> tuple[str, ...] | None:
@@ -179,11 +163,11 @@ def open_matrices(
         raise InputError(
             f"{stack.path} is one image. List each subject's tensor image in a cohort, and give that."
         )
-    on_elements = not isinstance(stack.layout, ArrayLayout | TableLayout)
+    on_elements = stack.layout.is_spatial
     value_shape = stack.shape[1:] if on_elements else stack.shape
     has_six = value_shape[-1:] == (spd.TENSOR_ENTRIES,)
     is_square = len(value_shape) > 1 and value_shape[-1] == value_shape[-2]
-    if is_square and not isinstance(stack.layout, TableLayout) and not (has_six and tensor_format):
+    if is_square and not stack.layout.keys and not (has_six and tensor_format):
         order, size, axes = None, value_shape[-1], 2
     elif has_six:
         order, size, axes = _order(stack, tensor_format), 3, 1
@@ -204,6 +188,5 @@ def open_matrices(
             f"{len(rotations)} image(s) are stored in another axis order. Their tensors are turned as in "
             "FSL's frame; if they follow other axes, give --frame.",
         )
-    if isinstance(stack.layout, VolumeLayout) and not (mask or stack.source.masks):
-        stack = where_anyone_has_data(stack, workers)
+    stack = stack.without_background(workers)
     return MatrixStack(stack, stack.shape[:-axes], size, order, rotations)

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.inference.moments import Moments
-from frugal_cli.io.stacks.layouts import ArrayLayout, Layout, SurfaceLayout, TableLayout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout, layout_from_record
 from frugal_cli.io.state.archive import open_state, save_state
-from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.grid import Grid
 
 NAME, KIND, FORMAT = "state", "state of online-stats", 1
 
@@ -50,40 +48,17 @@ class RunningState:
     double: bool
 
 
-def _describe(layout: Layout) -> tuple[dict[str, Any], dict[str, Array]]:
-    if isinstance(layout, VolumeLayout):
-        return {"kind": "volume", "grid": layout.grid.to_record()}, {"mask": layout.mask}
-    if isinstance(layout, TableLayout):
-        return {"kind": "table", "keys": layout.keys}, {}
-    return {"kind": "surface" if isinstance(layout, SurfaceLayout) else "array"}, {}
-
-
 def _counted(content: Any) -> list[str]:
     return [member["id"] or member["digest"] for member in content["members"]]
 
 
 def save_running_state(output: Callable[[str], Path], state: RunningState) -> None:
-    layout, arrays = _describe(state.layout)
+    layout, arrays = state.layout.to_record()
     for place, moments in enumerate(state.moments):
         arrays |= {f"{name}_{place}": array for name, array in moments.arrays().items()}
     content = vars(state) | {"layout": layout, "members": [vars(member) for member in state.members]}
     del content["moments"]
     save_state(output, NAME, kind=KIND, format=FORMAT, content=content, arrays=arrays, counted=_counted)
-
-
-def _layout(record: dict[str, Any], arrays: Any, elements: int) -> Layout:
-    if record["kind"] == "volume":
-        volume = VolumeLayout(Grid.from_record(record["grid"]), arrays["mask"])
-        if volume.mask.shape != volume.grid.shape or len(volume.indices) != elements:
-            raise ValueError("the mask does not fit")
-        return volume
-    if record["kind"] == "table":
-        keys = {name: list(map(str, cells)) for name, cells in record["keys"].items()}
-        if set(map(len, keys.values())) != {elements}:
-            raise ValueError("the elements' names do not fit")
-        return TableLayout(keys)
-    layouts: dict[str, Layout] = {"surface": SurfaceLayout(), "array": ArrayLayout()}
-    return layouts[record["kind"]]
 
 
 def _moments(arrays: Any, place: int, elements: int, terms: int) -> Moments:
@@ -118,7 +93,7 @@ def load_running_state(source: PathLike) -> tuple[RunningState, list[Path]]:
         if len(groups) not in (0, 2) or not members or any(member.group not in places for member in members):
             raise ValueError("the subjects do not fit the groups")
         state = RunningState(
-            _layout(content["layout"], saved.arrays, shape[0]),
+            layout_from_record(content["layout"], saved.arrays, shape[0]),
             shape,
             list(map(str, content["features"])),
             str(content["group_by"]),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.stacks.layouts import TableLayout, VolumeLayout
+from frugal_cli.io.stacks.layouts import VolumeLayout
 from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.archive import open_state, save_state
 from frugal_cli.runtime import limits
@@ -92,8 +92,8 @@ class SavedPoints:
 
 def _describe_elements(source: PointStack) -> dict[str, Any]:
     layout = source.stack.layout
-    elements: dict[str, Any] = {"shape": list(source.stack.shape), "image": isinstance(layout, VolumeLayout)}
-    if isinstance(layout, TableLayout):
+    elements: dict[str, Any] = {"shape": list(source.stack.shape), "image": layout.grid is not None}
+    if layout.keys:
         names = [*layout.keys.values(), source.stack.source.features]
         elements["names"] = [[name.casefold() for name in column] for column in names]
     return elements
@@ -139,10 +139,10 @@ def write_saved(
             **options,
         },
         "sites": _describe_elements(source),
-        "grid": layout.grid.to_record() if isinstance(layout, VolumeLayout) else None,
+        "grid": layout.grid.to_record() if layout.grid else None,
         "subjects": saved.subjects + [names[row] for row in added],
     }
-    voxels = {"voxels": layout.indices} if isinstance(layout, VolumeLayout) else {}
+    voxels = {"voxels": layout.indices} if layout.grid else {}
     save_state(
         output,
         "state",

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.io.stacks.layouts import ArrayLayout, Layout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.runtime.arrays import Array
@@ -21,7 +21,7 @@ def element_figures(
     layout: Layout, series: Mapping[str, Array], label: str, *, signed: bool = False
 ) -> list[tuple[Figure, str]]:
     """Figures of one number an element, each with the words for its caption that tell it from the others."""
-    if not isinstance(layout, ArrayLayout):
+    if layout.lists_elements:
         return [
             (
                 map_figure(values, layout, label, signed=signed, background=np.ones(len(values))),

@@ -1,9 +1,11 @@
 """A signed or plain map of any kind of stack: slices, profiles, a matrix or a line."""
 
+from functools import singledispatch
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.io.stacks.layouts import Layout, SurfaceLayout, TableLayout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout, TableLayout, VolumeLayout
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
 from frugal_cli.runtime.arrays import Array
 
@@ -20,26 +22,6 @@ def _limits(values: Array, signed: bool) -> tuple[float, float]:
         return -float(np.abs(finite).max()), float(np.abs(finite).max())
     low, high = np.quantile(finite[finite != 0], [0.005, 0.995])
     return float(low), float(high)
-
-
-def _slices(
-    values: Array, marked: Array, layout: VolumeLayout, background: Array, label: str, signed: bool
-) -> Figure:
-    low, high = _limits(values, signed)
-    shown = np.clip(values, low, high)
-    if signed:
-        shown = np.where(marked | (np.abs(shown) >= min(2, high / 2)), shown, 0)
-    # Axial slices only: a stack may hold whole heads, and these show no face.
-    return slices_figure(
-        layout.to_volume(np.nan_to_num(background)),
-        layout.grid,
-        overlay=layout.to_volume(np.where(values == 0, 0, shown)),
-        colour_map="RdBu_r" if signed else "viridis",
-        overlay_range=(low, high),
-        overlay_label=label,
-        contours=[(layout.to_volume(marked), "yellow")],
-        focus=layout.to_volume(marked),
-    )
 
 
 def _profiles(values: Array, marked: Array, tracts: list[str], label: str, signed: bool) -> Figure:
@@ -95,6 +77,50 @@ def _line(values: Array, marked: Array, place: str, label: str) -> Figure:
     return figure
 
 
+@singledispatch
+def _draw(
+    layout: Layout, values: Array, marked: Array, label: str, signed: bool, background: Array
+) -> Figure:
+    if values.ndim == 2:
+        return _matrix(values, marked, label, signed)
+    return _line(values.ravel(), marked.ravel(), layout.element.capitalize(), label)
+
+
+@_draw.register
+def _slices(
+    layout: VolumeLayout, values: Array, marked: Array, label: str, signed: bool, background: Array
+) -> Figure:
+    low, high = _limits(values, signed)
+    shown = np.clip(values, low, high)
+    if signed:
+        shown = np.where(marked | (np.abs(shown) >= min(2, high / 2)), shown, 0)
+    # Axial slices only: a stack may hold whole heads, and these show no face.
+    return slices_figure(
+        layout.to_volume(np.nan_to_num(background.reshape(len(values), -1)[:, 0])),
+        layout.grid,
+        overlay=layout.to_volume(np.where(values == 0, 0, shown)),
+        colour_map="RdBu_r" if signed else "viridis",
+        overlay_range=(low, high),
+        overlay_label=label,
+        contours=[(layout.to_volume(marked), "yellow")],
+        focus=layout.to_volume(marked),
+    )
+
+
+@_draw.register
+def _rows(
+    layout: TableLayout, values: Array, marked: Array, label: str, signed: bool, background: Array
+) -> Figure:
+    names, *others = layout.keys.values()
+    if others:
+        return _profiles(values, marked, names, label, signed)
+    return (
+        _bars(values, marked, names, label)
+        if len(names) <= MAX_BARS
+        else _line(values, marked, "Element", label)
+    )
+
+
 def map_figure(
     values: Array,
     layout: Layout,
@@ -110,19 +136,8 @@ def map_figure(
     measures at each voxel, vertex or row of a table, the first is drawn.
     """
     hits = np.zeros(values.shape, bool) if marked is None else marked
-    if isinstance(layout, VolumeLayout | TableLayout | SurfaceLayout):
+    if layout.lists_elements:
         values, hits = (array.reshape(len(array), -1)[:, 0] for array in (values, hits))
-    if isinstance(layout, VolumeLayout):
-        assert background is not None
-        return _slices(values, hits, layout, background.reshape(len(values), -1)[:, 0], label, signed)
-    if isinstance(layout, TableLayout):
-        names, *others = layout.keys.values()
-        if others:
-            return _profiles(values, hits, names, label, signed)
-        if len(names) <= MAX_BARS:
-            return _bars(values, hits, names, label)
-    if values.ndim == 2:
-        return _matrix(values, hits, label, signed)
-    return _line(
-        values.ravel(), hits.ravel(), "Vertex" if isinstance(layout, SurfaceLayout) else "Element", label
+    return _draw(
+        layout, values, hits, label, signed, np.ones(len(values)) if background is None else background
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, element_figures
 from frugal_cli.reports.figures.style import new_figure
 from frugal_cli.reports.page import Page
@@ -65,7 +65,7 @@ def ifme_page(metrics: Mapping[str, Any], layout: Layout, maps: Mapping[str, Arr
     if "batch_distance" in metrics:
         facts["Most from the batch mean (°)"] = np.degrees(metrics["batch_distance"])
     page.facts(facts)
-    if not isinstance(layout, VolumeLayout):
+    if layout.grid is None:
         page.figure(_mean_figure(maps["mean"]), "The mean, as a unit vector.")
     elif maps["mean"].size == len(layout.indices):
         page.figure(

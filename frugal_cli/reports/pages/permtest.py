@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
@@ -185,9 +185,7 @@ def add_maps(
 ) -> None:
     marked, symbol = maps["p_fwe"] <= options["alpha"], _SYMBOLS[options["statistic"]]
     figure = map_figure(maps["stat"], layout, symbol, signed=True, marked=marked, background=background)
-    where = (
-        " Small values are not drawn; the background is the mean." if isinstance(layout, VolumeLayout) else ""
-    )
+    where = " Small values are not drawn; the background is the mean." if layout.grid else ""
     page.heading("The map")
     page.figure(
         figure, f"First group minus second. Elements with FWE p ≤ {options['alpha']:g} are picked out.{where}"

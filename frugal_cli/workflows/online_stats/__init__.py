@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from frugal_cli.inference.moments import Moments, regress, welch_t
-from frugal_cli.io.stacks.layouts import VolumeLayout, write_result
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.io.state.online_stats import Member, RunningState, load_running_state, save_running_state
 from frugal_cli.io.study.fingerprints import fingerprint
@@ -158,7 +157,7 @@ def _read_part(
     if earlier is not None:
         _online_merge.require_alike(earlier, part, stack.path)
         _online_merge.refuse_counted(earlier, (stack.ids[row] for row in rows if stack.has_ids), stack.path)
-    elif isinstance(stack.layout, VolumeLayout) and stack.layout.mask.all():
+    elif stack.lacks_mask:
         warn("no-mask", "No mask: every voxel is kept, each with the subjects that are finite there.")
     return _accumulate(run, stack, groups, covariates, part)
 
@@ -236,9 +235,7 @@ def _write_maps(run: Run, state: RunningState) -> dict[str, Array]:
             undefined.append(name)
         if run.settings.html and (flat.size == 1 or name in ("mean", "variance", "t") or name[:2] == "t_"):
             shown[name] = values
-        if isinstance(state.layout, VolumeLayout):
-            values = np.where(np.isnan(values), 0, values)
-        write_result(run.output, name, values, state.layout, columns=columns, double=state.double)
+        state.layout.write(run.output, name, values, columns=columns, double=state.double)
     if undefined:
         warn(
             "not-determined",

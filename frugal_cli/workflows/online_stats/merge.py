@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from frugal_cli.io.formats.tables import column_key
-from frugal_cli.io.stacks.layouts import Layout, TableLayout, VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.state.online_stats import RunningState
 from frugal_cli.io.study.groups import group_key
 from frugal_cli.io.study.identifiers import id_key
@@ -42,44 +42,14 @@ def _refuse_copies(state: RunningState, part: RunningState, source: object) -> N
         )
 
 
-def _kind(state: RunningState) -> str:
-    if isinstance(state.layout, VolumeLayout):
-        return f"images of {state.layout.grid.describe()}" + (
-            f" × {state.shape[1:]}" if state.shape[1:] else ""
-        )
-    return f"{type(state.layout).__name__.removesuffix('Layout').lower()} data of shape {state.shape}"
-
-
-def _table_elements(layout: TableLayout) -> list[tuple[str, ...]]:
-    return [tuple(map(str.casefold, element)) for element in zip(*layout.keys.values(), strict=True)]
-
-
 def _element_places(state: RunningState, part: RunningState, source: object) -> Array | None:
     """Where each of the state's elements is in the part, or -1; None if the two are laid out alike."""
-    ours, theirs = state.layout, part.layout
-    mismatch = InputError(
-        f"{source} holds {_kind(part)}, and the saved state {_kind(state)}. Give data of the same kind."
-    )
-    if type(ours) is not type(theirs) or state.shape[1:] != part.shape[1:]:
-        raise mismatch
-    if isinstance(ours, VolumeLayout) and isinstance(theirs, VolumeLayout):
-        if not theirs.grid.matches(ours.grid):
-            raise mismatch
-        places = ours.from_volume(
-            theirs.grid.reorient(theirs.to_volume(np.arange(part.shape[0]), -1), ours.grid)
+    places = state.layout.match(part.layout, (state.shape[0], part.shape[0]), source)
+    if places is None or state.shape[1:] != part.shape[1:]:
+        raise InputError(
+            f"{source} holds {part.layout.describe(part.shape)}, and the saved state "
+            f"{state.layout.describe(state.shape)}. Give data of the same kind."
         )
-    elif isinstance(ours, TableLayout) and isinstance(theirs, TableLayout):
-        found = {element: place for place, element in enumerate(_table_elements(theirs))}
-        places = np.array([found.pop(element, -1) for element in _table_elements(ours)])
-        if found:
-            raise InputError(
-                f"{source} has elements that the saved state lacks: {listing(map(' '.join, found))}. "
-                "Leave them out, or start again with all the subjects."
-            )
-    elif state.shape != part.shape:
-        raise mismatch
-    else:
-        return None
     return None if np.array_equal(places, np.arange(part.shape[0])) and state.shape == part.shape else places
 
 
@@ -98,7 +68,7 @@ def _same_elements(
     if places is None:
         return state, part
     if lacking := int((places < 0).sum()):
-        if not isinstance(state.layout, VolumeLayout):
+        if not state.layout.is_spatial:
             warn(
                 "missing-values",
                 f"{source} lacks {lacking:,} of the saved state's elements; they count as missing.",
@@ -150,7 +120,7 @@ def require_alike(state: RunningState, part: RunningState, source: object) -> No
             "Use the same ones, or start again with all the subjects."
         )
     ours, theirs = (list(map(column_key, each.features)) for each in (state, part))
-    is_wide_table = isinstance(state.layout, TableLayout) and "feature" in state.layout.keys
+    is_wide_table = "feature" in state.layout.keys
     if ours and theirs and ours != theirs and not is_wide_table:
         raise InputError(
             f"{source} gives {listing(part.features)}, and the saved state holds {listing(state.features)}. "

@@ -13,7 +13,7 @@ from frugal_cli.inference.permutation.plans import METHODS, Plan, make_plan
 from frugal_cli.inference.statistics.correlations import CorrelationDifference
 from frugal_cli.inference.statistics.sums import Observed
 from frugal_cli.inference.statistics.wasserstein import PARTS
-from frugal_cli.io.stacks.layouts import VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.io.study.identifiers import RepeatedIdError
 from frugal_cli.reports.report import Report
@@ -155,10 +155,10 @@ def _check_options(statistic: str, alternative: str, has_covariates: bool, stand
     return "greater" if statistic == "wasserstein" else alternative
 
 
-def _tfce_voxels(layout: object, shape: tuple[int, ...], stack: PathLike) -> Array:
-    if not isinstance(layout, VolumeLayout) or len(shape) != 1:
+def _tfce_voxels(layout: Layout, shape: tuple[int, ...], stack: PathLike) -> Array:
+    if layout.grid is None or len(shape) != 1:
         raise InputError(f"--tfce needs one 3-D image a subject, which {stack} does not hold. Leave it out.")
-    return results.voxels_of(layout)
+    return layout.voxels()
 
 
 def _check_observed(study: GroupData, observed: Observed, plan: Plan) -> None:

@@ -14,7 +14,7 @@ from frugal_cli.inference.statistics.correlations import normal_p
 from frugal_cli.inference.statistics.sums import Observed, deviations
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.io.stacks.layouts import Layout, SurfaceLayout, TableLayout, VolumeLayout, write_result
+from frugal_cli.io.stacks.layouts import Layout, TableLayout
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.workflows.permtest.study import GroupData, Topology
@@ -37,10 +37,6 @@ class Findings:
     maps: dict[str, Array]
     null: Array
     distinct: Array
-
-
-def voxels_of(layout: VolumeLayout) -> Array:
-    return np.column_stack(np.unravel_index(layout.indices, layout.grid.shape, order="F"))
 
 
 def _distinct_elements(stat: Array, shape: tuple[int, ...]) -> Array:
@@ -81,7 +77,7 @@ def gather(study: GroupData, observed: Observed, result: Result, alternative: st
 def result_layout(study: GroupData) -> Layout:
     """The stack's, but that a wide table's two columns make one correlation."""
     layout = study.stack.layout
-    if isinstance(layout, TableLayout) and len(study.stack.shape) == 1 and study.shape != study.stack.shape:
+    if layout.keys and len(study.stack.shape) == 1 and study.shape != study.stack.shape:
         return TableLayout({key: [" with ".join(names)] for key, names in layout.keys.items()})
     return layout
 
@@ -89,17 +85,8 @@ def result_layout(study: GroupData) -> Layout:
 def element_names(study: GroupData, elements: Array) -> dict[str, Any]:
     """Columns that say where some flat elements are."""
     layout, index = result_layout(study), list(np.unravel_index(elements, study.shape))
-    if isinstance(layout, VolumeLayout):
-        world = layout.grid.to_world(voxels_of(layout)[index[0]]).round(2)
-        names: dict[str, Any] = dict(zip(("x_mm", "y_mm", "z_mm"), world.T, strict=True))
-    elif isinstance(layout, TableLayout):
-        names = {key: [cells[element] for element in index[0]] for key, cells in layout.keys.items()}
-    elif isinstance(layout, SurfaceLayout):
-        names = {"vertex": index[0]}
-    else:
-        return {f"index_{axis}": places for axis, places in enumerate(index)}
-    features = study.stack.source.features
-    if len(index) == 2 and study.shape[1] == len(features):
+    names, features = layout.locate(index[0]), study.stack.source.features
+    if layout.lists_elements and len(index) == 2 and study.shape[1] == len(features):
         return names | {"measure": [features[place] for place in index[1]]}
     return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis}
 
@@ -110,8 +97,8 @@ def peaks_table(study: GroupData, findings: Findings, alternative: str, alpha: f
     score = maps.get("tfce", maps["stat"])
     heights = {"greater": score, "less": -score}.get(alternative, np.abs(score))
     extra = {}
-    if isinstance(layout, VolumeLayout) and len(study.shape) == 1:
-        voxels = voxels_of(layout)
+    if layout.grid and len(study.shape) == 1:
+        voxels = layout.voxels()
         elements = find_peaks(heights, voxels, layout.grid, MAX_PEAKS)
         sizes = cluster_sizes(np.where(maps["p_fwe"] <= alpha, np.sign(score), 0), voxels)
         extra["cluster_mm3"] = (sizes[elements] * layout.grid.voxel_mm3).round(2)
@@ -140,11 +127,10 @@ def write(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any])
     layout, features = result_layout(study), study.stack.source.features
     columns = features if study.shape[1:] == (len(features),) else None
     for name, values in findings.maps.items():
-        fill = float(name in _P_MAPS)
-        if isinstance(layout, VolumeLayout):
-            values = np.where(np.isnan(values), fill, values).astype(np.float32)
-        write_result(run.output, name, values.reshape(study.shape), layout, fill=fill, columns=columns)
-    if isinstance(layout, TableLayout):
+        layout.write(
+            run.output, name, values.reshape(study.shape), fill=float(name in _P_MAPS), columns=columns
+        )
+    if layout.keys:
         every_element = np.arange(len(findings.distinct))
         write_table(run.output("results.tsv"), element_names(study, every_element) | findings.maps)
     if study.topology:
@@ -200,7 +186,7 @@ def page(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any]) 
         permtest_page.add_subjects(built, values, study.stack.source.features, paired=study.scheme == "pairs")
     else:
         layout, background = result_layout(study), None
-        if isinstance(layout, VolumeLayout):
+        if layout.grid:
             with np.errstate(all="ignore"):
                 means = [
                     deviations(study.values[:, elements])[1] for elements in element_chunks(study.values)

@@ -13,7 +13,6 @@ from frugal_cli.inference.statistics import wasserstein
 from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS, CorrelationDifference
 from frugal_cli.inference.statistics.sums import Statistic
 from frugal_cli.inference.statistics.t_statistics import GroupT, RegressionT
-from frugal_cli.io.stacks.layouts import ArrayLayout
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.state.scratch_stack import ScratchStack
 from frugal_cli.io.study.groups import require_independent
@@ -68,7 +67,7 @@ def map_shape(stack: Stack, statistic: str) -> tuple[int, ...]:
             )
         return shape[:-1] or (1,)
     if statistic == "wasserstein":
-        if not isinstance(stack.layout, ArrayLayout) or len(shape) != 2 or not 3 <= shape[0] == shape[1]:
+        if stack.layout.lists_elements or len(shape) != 2 or not 3 <= shape[0] == shape[1]:
             raise InputError(
                 f"--statistic wasserstein needs a square matrix of 3 or more nodes a subject, and "
                 f"{stack.path} has the shape {shape}. Give an array of subjects × nodes × nodes, "
