@@ -154,7 +154,7 @@ def test_a_matrix_that_is_not_spd_is_named_before_anything_is_written(run, tmp_p
     matrices[3, 2] = matrix
     arguments = save_array(tmp_path, matrices), "--participants", save_groups(tmp_path, "aabbb")
     result = run(*arguments, code=2)
-    assert "sub-03 at site index 2" in result.stderr and cause in result.stderr and not result.out.exists()
+    assert "sub-03 at element index 2" in result.stderr and cause in result.stderr and not result.out.exists()
     if cause != "not symmetric":
         assert load(run(*arguments, "--min-eigenvalue", 0), "count.npy").tolist() == [5, 5, 4]
 
