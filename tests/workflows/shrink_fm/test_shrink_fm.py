@@ -208,7 +208,7 @@ def test_variances_can_be_supplied_and_one_subject_needs_them(run, tmp_path):
     by_image = run(cohort, "--tensor-format", "fsl", "--variance", image, out="image")
     assert by_image.metrics["lambda"] == pytest.approx(by_number.metrics["lambda"], rel=1e-4)
     assert (
-        "one value a site"
+        "one value per element"
         in run(stack, "--variance", save_array(tmp_path, np.ones(3), "a.npy"), code=2).stderr
     )
 
