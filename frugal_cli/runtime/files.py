@@ -1,18 +1,22 @@
 """Safe writes: a file has its final name only once it is whole."""
 
+import errno
 import json
 import math
 import os
 import platform
+import sys
 import threading
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 _HOST = f"{zlib.crc32(platform.node().encode()):08x}"
+# How Lustre, NFS and FUSE mounts say that they have no locks. 524 is Linux's internal ENOTSUPP.
+_NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}
 
 
 def absolute(path: PathLike) -> Path:
@@ -55,11 +59,24 @@ def remove_abandoned(folder: Path) -> None:
 
 @contextmanager
 def file_lock(path: Path) -> Iterator[None]:
-    """Exclude other processes, on other nodes too. The lock ends with its holder, even a killed one."""
-    from filelock import FileLock
-
+    """Exclude other threads and processes, on other nodes too. A killed holder does not keep the lock."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path):
+    with ExitStack() as held:
+        if sys.platform == "win32":
+            from filelock import FileLock
+
+            held.enter_context(FileLock(path))
+        else:
+            import fcntl
+
+            try:
+                fcntl.flock(held.enter_context(path.open("ab")), fcntl.LOCK_EX)
+            except OSError as error:
+                if error.errno not in _NO_FLOCK:
+                    raise
+                from frugal_cli.runtime.leases import lease
+
+                held.enter_context(lease(path.with_name(f"{path.name}.lease")))
         yield
 
 
