@@ -8,11 +8,13 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.tissues import segment
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample, voxel_positions
-from frugal_cli.mri.registration.deformation import Deformation, pull
+from frugal_cli.mri.registration.deformation import Deformation, LocalCorrelation, compose
 from frugal_cli.mri.registration.linear import Blocks, Match
-from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.mri.registration.trilinear import interpolate
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.grid import Grid
 from tests.mri.perturbations import rigid
 
@@ -43,17 +45,58 @@ def test_a_linear_coordinate_map_is_exact_even_past_its_grid():
     np.testing.assert_allclose(mapping.at(points), transformed(matrix, points), atol=0.05)
 
 
-def test_gaussian():
-    data, sigma = noise(2, *GRID.shape), (0.5, 3.0, 1.7)
-    expected = ndimage.gaussian_filter(data, (0, *sigma), mode="nearest", truncate=2.5)
+@pytest.mark.parametrize("shape", [(2, *GRID.shape), (1, 3, 1), (40, 70, 60)])
+@pytest.mark.parametrize("sigma", [(0.5, 3.0, 1.7), (2.0, 0, 6.0), (0, 0, 0)])
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_gaussian(shape, sigma, layout):
+    data = np.asarray(noise(*shape), order=layout)
+    expected = ndimage.gaussian_filter(data, sigma, mode="nearest", truncate=2.5, axes=(-3, -2, -1))
     np.testing.assert_allclose(gaussian(data, np.array(sigma)), expected, atol=1e-5)
+    subsampled = gaussian(data, np.array(sigma), steps=(3, 1, 2))
+    np.testing.assert_allclose(subsampled, expected[..., ::3, :, ::2], atol=1e-5)
+    out = np.full(shape, np.nan, np.float32)
+    gaussian(data, np.array(sigma), out=out)
+    np.testing.assert_allclose(out, expected, atol=1e-5)
 
 
-def test_pull():
-    data, field, matrix = noise(2, 9, 8, 7), noise(3, 6, 7, 8, seed=1), rigid((5, 10, 15), (1, 0, -1))
-    voxels = transformed(matrix, (np.indices((6, 7, 8)) + field).reshape(3, -1).T).T
-    expected = [interpolated(channel, voxels).reshape(6, 7, 8) for channel in data]
-    np.testing.assert_allclose(pull(data, matrix, field), expected, atol=1e-3)
+@pytest.mark.parametrize("shape", [(9, 8, 7), (9, 1, 7)])
+def test_interpolate(shape):
+    data, points, matrix = noise(2, *shape), 4 + 4 * noise(3, 2500, seed=1), rigid((5, 10, 15), (1, 0, -1))
+    expected = [interpolated(channel, transformed(matrix, points.T).T) for channel in data]
+    np.testing.assert_allclose(interpolate(data, matrix, points), expected, atol=1e-4)
+
+
+def test_composing_differs_from_interpolating_in_second_order_only():
+    field, direction = 20 * gaussian(noise(3, *GRID.shape), 2), noise(3, *GRID.shape, seed=1)
+
+    def error(length):
+        step = direction * np.float32(length / np.linalg.norm(direction, axis=0).max())
+        expected = step + [interpolated(component, np.indices(GRID.shape) + step) for component in field]
+        return np.abs(compose(field, step, np.empty_like(field)) - expected)[:, 1:-1, 1:-1, 1:-1].mean()
+
+    assert error(0.5) < 0.01
+    assert error(0.05) == pytest.approx(error(0.5) / 100, rel=0.1)
+
+
+def test_the_force_of_the_local_correlation():
+    fixed, warped = gaussian(noise(2, *GRID.shape), 1).astype(float)
+    weight = noise(*GRID.shape, seed=1) > -0.5
+
+    def mean(image):
+        sums, counts = (ndimage.uniform_filter(one * weight, 5, mode="nearest") for one in (image, 1.0))
+        return sums / counts
+
+    def covariance(first, second):
+        return mean(first * second) - mean(first) * mean(second)
+
+    slope = covariance(fixed, warped) / (covariance(warped, warped) + 1e-3)
+    residual = fixed - mean(fixed) - slope * (warped - mean(warped))
+    expected = 2 * np.array(np.gradient(warped)) * residual * np.abs(slope) * weight
+    expected /= covariance(fixed, fixed) + 1e-3
+    expected[0, [0, -1]] = expected[1, :, [0, -1]] = expected[2, :, :, [0, -1]] = 0
+    force = np.full(expected.shape, np.nan, np.float32)
+    LocalCorrelation(fixed.astype(np.float32), weight).force(warped.astype(np.float32), force)
+    np.testing.assert_allclose(force, expected, atol=1e-4)
 
 
 def test_a_deformation_and_its_inverse_undo_each_other():
@@ -84,6 +127,8 @@ def test_block_score_and_its_derivative(signed):
     matrix, direction = rigid((2, -3, 1), (0.7, 0.2, -0.4)), np.vstack([noise(3, 4), np.zeros(4)])
     scores, slopes = Match(blocks, moving, signed=signed).evaluate(matrix[None])
     assert scores[0] == pytest.approx(score(matrix), abs=1e-4)
+    several = Match(blocks, moving, signed=signed).evaluate(np.array([np.eye(4), matrix]))[0]
+    np.testing.assert_allclose(several, [score(np.eye(4)), score(matrix)], atol=1e-4)
     change = (score(matrix + 1e-7 * direction) - score(matrix - 1e-7 * direction)) / 2e-7
     assert (slopes[0] * direction[:3]).sum() == pytest.approx(change, rel=0.02)
 

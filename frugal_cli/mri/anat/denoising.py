@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from frugal_cli.mri.volumes import convolve
+from frugal_cli.mri.filters import convolve
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import bounding_box
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
-from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 
 _LEVEL_SIGMA_MM = 25.0

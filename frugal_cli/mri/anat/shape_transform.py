@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy import fft
 
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import bounding_box
-from frugal_cli.mri.volumes import gaussian
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frugal_cli.mri.filters import box_mean, gaussian
 from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample, voxel_positions
-from frugal_cli.mri.volumes import Volume, box_mean, gaussian
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.trilinear import interpolate
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.jit import kernel
@@ -36,81 +38,96 @@ class Level:
     steps: int
 
 
-@kernel(fast=True)
-def _pull(source: Array, to: Array, field: Array, out: Array) -> None:
-    """out[c, p] = source[c, to · (p + field[p])], trilinear, with edge voxels repeated outwards."""
-    nx, ny, nz = source.shape[1:]
-    flat = source.reshape(len(source), -1)
-    dx, dy, dz = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
-    for p in range(out.shape[1]):
-        for q in range(out.shape[2]):
-            for r in range(out.shape[3]):
-                a, b, c = p + field[0, p, q, r], q + field[1, p, q, r], r + field[2, p, q, r]
-                x = max(min(to[0, 0] * a + to[0, 1] * b + to[0, 2] * c + to[0, 3], nx - 1.0001), 0.0)
-                y = max(min(to[1, 0] * a + to[1, 1] * b + to[1, 2] * c + to[1, 3], ny - 1.0001), 0.0)
-                z = max(min(to[2, 0] * a + to[2, 1] * b + to[2, 2] * c + to[2, 3], nz - 1.0001), 0.0)
-                i, j, k = int(x), int(y), int(z)
-                u, v, w = np.float32(x - i), np.float32(y - j), np.float32(z - k)
-                at = np.uint64((i * ny + j) * nz + k)
-                for n in range(len(source)):
-                    c00 = flat[n, at] + w * (flat[n, at + dz] - flat[n, at])
-                    c01 = flat[n, at + dy] + w * (flat[n, at + dy + dz] - flat[n, at + dy])
-                    c10 = flat[n, at + dx] + w * (flat[n, at + dx + dz] - flat[n, at + dx])
-                    c11 = flat[n, at + dx + dy] + w * (flat[n, at + dx + dy + dz] - flat[n, at + dx + dy])
-                    near = c00 + v * (c01 - c00)
-                    out[n, p, q, r] = near + u * (c10 + v * (c11 - c10) - near)
+@kernel(fast=True, allocates=False)
+def _residuals(means: Array, warped: Array, fixed: Array, out: Array) -> None:
+    """The derivative of the local correlation with respect to each voxel's intensity, on flat images."""
+    for n in range(len(out)):
+        share, centred, fixed_mean, gain = fixed[0, n], fixed[1, n], fixed[2, n], fixed[3, n]
+        mean = means[0, n] * share
+        variance = means[2, n] * share - mean * mean + np.float32(_FLAT_VARIANCE)
+        slope = (means[1, n] * share - mean * fixed_mean) / variance
+        out[n] = (centred - slope * (warped[n] - mean)) * abs(slope) * gain
 
 
-def pull(source: Array, to_source: Array, field: Array) -> Array:
-    """Volumes (c, ...) read at displaced voxels, which a (4, 4) matrix takes to their own voxels."""
-    out = np.empty((len(source), *field.shape[1:]), np.float32)
-    _pull(np.ascontiguousarray(source, np.float32), np.ascontiguousarray(to_source), field, out)
-    return out
-
-
-class _LocalCorrelation:
+class LocalCorrelation:
     """ρ|ρ| between the fixed image and another, over the weighted voxels of a window around each voxel."""
 
     def __init__(self, fixed: Array, weight: Array) -> None:
-        self.weight = weight.astype(np.float32)
-        self.share = 1 / np.maximum(box_mean(self.weight, _WINDOW_RADIUS), 1e-3)
-        self.fixed = fixed
-        self.mean = self._average(fixed)
-        self.variance = self._average(fixed * fixed) - self.mean**2 + _FLAT_VARIANCE
+        self._fixed, self._weight = fixed, weight.astype(np.float32)
+        self._products, self._means = np.empty((2, 3, *fixed.shape), np.float32)
+        share = 1 / np.maximum(box_mean(self._weight, _WINDOW_RADIUS), 1e-3)
+        mean, _, square = self._window_means(fixed) * share
+        gain = self._weight / (square - mean**2 + _FLAT_VARIANCE)
+        self._constants = np.array([share, fixed - mean, mean, gain], np.float32).reshape(4, -1)
 
-    def _average(self, data: Array) -> Array:
-        return np.asarray(box_mean(data * self.weight, _WINDOW_RADIUS) * self.share)
+    def _window_means(self, image: Array) -> Array:
+        """Of the weighted image, its product with the fixed one, and its square."""
+        weighted = np.multiply(image, self._weight, out=self._products[0])
+        np.multiply(weighted, self._fixed, out=self._products[1])
+        np.multiply(weighted, image, out=self._products[2])
+        return box_mean(self._products, _WINDOW_RADIUS, out=self._means)
 
-    def force(self, warped: Array) -> Array:
+    def force(self, warped: Array, out: Array) -> Array:
         """The direction (3, x, y, z) in which each voxel should move."""
-        mean = self._average(warped)
-        covariance = self._average(warped * self.fixed) - mean * self.mean
-        slope = covariance / (self._average(warped * warped) - mean * mean + _FLAT_VARIANCE)
-        residual = self.fixed - self.mean - slope * (warped - mean)
-        residual *= np.abs(slope) * self.weight / self.variance
-        force = np.zeros((3, *warped.shape), np.float32)
-        np.subtract(warped[2:], warped[:-2], out=force[0, 1:-1])
-        np.subtract(warped[:, 2:], warped[:, :-2], out=force[1, :, 1:-1])
-        np.subtract(warped[..., 2:], warped[..., :-2], out=force[2, ..., 1:-1])
-        force *= residual
-        return force
+        flat, residual = warped.ravel(), self._products[0].ravel()
+        _residuals(self._window_means(warped).reshape(3, -1), flat, self._constants, residual)
+        for component, stride in zip(out.reshape(3, -1), _strides(warped), strict=True):
+            np.subtract(flat[2 * stride :], flat[: -2 * stride], out=component[stride:-stride])
+            component[stride:-stride] *= residual[stride:-stride]
+        _clear_faces(out)
+        return out
+
+
+def _strides(image: Array) -> tuple[int, int, int]:
+    return image.shape[-2] * image.shape[-1], image.shape[-1], 1
+
+
+def _clear_faces(vectors: Array) -> None:
+    """Zero the component across each face, where neighbours in the flat array are not so in space."""
+    vectors[0, [0, -1]] = vectors[1, :, [0, -1]] = vectors[2, :, :, [0, -1]] = 0
+
+
+@kernel(fast=True, allocates=False)
+def _add_change(field: Array, step: Array, stride: int, out: Array) -> None:
+    """Add what a flat image changes by over a step of under one voxel along one axis."""
+    one, two = np.uint64(stride), np.uint64(2 * stride)
+    for n in range(np.uint64(max(len(out) - 2 * stride, 0))):
+        below, here, above, length = field[n], field[n + one], field[n + two], step[n + one]
+        out[n + one] += length * (above - here if length > 0 else here - below)
+
+
+def compose(field: Array, step: Array, out: Array) -> Array:
+    """step(x) + field(x + step(x)), to first order in a step of under one voxel. Overwrites `step`."""
+    np.add(field, step, out=out)
+    _clear_faces(step)
+    for component, composed in zip(field, out, strict=True):
+        for along, stride in zip(step, _strides(field), strict=True):
+            _add_change(component.ravel(), along.ravel(), stride, composed.ravel())
+    return out
 
 
 def _climb(level: Level, matrix: Array, field: Array) -> Array:
     to_moving = np.linalg.solve(level.moving.grid.affine, matrix @ level.fixed.grid.affine)
-    correlation = _LocalCorrelation(level.fixed.data, level.weight)
+    correlation = LocalCorrelation(level.fixed.data, level.weight)
+    # The moving image is needed only where it is compared, and one voxel further for its gradient.
+    needed = box_mean(level.weight, 1) > 0
+    indices, voxels = np.flatnonzero(needed), np.array(np.nonzero(needed), np.float32)
+    warped, step, spare = np.zeros(needed.shape, np.float32), np.empty_like(field), np.empty_like(field)
     for _ in range(level.steps):
-        warped = pull(level.moving.data[None], to_moving, field)[0]
-        step = gaussian(correlation.force(warped), _STEP_SIGMA)
-        step *= _STEP_VOXELS / np.sqrt(np.einsum("c...,c...->...", step, step).max() + 1e-12)
-        step += pull(field, np.eye(4), step)
-        field = gaussian(step, _FIELD_SIGMA)
+        points = field.reshape(3, -1).take(indices, axis=1)
+        points += voxels
+        warped.ravel()[indices] = interpolate(level.moving.data[None], to_moving, points)[0]
+        gaussian(correlation.force(warped, out=spare), _STEP_SIGMA, out=step)
+        step *= _STEP_VOXELS / np.sqrt(np.einsum("c...,c...->...", step, step, out=spare[0]).max() + 1e-12)
+        gaussian(compose(field, step, out=spare), _FIELD_SIGMA, out=field)
     return field
 
 
 def _regridded(field: Array, old: Grid, new: Grid) -> Array:
-    values = pull(field, np.linalg.solve(old.affine, new.affine), np.zeros((3, *new.shape), np.float32))
-    return values * (old.spacing / new.spacing).astype(np.float32)[:, None, None, None]
+    voxels = np.indices(new.shape, np.float32).reshape(3, -1)
+    values = interpolate(field, np.linalg.solve(old.affine, new.affine), voxels)
+    values *= (old.spacing / new.spacing).astype(np.float32)[:, None]
+    return values.reshape(3, *new.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,22 +146,35 @@ class Deformation:
 
     def backward(self, grid: Grid) -> CoordinateMap:
         """The map from a grid of the moving space: solves x + field(x) = y by damped iteration."""
-        to_voxel = np.linalg.inv(self.matrix @ self.grid.affine)
-        targets = np.ascontiguousarray(transformed(to_voxel, voxel_positions(grid)).T)
-        found, damping = targets.copy(), np.ones(grid.size, np.float32)
-        active, previous = np.arange(grid.size), np.full(grid.size, np.inf, np.float32)
-        for _ in range(_INVERSE_STEPS):
-            guess = found.take(active, axis=1)
-            miss = targets.take(active, axis=1) - guess - self._field_at(guess)
-            size = np.abs(miss).max(axis=0) * self.grid.spacing.max()
-            damping[active] *= np.where(size > 0.95 * previous, 0.7, 1)
-            found[:, active] = guess + np.maximum(damping[active], 0.15) * miss
-            active, previous = active[size > _INVERSE_TOLERANCE_MM], size[size > _INVERSE_TOLERANCE_MM]
-        return CoordinateMap(grid, transformed(self.grid.affine, found.T).reshape(*grid.shape, 3))
+        to_voxel = np.linalg.solve(self.matrix @ self.grid.affine, grid.affine).astype(np.float32)
+        positions = np.empty((*grid.shape, 3), np.float32)
+        # A few planes at a time stay in the CPU's cache.
+        for start in range(0, grid.shape[0], 8):
+            slab = positions[start : start + 8]
+            voxels = np.indices(slab.shape[:3], np.float32).reshape(3, -1)
+            voxels[0] += start
+            found = self._preimages(to_voxel[:3, :3] @ voxels + to_voxel[:3, 3:])
+            slab[:] = transformed(self.grid.affine, found.T).reshape(slab.shape)
+        return CoordinateMap(grid, positions)
 
-    def _field_at(self, voxels: Array) -> Array:
-        held = np.clip(voxels.T, 0, np.array(self.grid.shape, np.float32) - 1)
-        return sample(np.moveaxis(self.field, 0, -1), Grid(self.grid.shape, np.eye(4)), held, order=1).T
+    def _preimages(self, targets: Array) -> Array:
+        """The voxel positions (3, n) that the field takes to `targets`."""
+        found, guess, active = np.empty_like(targets), targets.copy(), np.arange(targets.shape[1])
+        damping, previous = np.ones(len(active), np.float32), np.full(len(active), np.inf, np.float32)
+        tolerance = np.float32(_INVERSE_TOLERANCE_MM / self.grid.spacing.max())
+        for _ in range(_INVERSE_STEPS):
+            miss = targets - guess - interpolate(self.field, np.eye(4), guess)
+            size = np.abs(miss).max(axis=0)
+            damping[size > 0.95 * previous] *= 0.7
+            guess += np.maximum(damping, 0.15) * miss
+            for axis in range(3):
+                found[axis][active] = guess[axis]
+            left = np.flatnonzero(size > tolerance)
+            if not len(left):
+                break
+            targets, guess = targets.take(left, axis=1), guess.take(left, axis=1)
+            active, damping, previous = active[left], damping[left], size[left]
+        return found
 
     def volume_change(self) -> Array:
         """The Jacobian determinant of x + field(x) at each voxel: at most 0 where space folds."""

@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
+from frugal_cli.mri.registration.trilinear import Shape, blend, locate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
@@ -37,62 +38,44 @@ def _generators() -> Array:
 _GENERATORS = _generators() / _RADIUS_MM
 
 
-@kernel(fast=True)
+@kernel(fast=True, allocates=False)
 def _correlate(
-    moving: Array, matrices: Array, points: Array, fixed: Array, starts: Array, floor: float, signed: bool
-) -> tuple[Array, Array]:
-    """For each (3, 4) matrix from points to voxels, the sum of block scores and its derivative."""
-    nx, ny, nz = moving.shape
-    scores, slopes = np.zeros(len(matrices)), np.zeros((len(matrices), 3, 4))
-    found = np.zeros((len(points), 4))
+    moving: Array,
+    shape: Shape,
+    matrices: Array,
+    blocks: tuple[Array, Array, Array],
+    floor: float,
+    signed: bool,
+    scratch: tuple[Array, Array, Array],
+    scores: Array,
+) -> None:
+    """For each (3, 4) matrix from points to voxels, the sum of block scores.
+
+    A single matrix also leaves, in `weights`, the derivative of that sum by each point's voxel position.
+    """
+    (points, fixed, starts), (cells, weights, values) = blocks, scratch
     for m in range(len(matrices)):
-        to = matrices[m]
+        locate(matrices[m], points, starts[0], shape, cells, weights)
         for block in range(len(starts) - 1):
-            first, last = starts[block], starts[block + 1]
-            total, squares, product = 0.0, 0.0, 0.0
+            first, last = np.uint64(starts[block]), np.uint64(starts[block + 1])
+            total = squares = product = 0.0
             for n in range(first, last):
-                a, b, c = points[n, 0], points[n, 1], points[n, 2]
-                x = to[0, 0] * a + to[0, 1] * b + to[0, 2] * c + to[0, 3]
-                y = to[1, 0] * a + to[1, 1] * b + to[1, 2] * c + to[1, 3]
-                z = to[2, 0] * a + to[2, 1] * b + to[2, 2] * c + to[2, 3]
-                u, v, w = (
-                    min(max(x, 0.0), nx - 1.001),
-                    min(max(y, 0.0), ny - 1.001),
-                    min(max(z, 0.0), nz - 1.001),
-                )
-                free_x, free_y, free_z = u == x, v == y, w == z
-                i, j, k = int(u), int(v), int(w)
-                u, v, w = u - i, v - j, w - k
-                d00 = moving[i, j, k + 1] - moving[i, j, k]
-                d01 = moving[i, j + 1, k + 1] - moving[i, j + 1, k]
-                d10 = moving[i + 1, j, k + 1] - moving[i + 1, j, k]
-                d11 = moving[i + 1, j + 1, k + 1] - moving[i + 1, j + 1, k]
-                near, far = moving[i, j, k] + w * d00, moving[i + 1, j, k] + w * d10
-                near_step = moving[i, j + 1, k] + w * d01 - near
-                far_step = moving[i + 1, j + 1, k] + w * d11 - far
-                near, far = near + v * near_step, far + v * far_step
-                value = near + u * (far - near)
-                found[n, 0] = free_x * (far - near)
-                found[n, 1] = free_y * (near_step + u * (far_step - near_step))
-                found[n, 2] = free_z * ((1 - u) * (d00 + v * (d01 - d00)) + u * (d10 + v * (d11 - d10)))
-                found[n, 3] = value
+                u, v, w = weights[0, n], weights[1, n], weights[2, n]
+                value, along_x, along_y, along_z = blend(moving, shape, cells[n], u, v, w)
                 total, squares, product = total + value, squares + value * value, product + value * fixed[n]
+                if len(matrices) == 1:
+                    values[n] = value
+                    weights[0, n] = along_x if 0 <= u < 1 else 0
+                    weights[1, n] = along_y if 0 <= v < 1 else 0
+                    weights[2, n] = along_z if 0 <= w < 1 else 0
             count = last - first
             mean = total / count
             spread = squares - total * mean + count * floor
-            gain = count * (abs(product) if signed else product) / spread
+            gain = count * (-product if signed and product < 0 else product) / spread
             scores[m] += gain * product
-            if len(matrices) > 1:
-                continue
-            for n in range(first, last):
-                pull = 2 * gain * (fixed[n] - product / spread * (found[n, 3] - mean))
-                for axis in range(3):
-                    along = pull * found[n, axis]
-                    slopes[m, axis, 0] += along * points[n, 0]
-                    slopes[m, axis, 1] += along * points[n, 1]
-                    slopes[m, axis, 2] += along * points[n, 2]
-                    slopes[m, axis, 3] += along
-    return scores, slopes
+            for axis in range(3 if len(matrices) == 1 else 0):
+                for n in range(first, last):
+                    weights[axis, n] *= 2 * gain * (fixed[n] - product / spread * (values[n] - mean))
 
 
 def _level(values: Array) -> float:
@@ -140,20 +123,24 @@ class Match:
 
     def __init__(self, fixed: Blocks, moving: Volume, *, signed: bool = True) -> None:
         self.fixed = fixed
-        padding = [(0, int(size == 1)) for size in moving.grid.shape]
-        self._moving = np.ascontiguousarray(np.pad(moving.data, padding, "edge"), np.float32)
+        self._blocks = (np.ascontiguousarray(fixed.points.T), fixed.values, fixed.starts)
+        self._homogeneous = np.column_stack([fixed.points, np.ones(len(fixed.points), np.float32)])
+        self._moving = np.require(moving.data, np.float32, ("C", "W"))
         self._to_voxel = np.linalg.inv(moving.grid.affine)[:3]
         self._floor = (_FLAT * _level(moving.data.ravel()[::7])) ** 2
         self._signed = signed
 
     def evaluate(self, matrices: Array) -> tuple[Array, Array]:
         """The scores of matrices (m, 4, 4); for a single one, also the derivative (1, 3, 4)."""
-        fixed, count = self.fixed, max(len(self.fixed.points), 1)
-        to_voxel = np.ascontiguousarray(self._to_voxel @ matrices)
-        scores, slopes = _correlate(
-            self._moving, to_voxel, fixed.points, fixed.values, fixed.starts, self._floor, self._signed
+        count, scores, image = len(self.fixed.points), np.zeros(len(matrices)), self._moving
+        to_voxel = np.ascontiguousarray(self._to_voxel @ matrices, np.float32)
+        slopes = np.empty((3, count), np.float32)
+        scratch = (np.zeros(count, np.uint32), slopes, np.empty(count, np.float32))
+        _correlate(
+            image.ravel(), image.shape, to_voxel, self._blocks, self._floor, self._signed, scratch, scores
         )
-        return scores / count, self._to_voxel[:, :3].T @ slopes / count
+        derivative = slopes @ self._homogeneous if len(matrices) == 1 else np.zeros((3, 4))
+        return scores / max(count, 1), self._to_voxel[:, :3].T @ derivative[None] / max(count, 1)
 
     def score(self, matrix: Array) -> float:
         return float(self.evaluate(matrix[None])[0][0])

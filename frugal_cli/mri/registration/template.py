@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import bounding_box, transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
 from frugal_cli.mri.registration.deformation import Level, deform
@@ -19,7 +20,7 @@ from frugal_cli.mri.registration.linear import (
     search,
     turns,
 )
-from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 

@@ -1,0 +1,79 @@
+"""Trilinear interpolation for the inner loops of registration. Edge voxels repeat outwards.
+
+It has two passes, because finding the cells vectorises and reading their corners does not.
+"""
+
+import numpy as np
+
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.jit import kernel
+
+Shape = tuple[int, int, int]
+_CHUNK = 1024
+
+
+@kernel(fast=True, allocates=False)
+def locate(to_voxel: Array, points: Array, first: int, shape: Shape, cells: Array, weights: Array) -> None:
+    """For points (3, n) from `first` on: the flat index of each cell's first corner, and the offsets from it.
+
+    An offset is below 0 or equal to 1 only where the point was moved onto a face of the volume.
+    """
+    start, before = np.uint64(first), np.float32(-1e-7)
+    for axis in range(3):
+        a, b, c, d = to_voxel[axis, 0], to_voxel[axis, 1], to_voxel[axis, 2], to_voxel[axis, 3]
+        end, last = np.float32(shape[axis] - 1), np.int32(shape[axis] - 1 - (shape[axis] > 1))
+        size = shape[axis] if axis else 0
+        for n in range(np.uint64(len(cells))):
+            x = a * points[0, start + n] + b * points[1, start + n] + c * points[2, start + n] + d
+            x = x if x > before else before
+            x = x if x < end else end
+            low = np.int32(x) if np.int32(x) < last else last
+            weights[axis, n] = x - np.float32(low)
+            cells[n] = cells[n] * size + low
+
+
+@kernel(fast=True, allocates=False)
+def blend(
+    flat: Array, shape: Shape, cell: int, u: float, v: float, w: float
+) -> tuple[float, float, float, float]:
+    """The value and the gradient of a flattened volume at offsets u, v and w from a cell's first corner."""
+    nx, ny, nz = shape
+    dx, dy, dz = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
+    at = np.uint64(cell)
+    c00, c01, c10, c11 = flat[at], flat[at + dy], flat[at + dx], flat[at + dx + dy]
+    at += dz
+    d00, d01, d10, d11 = flat[at] - c00, flat[at + dy] - c01, flat[at + dx] - c10, flat[at + dx + dy] - c11
+    near, far = c00 + w * d00, c10 + w * d10
+    near_y, far_y = c01 + w * d01 - near, c11 + w * d11 - far
+    near, far = near + v * near_y, far + v * far_y
+    near_z, far_z = d00 + v * (d01 - d00), d10 + v * (d11 - d10)
+    return near + u * (far - near), far - near, near_y + u * (far_y - near_y), near_z + u * (far_z - near_z)
+
+
+@kernel(fast=True, allocates=False)
+def _interpolate(
+    volumes: Array, shape: Shape, to_voxel: Array, points: Array, scratch: Array, weights: Array, out: Array
+) -> None:
+    for first in range(0, points.shape[1], _CHUNK):
+        cells = scratch[: points.shape[1] - first]
+        locate(to_voxel, points, first, shape, cells, weights)
+        for channel in range(len(volumes)):
+            flat, values = volumes[channel], out[channel, first:]
+            for n in range(np.uint64(len(cells))):
+                values[n] = blend(flat, shape, cells[n], weights[0, n], weights[1, n], weights[2, n])[0]
+
+
+def interpolate(volumes: Array, to_voxel: Array, points: Array) -> Array:
+    """The values (c, n) of volumes (c, x, y, z) at points (3, n), which a matrix takes to voxel indices."""
+    channels, nx, ny, nz = volumes.shape
+    out = np.empty((channels, points.shape[1]), np.float32)
+    _interpolate(
+        np.ascontiguousarray(volumes, np.float32).reshape(channels, -1),
+        (nx, ny, nz),
+        np.ascontiguousarray(to_voxel[:3], np.float32),
+        np.ascontiguousarray(points, np.float32),
+        np.zeros(_CHUNK, np.uint32),
+        np.empty((3, _CHUNK), np.float32),
+        out,
+    )
+    return out
