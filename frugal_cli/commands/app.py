@@ -9,25 +9,7 @@ from typing import Annotated
 
 import typer
 
-from frugal_cli import __version__
-
-COMMANDS = (
-    "demo",
-    "simulate",
-    "preprocess",
-    "fit-reference",
-    "detect",
-    "evaluate",
-    "permtest",
-    "online-stats",
-    "shrink-fm",
-    "ifme",
-    "ipga",
-    "embed",
-    "landmark-average",
-    "landmark-detect",
-    "spharm",
-)
+from frugal_cli import COMMANDS, __version__
 
 
 def _show_version(wanted: bool) -> None:

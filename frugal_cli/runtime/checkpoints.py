@@ -18,6 +18,8 @@ from frugal_cli.runtime.files import (
     write_json,
 )
 from frugal_cli.runtime.messages import collect_warnings, log, warn
+from frugal_cli.runtime.stand_ins import as_given
+from frugal_cli.runtime.withdrawal import withdraw_reports_listing
 
 T = TypeVar("T")
 CHECKPOINT = ".receipt.json"
@@ -42,11 +44,15 @@ def _stamp(path: Path) -> list[int] | None:
 
 
 def work_key(inputs: Iterable[Path], options: Any) -> str:
-    """Changes when an input's place, size or time changes, or an option, or frugal's version."""
+    """Changes when an input's location, size or time changes, or an option, or frugal's version.
+
+    An input that was given in memory counts by its content.
+    """
     paths = list(inputs)
     paths += [path.with_suffix(".img") for path in paths if path.suffix == ".hdr"]
     stamps = [(path.resolve(), _stamp(path)) for path in paths]
-    return hashlib.sha256(ascii(json_text([__version__, stamps, options])).encode()).hexdigest()
+    text = json_text(as_given(to_plain([__version__, stamps, options])))
+    return hashlib.sha256(ascii(text).encode()).hexdigest()
 
 
 def _versions(folder: Path) -> dict[Path, object]:
@@ -88,6 +94,7 @@ def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, forc
             for code, text in read_own_json(folder / CHECKPOINT).get("notices", []):
                 warn(code, text)
             return earlier
+        withdraw_reports_listing(folder)
         outdated = read_own_json(folder / CHECKPOINT).get("sizes", {})
         (folder / CHECKPOINT).unlink(missing_ok=True)
         for place in (folder, *folder.glob("**/")):
@@ -105,6 +112,8 @@ def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, forc
             return Outcome(error=f"{type(error).__name__}: {error}")
         files = [path for path, version in _versions(folder).items() if version != before.get(path)]
         sizes = {path.relative_to(folder).as_posix(): path.stat().st_size for path in files}
+        # Another run in this folder may have finished meanwhile.
+        withdraw_reports_listing(folder)
         for path in before:
             if path not in files and path.relative_to(folder).as_posix() in outdated:
                 path.unlink(missing_ok=True)

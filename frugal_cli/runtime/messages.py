@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Self
 
+from frugal_cli.runtime.stand_ins import as_given
+
 log = logging.getLogger("frugal_cli")
 
 
@@ -28,7 +30,7 @@ _listener: ContextVar[Callable[[Notice], None]] = ContextVar("warning_listener",
 
 
 def warn(code: str, text: str) -> None:
-    pass_on(Notice(text, code))
+    pass_on(Notice(as_given(text), code))
 
 
 def pass_on(notice: Notice) -> None:

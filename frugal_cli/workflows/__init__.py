@@ -1,11 +1,6 @@
-"""The Python API: one module a command, each with one public function of the same name.
+"""One module per command, each with one public function of the same name: check, read, compute, write.
 
-    from frugal_cli.workflows import Settings
-    from frugal_cli.workflows.detect import detect
-
-    report = detect("model", "patients.tsv", "maps", settings=Settings(jobs=2))
-
-Those functions and the names below are stable. Everything else in the package is internal.
+`frugal_cli.detect` and `frugal_cli.workflows.detect.detect` are the same function, and both are stable.
 """
 
 from frugal_cli.reports.report import Report

@@ -67,8 +67,10 @@ def _call(function: Callable[[], Summary], *, verbose: bool) -> Summary:
         return function()
     except InputError as error:
         _fail(str(error), 2)
-    except KeyboardInterrupt:
-        _fail("Interrupted. Run the same command again to go on.", 1)
+    except KeyboardInterrupt as interruption:
+        # Only a run that keeps finished work says so, in a note.
+        advice = getattr(interruption, "__notes__", ["The results are not complete: run the command again."])
+        _fail(f"Interrupted. {advice[0]}", 1)
     except Exception as error:
         if verbose:
             import traceback

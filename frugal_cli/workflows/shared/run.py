@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import asdict
 from pathlib import Path
@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, Self
 from threadpoolctl import threadpool_limits
 
 from frugal_cli import __version__
-from frugal_cli.reports.report import SCHEMA, Report
-from frugal_cli.runtime import limits, rollback
+from frugal_cli.reports.report import PAGE, SCHEMA, Report
+from frugal_cli.runtime import limits, rollback, stand_ins, withdrawal
 from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError, require_range
 from frugal_cli.runtime.files import (
@@ -29,15 +29,12 @@ from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.resources import Meter
 from frugal_cli.runtime.settings import Settings
+from frugal_cli.runtime.withdrawal import FAILED_REPORT, LEDGER, REPORT
 from frugal_cli.runtime.workers import Workers, default_jobs
 
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
-REPORT = "report.json"
-FAILED_REPORT = "report.failed.json"
-WITHDRAWN_REPORT = ".frugal/withdrawn"
-PAGE = "report.html"
 _NO_EFFECT = ("out", "jobs", "scheduler", "force")
 _enclosing_meter: ContextVar[Meter | None] = ContextVar("enclosing_meter", default=None)
 
@@ -66,11 +63,13 @@ class Run:
         self._inputs: dict[Path, Path] = {}
         self._outputs: dict[str, None] = {}
         self._updated: list[Path] = []
-        self._ledger = self.out / ".frugal" / "folder.json"
+        self._ledger = self.out / LEDGER
         self._cleanup = ExitStack()
         self._locked = False
         self._key: str | None = None
-        self._withdrew = False
+        self._withdrawn: withdrawal.Withdrawn | None = None
+        # Whether finished work outlasts an interruption. `record` sets it.
+        self.resumes = False
 
     def __enter__(self) -> Self:
         self._check_folder()
@@ -91,10 +90,12 @@ class Run:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._cleanup.close()
-        if isinstance(error, InputError) and self._withdrew and not self._outputs:
-            # Bad input came to light before anything was written: the earlier report still holds.
-            with suppress(OSError):
-                (self.out / WITHDRAWN_REPORT).replace(self.out / REPORT)
+        if isinstance(error, InputError) and self._withdrawn:
+            self._withdrawn.restore_if_true()
+        withdrawal.withdraw_incomplete(self.out)
+        if isinstance(error, KeyboardInterrupt) and self.resumes:
+            without = ", without --force," if self.settings.force else ""
+            error.add_note(f"Finished work is kept: run the same command again{without} to go on.")
 
     def _check_folder(self) -> None:
         existing = next(place for place in (self.out, *self.out.parents) if os.path.lexists(place))
@@ -110,7 +111,9 @@ class Run:
         """List files in the report, and protect them from being overwritten."""
         for path in paths:
             if path is not None:
-                self._inputs.setdefault(absolute(path).resolve(), absolute(path))
+                given = absolute(path)
+                real = given.resolve()
+                self._inputs.setdefault(real, real if stand_ins.is_stand_in(given) else given)
 
     def add_saved_state(self, files: Iterable[Path]) -> None:
         """A state to go on from is an input, unless it is the one in this folder, to be replaced.
@@ -147,7 +150,7 @@ class Run:
         for code, text in zip(earlier["warning_codes"], earlier["warnings"], strict=True):
             warn(code, text)
         (self.out / REPORT).touch()
-        return Report(**earlier)
+        return Report.read(self.out)
 
     def start(self, *planned_outputs: str) -> None:
         """Claim the folder, once the inputs have passed their checks. An earlier report is withdrawn."""
@@ -162,9 +165,8 @@ class Run:
             if not read_own_json(self._ledger):
                 write_json(self._ledger, {"command": self.command, "outputs": []})
             (self.out / FAILED_REPORT).unlink(missing_ok=True)
-            if (self.out / REPORT).exists():
-                (self.out / REPORT).replace(self.out / WITHDRAWN_REPORT)
-                self._withdrew = True
+            self._withdrawn = withdrawal.set_aside(self.out) or self._withdrawn
+            withdrawal.withdraw_reports_listing(self.out)
             if self._updated:
                 rollback.keep_files(self._updated, self.out / rollback.BEFORE_UPDATE)
         remove_abandoned(self.out)
@@ -199,6 +201,7 @@ class Run:
         self, names: Sequence[str], outcomes: Iterable[Outcome], description: str
     ) -> dict[str, Outcome]:
         """Wait for each subject's outcome, and list its files or its failure."""
+        self.resumes = True
         done = dict(zip(names, track(outcomes, description, len(names)), strict=True))
         self.record_failures(
             {name: one.error for name, one in done.items() if one.error is not None}, len(done)
@@ -210,29 +213,31 @@ class Run:
     def finish(self, page: "Page | None" = None) -> Report:
         """Write the page, then the report: report.failed.json if subjects failed, so Make tries again."""
         if page is not None:
-            self.output(PAGE)
-        report = Report(
+            write_text(self.output(PAGE), page.render(self._report()))
+        with self.lock():
+            withdrawal.discard(self.out)
+            self._remove_outdated()
+            # Another run in this folder may have removed a subject's file since this one listed it.
+            self._outputs = {name: None for name in self._outputs if (self.out / name).exists()}
+            report = self._report()
+            write_json(self.out / (FAILED_REPORT if report.failed else REPORT), asdict(report))
+            rollback.confirm_update(self.out)
+        return report
+
+    def _report(self) -> Report:
+        return Report(
             schema=SCHEMA,
             command=self.command,
             version=__version__,
-            parameters=to_plain(self.parameters),
-            inputs=[str(path) for path in self._inputs.values()],
+            parameters=stand_ins.as_given(to_plain(self.parameters)),
+            inputs=stand_ins.as_given(to_plain(list(self._inputs.values()))),
             outputs=list(self._outputs),
-            metrics=to_plain(self.metrics),
+            metrics=stand_ins.as_given(to_plain(self.metrics)),
             warnings=[str(notice) for notice in self.warnings],
             warning_codes=[notice.code for notice in self.warnings],
             resources=to_plain(self.meter.read()),
+            saved_in=self.out,
         )
-        if page is not None:
-            write_text(self.out / PAGE, page.render(report))
-        with self.lock():
-            self._remove_outdated()
-            (self.out / WITHDRAWN_REPORT).unlink(missing_ok=True)
-            write_json(self.out / (FAILED_REPORT if report.failed else REPORT), asdict(report))
-            if report.failed:
-                (self.out / REPORT).unlink(missing_ok=True)
-            rollback.confirm_update(self.out)
-        return report
 
     def _remove_outdated(self) -> None:
         """An earlier run's top-level outputs that this run did not renew would pass for its results."""

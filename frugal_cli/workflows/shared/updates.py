@@ -15,7 +15,8 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import read_own_json
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import Default
-from frugal_cli.workflows.shared.run import REPORT, Run
+from frugal_cli.runtime.withdrawal import REPORT
+from frugal_cli.workflows.shared.run import Run
 
 T = TypeVar("T")
 
