@@ -88,7 +88,7 @@ def _storable(image: Any, name: str) -> Any:
         # Only as MGH is it known for a list of vertices.
         return nib.MGHImage(values.astype(np.float32), image.affine)
     if isinstance(image, nib.Nifti1Pair):
-        kind = nib.Nifti2Image if isinstance(image.header, nib.Nifti2Header) else nib.Nifti1Image
+        kind: Any = nib.Nifti2Image if isinstance(image.header, nib.Nifti2Header) else nib.Nifti1Image
         return kind(values, image.affine, image.header, dtype=values.dtype)
     return nib.Nifti1Image(values, image.affine, dtype=values.dtype)
 

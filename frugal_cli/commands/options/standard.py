@@ -21,7 +21,7 @@ Out = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Folder fo
 
 ParticipantLabel = Annotated[
     list[str] | None,
-    typer.Option(metavar="IDS", help="Only these; repeat it, or use commas. Runs may share one --out."),
+    typer.Option(metavar="ID [ID ...]", help="Only these subjects. Several runs may share one --out."),
 ]
 
 

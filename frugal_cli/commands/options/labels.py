@@ -1,0 +1,33 @@
+"""`--participant-label 01 02`, with spaces, as BIDS Apps take it."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from typer.core import TyperCommand
+
+_FLAG = "--participant-label"
+
+
+def with_label_flags(words: Sequence[str], takes_value: Collection[str], arguments: int) -> list[str]:
+    """Give each further label a flag of its own. Words that the command needs as `arguments` stay those."""
+    positional, labels = 0, []
+    option, awaits_value = "", False
+    for place, word in enumerate(words):
+        if awaits_value:
+            awaits_value = False
+        elif word.startswith("-") and option != "--":
+            option, awaits_value = word.partition("=")[0], word in takes_value
+        else:
+            positional += 1
+            labels += [place] if option == _FLAG else []
+    spare = labels[: max(positional - arguments, 0)]
+    return [f"{_FLAG}={word}" if place in spare else word for place, word in enumerate(words)]
+
+
+class CommandWithLabels(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options: list[Any] = [one for one in self.params if one.param_type_name == "option"]
+        takes_value = {flag for one in options if not one.is_flag for flag in one.opts}
+        if _FLAG in takes_value:
+            args = with_label_flags(args, takes_value, len(self.params) - len(options))
+        return super().parse_args(ctx, args)
