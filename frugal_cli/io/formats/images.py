@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 from numpy.typing import DTypeLike
 
+from frugal_cli.io.formats.masks import as_mask
 from frugal_cli.io.formats.opening import require_file
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -30,9 +32,26 @@ _MAX_COMPRESSION = 1032
 _NIFTI1_LONGEST_AXIS = 32767
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
 _FORM_DISAGREEMENT_MM = 0.1
+# A qform's quaternion is float32, which near a half turn (any LAS or LPS scan) loses this many radians.
+_QUATERNION_ERROR = 2e-3
+_PLAUSIBLE_FIELD_MM = (0.1, 2000)
+_CACHED_BYTES = 1 << 18
 
-# nibabel prints its own remarks on odd headers; ours name the file.
-logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)
+
+@contextmanager
+def quiet_nibabel() -> Iterator[None]:
+    """Hold back nibabel's remarks on odd headers, for this block and thread alone: ours name the file."""
+    logger, thread = logging.getLogger("nibabel.global"), threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return threading.get_ident() != thread
+
+    logger.addFilter(from_elsewhere)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        logger.removeFilter(from_elsewhere)
 
 
 def is_image(path: PathLike) -> bool:
@@ -90,20 +109,25 @@ class ImageFile:
         except (EOFError, OSError, zlib.error, isal_zlib.error) as error:  # type: ignore[misc]
             raise _truncated(self._data_path, error) from None
 
-    def _take(self, file: Any, shape: tuple[int, ...], dtype: DTypeLike | None, onto: Grid | None) -> Array:
-        flat = np.empty(math.prod(shape), self._stored)
+    @staticmethod
+    def _fill(file: Any, flat: Array) -> None:
         buffer = flat.view(np.uint8).data
         for start in range(0, len(buffer), _CHUNK_BYTES):
             chunk = buffer[start : start + _CHUNK_BYTES]
             if file.readinto(chunk) != len(chunk):
                 raise EOFError("it holds fewer voxels than its header says")
+
+    def _scaled(self, flat: Array, dtype: DTypeLike | None) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             if (self._slope, self._intercept) != (1, 0):
                 flat = flat.astype(np.result_type(dtype or np.float64, self._stored, np.float32), copy=False)
                 flat *= self._slope
                 flat += self._intercept
-            flat = flat.astype(dtype or flat.dtype.newbyteorder("="), copy=False)
-        data = flat.reshape(shape, order="F")
+            return flat.astype(dtype or flat.dtype.newbyteorder("="), copy=False)
+
+    def _take(self, file: Any, shape: tuple[int, ...], dtype: DTypeLike | None, onto: Grid | None) -> Array:
+        self._fill(file, flat := np.empty(math.prod(shape), self._stored))
+        data = self._scaled(flat, dtype).reshape(shape, order="F")
         return data if onto is None else self.grid.reorient(data, onto)
 
     def read(self, dtype: DTypeLike | None = np.float32, *, onto: Grid | None = None) -> Array:
@@ -121,23 +145,28 @@ class ImageFile:
             for _ in range(self.volume_count):
                 yield self._take(file, self.grid.shape, dtype, onto)
 
-    def read_at(self, indices: Array, grid: Grid) -> Array:
+    def read_at(self, indices: Array, grid: Grid, out: Array | None = None) -> Array:
         """float32 values of a 3-D image at rising flat indices (Fortran order) of a matching grid."""
+        out = np.empty(len(indices), np.float32) if out is None else out
         if self.grid.axes_onto(grid) != ([0, 1, 2], [False] * 3):
-            return np.asarray(self.read(onto=grid).ravel(order="F")[indices])
-        values = np.empty(len(indices), np.float32)
-        step = _CHUNK_BYTES // self._stored.itemsize
+            out[:] = self.read(onto=grid).ravel(order="F")[indices]
+            return out
+        stored = out if self._stored == out.dtype else np.empty(len(indices), self._stored)
         # A piece at a time stays in the processor's cache, and the volume is never whole in memory.
+        piece, size = np.empty(_CACHED_BYTES // self._stored.itemsize, self._stored), grid.size
+        starts = range(0, size, len(piece))
+        bounds = np.searchsorted(indices, np.array([*starts, size], indices.dtype)).tolist()
         with self._stream() as file:
-            for start in range(0, grid.size, step):
-                piece = self._take(file, (min(step, grid.size - start),), np.float32, None)
-                first, last = np.searchsorted(indices, [start, start + step])
-                values[first:last] = piece[indices[first:last] - start]
-        return values
+            for start, first, last in zip(starts, bounds, bounds[1:], strict=False):
+                self._fill(file, piece[: size - start])
+                piece.take(indices[first:last] - start, out=stored[first:last], mode="wrap")
+        if (values := self._scaled(stored, np.float32)) is not out:
+            out[:] = values
+        return out
 
     def read_mask(self, *, onto: Grid | None = None) -> Array:
-        """True above 0; NaN is outside."""
-        return np.asarray(self.require_3d().read(None, onto=onto) > 0)
+        """The voxels inside, by the rule of `as_mask`; NaN is outside."""
+        return as_mask(self.require_3d().read(None, onto=onto), self.path)
 
     def read_labels(self, *, onto: Grid | None = None) -> Array:
         """Labels rounded to integers; NaN is 0."""
@@ -147,23 +176,37 @@ class ImageFile:
         return values
 
 
+def _millimetres_per_unit(path: Path, header: Any, field_of_view: float) -> float:
+    scale, (low, high) = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0), _PLAUSIBLE_FIELD_MM
+    # A head read as microns is a fifth of a millimetre wide, with voxels finer than any MRI's.
+    absurd = field_of_view * scale > high or (scale < 1 and max(header["pixdim"][1:4]) < 5)
+    if scale != 1 and absurd and low <= field_of_view <= high:
+        warn(
+            "units-assumed",
+            f"{path}: its xyzt_units say {'metres' if scale > 1 else 'microns'}, which would make it "
+            f"{field_of_view * scale:,.3g} mm wide. They are read as millimetres.",
+        )
+        return 1.0
+    return scale
+
+
 def _world_frame(path: Path, image: Any) -> tuple[Array, int]:
     header, affine = image.header, np.array(image.affine, float)
     if not isinstance(header, nib.Nifti1Header):
         return affine, ALIGNED_SPACE
     sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    corners = np.vstack([np.diag((*image.shape, 1, 1)[:3]), [0, 0, 0]])
+    field_of_view = float(np.linalg.norm(corners @ affine[:3, :3].T, axis=1).max())
     if sform_code and qform_code:
         try:
-            with np.errstate(all="ignore"):
-                corners = np.vstack([np.diag((*image.shape, 1, 1)[:3]), [0, 0, 0]])
-                gap = np.abs(np.c_[corners, np.ones(4)] @ (header.get_qform() - affine).T).max()
+            gap = np.abs(np.c_[corners, np.ones(4)] @ (header.get_qform() - affine).T).max()
         except (ValueError, nib.spatialimages.HeaderDataError):
             gap = math.inf
-        if not gap < _FORM_DISAGREEMENT_MM:
+        if not gap < _FORM_DISAGREEMENT_MM + _QUATERNION_ERROR * field_of_view:
             warn("qform-differs", f"{path}: its qform and sform disagree. The sform is used.")
     elif not sform_code and not qform_code:
         warn("no-orientation", f"{path} has neither a qform nor an sform, so left and right may be swapped.")
-    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    affine[:3] *= _millimetres_per_unit(path, header, field_of_view)
     return affine, sform_code or qform_code or ALIGNED_SPACE
 
 
@@ -174,11 +217,15 @@ def open_image(source: PathLike) -> ImageFile:
     if not is_image(path):
         raise InputError(f"{path} is not a NIfTI, Analyze or MGH image. Convert it to .nii.gz.")
     try:
-        with np.errstate(all="ignore"):
+        with quiet_nibabel():
             image: Any = nib.load(path, mmap=False)
-        proxy = image.dataobj
-        shape, stored = tuple(int(size) for size in image.shape), np.dtype(proxy.dtype)
-        affine, space = _world_frame(path, image)
+            if isinstance(image, nib.Cifti2Image):
+                raise InputError(f"{path} is a CIFTI file. Give a NIfTI volume here.")
+            proxy = image.dataobj
+            shape, stored = tuple(int(size) for size in image.shape), np.dtype(proxy.dtype)
+            affine, space = _world_frame(path, image)
+    except InputError:
+        raise
     except Exception as error:
         # A damaged header can fail anywhere inside nibabel, with any type of error.
         raise _truncated(path, f"its header cannot be read: {error}") from None
@@ -241,7 +288,8 @@ def write_image(path: Path, data: Array, grid: Grid, *, intent: int = 0, double:
     header.set_data_dtype(stored)
     header.set_sform(grid.affine, grid.space)
     header.set_qform(grid.affine, grid.space)
-    if not np.allclose(header.get_qform(), grid.affine, atol=1e-4):
+    axes = grid.affine[:3, :3] / grid.spacing
+    if not np.allclose(axes.T @ axes, np.eye(3), atol=1e-4):
         # A qform cannot hold a shear, and a wrong one is worse than none.
         header["qform_code"] = 0
     header.set_xyzt_units("mm")
