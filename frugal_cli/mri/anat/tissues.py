@@ -1,7 +1,7 @@
 """Bias correction and three tissue classes, fitted together by EM (Van Leemput et al. 1999).
 
 A voxel's value is b(x) times a Gaussian of its class, whose prior comes from the warped template.
-log b is a polynomial, too smooth to absorb a small lesion.
+log b is a polynomial. It is too smooth to absorb a small lesion, and large ones are kept out of its fit.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from frugal_cli.mri.bias import block_labels, fit_around_lesions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 
@@ -23,6 +24,8 @@ _STEPS = 12
 _TRUST = 0.7
 # The density of values that belong to no class, such as vessels and lesions.
 _OUTLIER_DENSITY = 0.02
+# The classes' intensities in a typical T1w.
+_TYPICAL = np.array([0.72, 1.0, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,26 @@ def _fit_field(basis: Array, targets: Array, weights: Array) -> Array:
     return np.linalg.solve(weighted @ basis + ridge, weighted @ targets)
 
 
-def _fit(values: Array, priors: Array, basis: Array) -> tuple[Array, Array, Array]:
-    logs, shares = np.log(values), priors**4 + 1e-9
-    weights = shares[_WHITE]
-    for _ in range(4):
-        coefficients = _fit_field(basis, logs, weights)
-        weights = shares[_WHITE] / (1 + ((logs - basis @ coefficients) / 0.1) ** 2)
+def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The log of the bias at each voxel, from the template alone, and the trust that the voxel is healthy."""
+    expected, weights = (
+        np.log(np.maximum(_TYPICAL @ priors, 0.1)),
+        (priors[_WHITE] + priors[_GREY] / 2) ** 4 + 1e-6,
+    )
+    # The scan's contrast is measured within blocks, where neither bias nor a lesion varies much.
+    labels = block_labels(voxels, shape)[1]
+    detail = expected - (np.bincount(labels, weights * expected) / np.bincount(labels, weights))[labels]
+    contrast = (weights * detail) @ logs / max((weights * detail) @ detail, 1e-9)
+    field = fit_around_lesions(voxels, shape, logs - contrast * expected, weights, degree=_DEGREE)
+    return field.on_grid(shape)[tuple(voxels)], field.trust
+
+
+def _fit(
+    values: Array, priors: Array, basis: Array, first: Array, trust: Array
+) -> tuple[Array, Array, Array]:
+    """Where a voxel is not trusted, the field keeps to the `first` one."""
+    logs, shares = np.log(values), priors**4 * trust + 1e-9
+    coefficients = _fit_field(basis, first, np.ones(len(first)))
     softened = _TRUST * priors + (1 - _TRUST) / 3
     for _ in range(_STEPS):
         corrected = np.minimum(values / np.exp(basis @ coefficients), 3)
@@ -61,10 +78,14 @@ def _fit(values: Array, priors: Array, basis: Array) -> tuple[Array, Array, Arra
         means = np.maximum(shares @ corrected / totals, 1e-3)
         spreads = np.sqrt((shares * (corrected - means[:, None]) ** 2).sum(axis=1) / totals + 1e-4)
         densities = _densities(corrected, softened, means, spreads)
-        shares = densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
+        shares = trust * densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
         precisions = (shares * ((means / spreads) ** 2)[:, None])[:_FLUID]
-        expected = np.log(means[:_FLUID]) @ precisions / precisions.sum(axis=0)
-        coefficients = _fit_field(basis, logs - expected, precisions.sum(axis=0))
+        measured = precisions.sum(axis=0)
+        targets = logs - np.log(means[:_FLUID]) @ precisions / measured
+        assumed = (1 - trust) * measured.mean()
+        level = np.average(targets - first, weights=measured)
+        weights = measured + assumed
+        coefficients = _fit_field(basis, (measured * targets + assumed * (first + level)) / weights, weights)
     return coefficients, means, spreads
 
 
@@ -81,7 +102,9 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     axes = [legvander(np.linspace(-1, 1, size), _DEGREE) for size in image.shape]
     voxels = np.unravel_index(np.flatnonzero(mask)[chosen], mask.shape)
     basis = np.prod([axes[a][voxels[a]][:, _TERMS[:, a]] for a in range(3)], axis=0)
-    coefficients, means, spreads = _fit(values[chosen].astype(float), priors[:, chosen].astype(float), basis)
+    sampled = values[chosen].astype(float), priors[:, chosen].astype(float)
+    first = _first_field(np.log(sampled[0]), sampled[1], np.array(voxels), image.shape)
+    coefficients, means, spreads = _fit(*sampled, basis, *first)
     cube = np.zeros((_DEGREE + 1,) * 3)
     cube[tuple(_TERMS.T)] = coefficients
     field = np.einsum("abc,ia,jb,kc->ijk", cube, *axes, optimize=True)[mask]
