@@ -5,7 +5,6 @@ Work cut into pieces that do not depend on `jobs` then gives the same bits for a
 """
 
 import os
-import pickle
 import signal
 import threading
 import time
@@ -15,8 +14,9 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any, Literal, TypeVar
 
-from frugal_cli.runtime.errors import InputError, RunError
-from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on, warn
+from frugal_cli.runtime.allocation import default_jobs as default_jobs
+from frugal_cli.runtime.errors import RunError
+from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on
 from frugal_cli.runtime.resources import Meter, Usage, peak_rss_mb, process_name
 
 T = TypeVar("T")
@@ -24,15 +24,6 @@ R = TypeVar("R")
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-CONNECT_SECONDS = 10
-WAIT_FOR_WORKER_SECONDS = 600
-
-
-def default_jobs() -> int:
-    """The smaller of the CPU affinity and SLURM's allocation."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) > 0 else cores
 
 
 def _run_in_thread(function: Callable[[T], R], item: T) -> tuple[R, list[Notice], Usage | None]:
@@ -61,32 +52,15 @@ def _follow_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install frugal with its [cluster] extra.") from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start `dask scheduler` and give its address."
-        ) from None
-    if not client.nthreads():
-        warn("waiting-for-workers", f"The scheduler at {address} has no workers yet; waiting for one.")
-        try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKER_SECONDS)
-        except TimeoutError:
-            client.close()
-            raise RunError(f"No worker joined {address}. Start one with `dask worker {address}`.") from None
-    return client
-
-
 class Workers:
     def __init__(self, jobs: int = 1, scheduler: str | None = None, meter: Meter | None = None) -> None:
         self.jobs = jobs
         self._meter = meter
-        self._client = _connect(scheduler) if scheduler else None
+        self._cluster: Any = None
+        if scheduler:
+            from frugal_cli.runtime.cluster import Cluster
+
+            self._cluster = Cluster(scheduler)
         self._threads: Any = None
         self._processes: Any = None
 
@@ -105,11 +79,9 @@ class Workers:
         """
         ahead = self.jobs + 1
         submit: Callable[..., Any]
-        if self._client is not None and where != "here":
-            # As a task of its own, the function travels once and outlives any worker that dies.
-            shipped = self._client.submit(pickle.loads, pickle.dumps(function), pure=False)
-            submit = partial(self._client.submit, _run_elsewhere, shipped, pure=False)
-            ahead = 2 * max(1, sum(self._client.nthreads().values()))
+        if self._cluster is not None and where != "here":
+            submit = self._cluster.submitter(partial(_run_elsewhere, function))
+            ahead = 2 * self._cluster.threads
         elif self.jobs == 1:
             yield from map(function, items)
             return
@@ -162,8 +134,8 @@ class Workers:
             self._threads.shutdown(cancel_futures=True)
         if self._processes:
             self._processes.shutdown(kill_workers=True)
-        if self._client:
-            self._client.close()
+        if self._cluster:
+            self._cluster.close()
 
 
 SERIAL = Workers()

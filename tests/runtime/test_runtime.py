@@ -11,7 +11,7 @@ from frugal_cli.runtime import resources
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.files import atomic_write, json_text, remove_abandoned
 from frugal_cli.runtime.messages import collect_warnings, warn
-from frugal_cli.runtime.workers import Workers, default_jobs
+from frugal_cli.runtime.workers import Workers
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -39,13 +39,6 @@ def test_json_is_strict():
         "a": [1, None, None],
         "b": True,
     }
-
-
-def test_jobs_follow_slurm(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    for allocated, jobs in (("3", 3), ("64", 8), ("", 8)):
-        monkeypatch.setenv("SLURM_CPUS_PER_TASK", allocated)
-        assert default_jobs() == jobs
 
 
 def test_results_and_warnings_come_in_order_with_few_items_in_flight():
