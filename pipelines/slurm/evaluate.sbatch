@@ -4,4 +4,6 @@
 #SBATCH --mem=4G
 #SBATCH --time=02:00:00
 set -euo pipefail
-frugal evaluate "$OUT/preprocessed" --control "$CONTROL" ${REFERENCE_OPTIONS:-} ${EVALUATE_OPTIONS:-} -o "$OUT/groups"
+source "$SCRIPTS/status.sh"
+recorded evaluate frugal evaluate "$OUT/preprocessed" --control "$CONTROL" \
+    ${REFERENCE_OPTIONS:-} ${EVALUATE_OPTIONS:-} -o "$OUT/groups"

@@ -4,4 +4,6 @@
 #SBATCH --mem=4G
 #SBATCH --time=00:30:00
 set -euo pipefail
-frugal fit-reference "$OUT/preprocessed" --group "$CONTROL" ${REFERENCE_OPTIONS:-} -o "$OUT/model"
+source "$SCRIPTS/status.sh"
+recorded fit-reference \
+    frugal fit-reference "$OUT/preprocessed" --group "$CONTROL" ${REFERENCE_OPTIONS:-} -o "$OUT/model"

@@ -1,14 +1,16 @@
 """Make, SLURM arrays, and machines with nowhere to write."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
 
+import nibabel
+import numpy as np
 import pytest
 
 from tests.cohorts import read, write
+from tests.system import slurm_stand_in
 from tests.system.examples import DATA
 from tests.system.processes import ROOT, assert_same_results, environment
 
@@ -19,17 +21,6 @@ OPTIONS = {
     "DETECT_OPTIONS": "--no-html",
     "EVALUATE_OPTIONS": "--folds 1",
 }
-SBATCH = """#!/usr/bin/env bash
-# Stands in for SLURM: runs the job now, and all the tasks of an array at once.
-last=1
-for word; do case $word in --array=1-*) last=${word#--array=1-};; esac; done
-for task in $(seq "$last"); do
-    SLURM_CPUS_PER_TASK=1 SLURM_ARRAY_TASK_ID=$task bash "${@: -1}" >&2 &
-    tasks+=($!)
-done
-for task in "${tasks[@]}"; do wait "$task" || exit 1; done
-echo 7
-"""
 
 
 @pytest.fixture
@@ -41,6 +32,10 @@ def bids(tmp_path):
         for path in (folder / source).glob("*/*"):
             (folder / name / path.parent.name).mkdir(parents=True, exist_ok=True)
             shutil.copy(path, folder / name / path.parent.name / path.name.replace(source, name))
+        # An exact copy would be a control that is listed twice.
+        image = nibabel.load(t1w := folder / name / "anat" / f"{name}_T1w.nii.gz")
+        values = image.get_fdata() * np.random.default_rng(0).normal(1, 0.03, image.shape)
+        nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), image.affine), t1w)
     write(
         folder / "participants.tsv",
         {"participant_id": [f"sub-0{i}" for i in (1, 2, 3, 4)], "group": ["control"] * 3 + ["patient"]},
@@ -75,11 +70,9 @@ def test_make_redoes_only_what_changed_and_slurm_gives_the_same(bids, tmp_path):
         ("maps", "sub-04"),
     }
 
-    (sbatch := tmp_path / "bin" / "sbatch").parent.mkdir()
-    sbatch.write_text(SBATCH)
-    sbatch.chmod(0o755)
-    path = f"{sbatch.parent}{os.pathsep}{environment()['PATH']}"
-    run(ROOT / "pipelines" / "slurm" / "submit.sh", bids, tmp_path / "par lots", PATH=path, **OPTIONS)
+    slurm = slurm_stand_in.install(tmp_path / "slurm", max_array_size=4)
+    run(ROOT / "pipelines" / "slurm" / "submit.sh", bids, tmp_path / "par lots", **slurm, **OPTIONS)
+    assert (tmp_path / "par lots" / "summary.txt").read_text().startswith("4 of 4")
     for step in ("preprocessed", "model", "maps", "groups"):
         assert_same_results(out / step, tmp_path / "par lots" / step)
 

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+#SBATCH --job-name=frugal-summary
+#SBATCH --cpus-per-task=1
+#SBATCH --mem=4G
+#SBATCH --time=01:00:00
+# Runs last, whatever happened: completes the maps' tables, and names every subject and step that failed.
+set -euo pipefail
+source "$SCRIPTS/status.sh"
+choose_finished detect
+steps=(cohort fit-reference evaluate)
+if [ "${#labels[@]}" -gt 0 ]; then
+    options=${DETECT_OPTIONS:-}
+    recorded detect frugal detect "$OUT/model" "$OUT/preprocessed" "${labels[@]}" ${options//--force/} \
+        -o "$OUT/maps" || steps+=(detect)
+fi
+
+problems=$(
+    while read -r subject; do
+        if why=$(failure "preprocess-$subject") && [ -n "$why" ]; then
+            echo "$subject: preprocess $why"
+        elif [ "$(exit_code fit-reference)" = 0 ] && why=$(failure "detect-$subject") && [ -n "$why" ]; then
+            echo "$subject: detect $why"
+        fi
+    done < "$OUT/subjects.txt"
+    for step in "${steps[@]}"; do
+        if why=$(failure "$step") && [ -n "$why" ]; then echo "The step $step $why"; fi
+    done
+)
+{
+    echo "$((${#labels[@]} / 2)) of $(($(wc -l < "$OUT/subjects.txt"))) subjects have maps in $OUT/maps."
+    if [ -n "$problems" ]; then
+        printf '\n%s\n\n%s\n' "$problems" "Put these right and submit again. Finished work is kept."
+    fi
+} | tee "$OUT/summary.txt"
+[ -z "$problems" ]
