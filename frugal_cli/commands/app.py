@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from frugal_cli import COMMANDS, __version__
-from frugal_cli.commands.options.labels import CommandWithLabels
+from frugal_cli.commands.options.parsing import Command
 
 
 def _show_version(wanted: bool) -> None:
@@ -43,7 +43,7 @@ def build_app(commands: Sequence[str] = COMMANDS) -> typer.Typer:
     for name in commands:
         identifier = name.replace("-", "_")
         module = importlib.import_module(f"frugal_cli.commands.{identifier}")
-        app.command(name, cls=CommandWithLabels)(getattr(module, identifier))
+        app.command(name, cls=Command)(getattr(module, identifier))
     return app
 
 

@@ -1,21 +1,19 @@
 import math
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from frugal_cli.commands.options.fields import Frame, Kind, ShBasis, Update
 from frugal_cli.commands.options.stacks import Feature, GroupBy, Mask, Participants, StackPath
 from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
-
-if TYPE_CHECKING:
-    from frugal_cli.runtime.settings import Settings
+from frugal_cli.runtime.settings import GROUP_COLUMN, Settings
 
 
 @command()
 def ifme(
     stack: StackPath,
     out: Out,
-    settings: "Settings",
+    settings: Settings,
     estimator: Annotated[
         Literal["incremental", "batch", "extrinsic"] | None,
         typer.Option(
@@ -28,7 +26,7 @@ def ifme(
     feature: Feature = None,
     participants: Participants = None,
     mask: Mask = None,
-    group_by: GroupBy = "group",
+    group_by: GroupBy = GROUP_COLUMN,
     group: Annotated[str | None, typer.Option(metavar="NAME", help="Average only this group.")] = None,
     weights: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The column of each subject's weight.")
@@ -47,7 +45,7 @@ def ifme(
 
     \b
     frugal ifme cohort.tsv --feature v1 --kind axis -o mean_v1
-    frugal ifme new_subjects.tsv --feature v1 --update mean_v1 -o mean_v1
+    frugal ifme new_subjects.tsv --update mean_v1 -o mean_v1
 
     Salehian et al. (2015), An efficient recursive estimator of the Fréchet mean on a hypersphere with
     applications to medical image analysis.

@@ -33,7 +33,7 @@ def online_stats(
     update: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="Add to these results, with their groups and covariates. May be --out."
+            metavar="DIR", help="Add to these results, with the options that made them. May be --out."
         ),
     ] = None,
     merge: Annotated[
@@ -61,7 +61,7 @@ def online_stats(
     \b
     frugal online-stats first.tsv --feature fa --groups patient,control --covariates age -o stats
     frugal online-stats later.tsv --update stats -o stats
-    frugal online-stats --merge element1 --merge element2 -o both
+    frugal online-stats --merge site1 --merge site2 -o both
 
     References: Welford 1962, Technometrics 4:419; Chan, Golub and LeVeque 1983, Am Stat 37:242.
     """

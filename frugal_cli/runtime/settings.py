@@ -20,9 +20,5 @@ DEFAULT_SETTINGS = Settings()
 class Default(str):
     """The default of an option that was left out, as opposed to the same word given on purpose."""
 
-    def __str__(self) -> str:
-        # The command line's parser calls str() on defaults, which would otherwise drop the mark.
-        return self
-
 
 GROUP_COLUMN = Default("group")

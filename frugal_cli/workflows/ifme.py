@@ -1,4 +1,4 @@
-"""The mean of directions, axes or densities, on one sphere or on one an element."""
+"""The mean of directions, axes or densities, on one sphere or on one per voxel, vertex or node."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from frugal_cli.geometry import sphere
 from frugal_cli.geometry.sphere.means import Resultant, RunningMean, batch_mean, measure
-from frugal_cli.io.stacks.sphere_points import PointStack, open_points
+from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
@@ -17,10 +17,12 @@ from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, GROUP_COLUMN, Settings
 from frugal_cli.runtime.workers import Workers
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
+from frugal_cli.workflows.shared.updates import Update
 
 _ESTIMATORS = ("incremental", "batch", "extrinsic")
 # The batch mean takes a pass over the subjects for each step; up to this many values stay in memory.
@@ -74,7 +76,7 @@ def ifme(
     feature: Sequence[str] | None = None,
     participants: PathLike | None = None,
     mask: PathLike | None = None,
-    group_by: str = "group",
+    group_by: str = GROUP_COLUMN,
     group: str | None = None,
     weights: str | None = None,
     compare_batch: bool = False,
@@ -83,31 +85,32 @@ def ifme(
 ) -> Report:
     """Write each element's `mean`, its `dispersion` in radians, and the state that `update` goes on from.
 
-    `estimator` and `kind` default to those saved in `update`, else to "incremental" and "direction".
-    `weights` names a column. docs/sphere-statistics.md describes the outputs.
+    With `update`, the options that shaped the saved state are taken from it, and cannot change.
+    docs/sphere-statistics.md describes the outputs.
     """
     with Run("ifme", out, settings, locals()) as run:
         saved = read_saved(update, "ifme")
-        estimator = _choose_estimator(estimator, saved, compare_batch)
-        group, weights = saved.option("group", group), saved.option("weights", weights)
-        source = open_points(
+        earlier = update_of(run, saved)
+        estimator = _choose_estimator(estimator, earlier, compare_batch)
+        group, group_by = earlier.option("group", group), earlier.option("group_by", group_by)
+        weights = earlier.option("weights", weights)
+        source, options = open_new_points(
+            run,
+            saved,
+            earlier,
             stack,
-            kind=saved.option("kind", kind),
-            sh_basis=saved.option("sh_basis", sh_basis),
+            kind=kind,
+            sh_basis=sh_basis,
             frame=frame,
-            features=feature,
+            feature=feature,
             participants=participants,
             mask=mask,
             set_aside=[group_by, weights or ""],
             repeated_ids=True,
-            voxels=saved.voxels,
-            workers=run.workers,
         )
-        run.add_inputs(source.stack.files)
-        run.add_saved_state(saved.files)
         rows = range(len(source.stack)) if group is None else source.stack.groups(group_by, [group])[group]
         row_weights = _read_weights(source, weights, rows)
-        fresh = saved.new_rows(source, [row for row in rows if row_weights[row] > 0])
+        fresh = new_rows(earlier, source, [row for row in rows if row_weights[row] > 0])
         maps, arrays = _estimate(
             run, _Sample(source, fresh, row_weights, run.workers), saved, estimator, compare_batch
         )
@@ -125,7 +128,8 @@ def ifme(
 
             page = ifme_page(run.metrics, source.stack.layout, maps)
         # A batch mean goes on incrementally: its state is the same.
-        options = {"estimator": estimator.replace("batch", "incremental"), "weights": weights, "group": group}
+        options |= {"estimator": estimator.replace("batch", "incremental"), "weights": weights}
+        options |= {"group": group} | ({"group_by": group_by} if group else {})
         write_saved(run.output, "ifme", saved, source, added, options, arrays)
         return run.finish(page)
 
@@ -151,13 +155,13 @@ def _estimate(
     return maps, arrays
 
 
-def _choose_estimator(estimator: str | None, saved: SavedPoints, compare_batch: bool) -> str:
-    if saved.files and (estimator == "batch" or compare_batch):
+def _choose_estimator(estimator: str | None, earlier: Update, compare_batch: bool) -> str:
+    if earlier.is_update and (estimator == "batch" or compare_batch):
         raise InputError(
             "The batch mean needs every subject, and a saved state keeps none. Give the whole stack without "
             "--update, or go on with --estimator incremental."
         )
-    chosen = str(saved.option("estimator", estimator) or "incremental")
+    chosen = str(earlier.option("estimator", estimator) or "incremental")
     require_choice("--estimator", chosen, _ESTIMATORS)
     return chosen
 

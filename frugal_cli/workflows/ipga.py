@@ -9,7 +9,7 @@ from frugal_cli.geometry import sphere
 from frugal_cli.geometry.sphere.pga import METHODS, SPARE_COMPONENTS, Analysis, IncrementalPGA
 from frugal_cli.inference.statistics.sphere_classification import classify, held_out
 from frugal_cli.io.formats.tables import as_columns, write_table
-from frugal_cli.io.stacks.sphere_points import PointStack, open_points
+from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
 from frugal_cli.io.study.groups import require_independent
 from frugal_cli.reports.report import Report
@@ -22,6 +22,7 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
 
 _DEFAULT_COMPONENTS = 10
 _MODE_DEVIATIONS = 2
@@ -56,29 +57,29 @@ def ipga(
     """
     with Run("ipga", out, settings, locals()) as run:
         saved = read_saved(update, "ipga")
+        earlier = update_of(run, saved)
         usual = int(saved.array("counts", (3,))[2]) if saved.files else _DEFAULT_COMPONENTS
         count = usual if components is None else components
         _check_options(method, count, groups, repeats, test_fraction, updating=update is not None)
-        source = open_points(
+        source, options = open_new_points(
+            run,
+            saved,
+            earlier,
             stack,
-            kind=saved.option("kind", kind),
-            sh_basis=saved.option("sh_basis", sh_basis),
+            kind=kind,
+            sh_basis=sh_basis,
             frame=frame,
-            features=feature,
+            feature=feature,
             participants=participants,
             mask=mask,
             set_aside=[group_by],
             # Rows of one person on both sides of a split would flatter the accuracy.
             repeated_ids=groups is None,
-            voxels=saved.voxels,
-            workers=run.workers,
         )
-        run.add_inputs(source.stack.files)
-        run.add_saved_state(saved.files)
         members = {} if groups is None else source.stack.groups(group_by, groups, least=_MIN_IN_GROUP)
         require_independent(source.stack.ids, members, source.stack.path)
         rows = sorted(itertools.chain(*members.values())) or list(range(len(source.stack)))
-        fresh = saved.new_rows(source, rows)
+        fresh = new_rows(earlier, source, rows)
         model = _open_model(source, saved, count) if method == "ipga" else None
         analysis = (
             _fit_incrementally(run, source, fresh, model, count)
@@ -108,15 +109,8 @@ def ipga(
                 run.metrics, source.stack.layout, analysis, np.array(list(scores.values())), labels
             )
         if model:
-            write_saved(
-                run.output,
-                "ipga",
-                saved,
-                source,
-                source.with_data(fresh),
-                {},
-                _model_arrays(model, count),
-            )
+            added = source.with_data(fresh)
+            write_saved(run.output, "ipga", saved, source, added, options, _model_arrays(model, count))
         return run.finish(page)
 
 

@@ -34,7 +34,7 @@ class RunningState:
     """`moments` has an entry for each of `groups`, or a single one if there are none.
 
     `terms` are the covariates, each with the category that it marks or None. `double` says that
-    the input was stored as float64.
+    the input was stored as float64, and `masked` that --mask chose its voxels or vertices.
     """
 
     layout: Layout
@@ -46,6 +46,11 @@ class RunningState:
     members: list[Member]
     moments: list[Moments]
     double: bool
+    masked: bool = False
+
+    @property
+    def ids(self) -> list[str]:
+        return [member.id for member in self.members if member.id is not None]
 
 
 def _counted(content: Any) -> list[str]:
@@ -102,5 +107,6 @@ def load_running_state(source: PathLike) -> tuple[RunningState, list[Path]]:
             members,
             [_moments(saved.arrays, place, math.prod(shape), len(terms)) for place in places],
             bool(content["double"]),
+            bool(content.get("masked")),
         )
         return state, saved.files

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.stacks.layouts import VolumeLayout
+from frugal_cli.io.stacks.layouts import Layout, VolumeLayout, layout_from_record
 from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.archive import open_state, save_state
 from frugal_cli.runtime import limits
@@ -31,18 +31,11 @@ class SavedPoints:
     arrays: dict[str, Array]
     voxels: VolumeLayout | None
     files: list[Path]
+    surface: Layout | None = None
 
-    def option(self, name: str, given: Any) -> Any:
-        """An option's saved value, which a value given now must not contradict."""
-        if not self.files:
-            return given
-        if given is not None and given != self.options.get(name):
-            flag, earlier = f"--{name.replace('_', '-')}", self.options.get(name)
-            raise InputError(
-                f"{self.files[0]} was made {f'with {flag} {earlier}' if earlier else f'without {flag}'}. "
-                f"Leave {flag} {given} out, or start afresh without --update."
-            )
-        return self.options.get(name)
+    @property
+    def shape(self) -> list[int]:
+        return list(self.elements["shape"])
 
     def array(self, name: str, shape: Sequence[int | None]) -> Array:
         """A saved array, checked because compiled code will index it. None is any length."""
@@ -71,23 +64,16 @@ class SavedPoints:
                 f"{earlier.get('b_values')}, which alone will set their points apart.",
             )
 
-    def new_rows(self, source: PointStack, rows: Sequence[int]) -> list[int]:
-        """The rows that are not yet counted, after checking that the stack fits the saved results."""
+    def require_fit(self, source: PointStack) -> None:
+        """Refuse points that are not like the saved ones."""
         if not self.files:
-            return list(rows)
+            return
         if (elements := _describe_elements(source)) != self.elements:
             raise InputError(
                 f"{source.stack.path} does not have the elements and components of {self.files[0]}: "
                 f"{_brief(elements)}, against {_brief(self.elements)}. Give the same shape, names and order."
             )
         self._require_same_embedding(source)
-        names, known = source.identities, set(self.subjects)
-        if repeated := [source.stack.ids[row] for row in rows if names[row] in known]:
-            warn(
-                "already-counted",
-                f"Already counted in {self.files[0]}, so not added again: subjects {listing(repeated)}.",
-            )
-        return [row for row in rows if names[row] not in known]
 
 
 def _describe_elements(source: PointStack) -> dict[str, Any]:
@@ -116,9 +102,10 @@ def read_saved(folder: PathLike | None, command: str) -> SavedPoints:
             mask[arrays.pop("voxels")] = True
             voxels = VolumeLayout(grid, mask.reshape(grid.shape, order="F"))
         subjects = [str(name) for name in content["subjects"]]
-        return SavedPoints(
-            dict(content["options"]), dict(content["sites"]), subjects, arrays, voxels, state.files
-        )
+        elements, surface = dict(content["sites"]), None
+        if "layout" in content:
+            surface = layout_from_record(content["layout"], arrays, elements["shape"][0])
+        return SavedPoints(dict(content["options"]), elements, subjects, arrays, voxels, state.files, surface)
 
 
 def write_saved(
@@ -131,7 +118,7 @@ def write_saved(
     arrays: Mapping[str, Array],
 ) -> None:
     layout, names = source.stack.layout, source.identities
-    content = {
+    content: dict[str, Any] = {
         "options": {
             "kind": source.kind,
             "sh_basis": source.sh_basis,
@@ -142,13 +129,15 @@ def write_saved(
         "grid": layout.grid.to_record() if layout.grid else None,
         "subjects": saved.subjects + [names[row] for row in added],
     }
-    voxels = {"voxels": layout.indices} if layout.grid else {}
+    located = {"voxels": layout.indices} if layout.grid else {}
+    if layout.is_spatial and not layout.grid:
+        content["layout"], located = layout.to_record()
     save_state(
         output,
         "state",
         kind=f"{command} state",
         format=FORMAT,
         content=content,
-        arrays={**arrays, **voxels},
+        arrays={**arrays, **located},
         counted=lambda saved: saved["subjects"],
     )

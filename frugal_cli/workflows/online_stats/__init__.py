@@ -22,11 +22,12 @@ from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.online_stats import merge as _online_merge
+from frugal_cli.workflows.online_stats.merge import merge_states, require_alike
 from frugal_cli.workflows.shared import designs as _design
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.designs import Covariates, Groups
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.updates import Update, refuse_counted
 
 
 @workflow
@@ -48,18 +49,16 @@ def online_stats(
     """Write mean, variance, t (A − B for `groups`), beta_NAME for `covariates`, and the state to go on from.
 
     The result covers the subjects of the states in `update` and `merge` and those of `stack`, which
-    may then be None. Groups and covariates that are not named are the saved state's.
+    may then be None. The options that shaped a saved state are taken from it, and cannot change.
     """
     with Run("online-stats", out, settings, locals()) as run:
-        state = _saved_states(run, [*([update] if update else []), *(merge or [])])
+        state, earlier = _saved_states(run, [*([update] if update else []), *(merge or [])])
+        groups, group_by = earlier.option("groups", groups), earlier.option("group_by", group_by)
+        covariates = earlier.option("covariates", covariates, ordered=False)
+        # A later table may lack some of the saved columns, so they are only its default.
+        earlier.option("feature", feature, ordered=False)
         added = 0
         if stack is not None:
-            if state is not None:
-                groups, group_by = (
-                    groups or state.groups,
-                    group_by or (state.group_by if state.groups else None),
-                )
-                covariates = covariates or list(dict.fromkeys(name for name, _ in state.terms))
             column, names = group_by or "group", list(covariates or [])
             opened = open_stack(
                 stack,
@@ -72,17 +71,20 @@ def online_stats(
                 workers=run.workers,
             )
             run.add_inputs(opened.files)
+            if state is not None:
+                opened = earlier.mask(opened, state.layout, state.shape[0], mask)
             if group_by and not groups:
                 groups = list(opened.groups(group_by, None, count=2))
             part = _read_part(run, opened, state, column, groups, names, partial or state is not None)
-            state, added = (
-                _online_merge.merge_states(state, part, stack) if state else part,
-                len(part.members),
-            )
+            added = len(part.members)
+            if state is None:
+                state = replace(part, masked=bool(mask))
+            else:
+                state = merge_states(replace(state, masked=earlier.has_mask), part, stack)
         if state is None:
             raise InputError("There is nothing to compute. Give a STACK, or saved states with --merge.")
         _check_outputs(state)
-        if (state.groups or state.terms) and (again := scanned_again(m.id for m in state.members if m.id)):
+        if (state.groups or state.terms) and (again := scanned_again(state.ids)):
             warn(
                 "repeated-people",
                 f"The t maps take each session of {listing(again)} for another person, and so are not valid.",
@@ -107,13 +109,23 @@ def online_stats(
         return run.finish(page)
 
 
-def _saved_states(run: Run, sources: list[PathLike]) -> RunningState | None:
-    state = None
+def _saved_states(run: Run, sources: list[PathLike]) -> tuple[RunningState | None, Update]:
+    """The saved states as one, and the options that shaped it."""
+    state, files = None, []
     for source in sources:
-        part, files = load_running_state(source)
-        run.add_saved_state(files)
-        state = _online_merge.merge_states(state, part, source) if state else part
-    return state
+        part, its_files = load_running_state(source)
+        state = merge_states(state, part, source) if state else part
+        files += its_files
+    if state is None:
+        return None, Update(run)
+    options: dict[str, object] = {
+        "groups": state.groups or None,
+        "covariates": list(dict.fromkeys(name for name, _ in state.terms)) or None,
+    }
+    if_used = {"group_by": state.groups and state.group_by, "feature": state.features, "mask": state.masked}
+    earlier = Update(run, files, options | {name: value for name, value in if_used.items() if value})
+    earlier.recall("mask")
+    return state, earlier
 
 
 def _groups(stack: Stack, group_by: str, names: Sequence[str] | None, partial: bool) -> Groups:
@@ -155,8 +167,9 @@ def _read_part(
         stack.layout, shape, stack.source.features, group_by, labels, covariates.terms, [], [], False
     )
     if earlier is not None:
-        _online_merge.require_alike(earlier, part, stack.path)
-        _online_merge.refuse_counted(earlier, (stack.ids[row] for row in rows if stack.has_ids), stack.path)
+        require_alike(earlier, part, stack.path)
+        ids = [stack.ids[row] for row in rows if stack.has_ids]
+        refuse_counted(ids, earlier.ids, stack.path, "the saved state")
     elif stack.lacks_mask:
         warn("no-mask", "No mask: every voxel is kept, each with the subjects that are finite there.")
     return _accumulate(run, stack, groups, covariates, part)

@@ -1,7 +1,6 @@
 """Joining two states of `online-stats`: the same elements, groups and covariates, and no subject twice."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,20 +9,11 @@ from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.state.online_stats import RunningState
 from frugal_cli.io.study.groups import group_key
-from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.shared.designs import Term
-
-
-def refuse_counted(state: RunningState, ids: Iterable[str | None], source: object) -> None:
-    counted = {id_key(old.id) for old in state.members if old.id is not None}
-    if again := [name for name in ids if name is not None and id_key(name) in counted]:
-        raise InputError(
-            f"{source}: these subjects are already counted in the saved state: {listing(again)}. "
-            "Give each subject once."
-        )
+from frugal_cli.workflows.shared.updates import refuse_counted
 
 
 def _refuse_copies(state: RunningState, part: RunningState, source: object) -> None:
@@ -131,7 +121,7 @@ def require_alike(state: RunningState, part: RunningState, source: object) -> No
 
 def merge_states(state: RunningState, part: RunningState, source: object) -> RunningState:
     require_alike(state, part, source)
-    refuse_counted(state, (new.id for new in part.members), source)
+    refuse_counted(part.ids, state.ids, source, "the saved state")
     _refuse_copies(state, part, source)
     terms = _all_terms(state, part)
     if new := [f"{name} {level}" for name, level in terms if (name, level) not in state.terms]:

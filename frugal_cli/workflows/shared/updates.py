@@ -5,14 +5,17 @@ subject is counted twice.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from frugal_cli.io.formats.tables import column_key
+from frugal_cli.io.stacks.layouts import Layout
+from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.groups import group_key
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.files import read_own_json
+from frugal_cli.runtime.files import PathLike, read_own_json
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import Default
 from frugal_cli.runtime.withdrawal import REPORT
@@ -37,6 +40,14 @@ def _as_typed(flag: str, value: Any) -> str:
     return flag if value is True else f"{flag} {value}"
 
 
+def refuse_counted(ids: Iterable[str], counted: Iterable[str], source: object, state: object) -> None:
+    known = set(map(id_key, counted))
+    if again := [name for name in ids if id_key(name) in known]:
+        raise InputError(
+            f"{source}: {state} already counts {listing(again)}. Leave out those who are already counted."
+        )
+
+
 class Update:
     """A saved state that a run adds subjects to. With no `files` it is a first run, and changes nothing.
 
@@ -55,7 +66,16 @@ class Update:
         self._run = run
         self._path = files[0] if files else None
         self._options = dict(options or {})
-        self._counted = set(map(id_key, counted))
+        self._counted = list(counted)
+
+    @property
+    def is_update(self) -> bool:
+        return self._path is not None
+
+    @property
+    def has_mask(self) -> bool:
+        """Whether the state was made with --mask, which then outranks the masks of a cohort."""
+        return bool(self._options.get("mask"))
 
     def recall(self, *names: str) -> None:
         """Take options that an older state does not record from the report beside it, if that has them."""
@@ -76,6 +96,21 @@ class Update:
         self._run.parameters[name] = saved
         return cast(T, saved)
 
+    def mask(self, stack: Stack, saved: Layout, count: int, given: PathLike | None) -> Stack:
+        """The stack within the saved --mask. `saved` lays out the state's `count` voxels or vertices."""
+        positions = (
+            saved.match(stack.layout, (count, stack.shape[0]), stack.path) if saved.is_spatial else None
+        )
+        if positions is None:
+            return stack
+        if given and (stack.shape[0] != count or (positions < 0).any()):
+            raise self.other_mask(saved, given)
+        return replace(stack, layout=saved, shape=(count, *stack.shape[1:])) if self.has_mask else stack
+
+    def other_mask(self, saved: Layout, given: PathLike) -> InputError:
+        elements = "voxels" if saved.grid else "vertices"
+        return self.contradiction(f"covers other {elements} than {given}", "--mask")
+
     def contradiction(self, fact: str, option: str) -> InputError:
         return InputError(
             f"{self._path} {fact}, and --update cannot change that. Leave {option} out, or start again "
@@ -84,14 +119,12 @@ class Update:
 
     def refuse_counted(self, ids: Iterable[str], source: object) -> None:
         """For commands that take only new subjects."""
-        if again := [name for name in ids if id_key(name) in self._counted]:
-            raise InputError(
-                f"{source}: {self._path} already counts {listing(again)}. List only the new subjects."
-            )
+        refuse_counted(ids, self._counted, source, self._path)
 
     def skip_counted(self, rows: Iterable[int], keys: Sequence[str], ids: Sequence[str]) -> list[int]:
         """For commands whose stack may grow: the new rows. The state knows row i as `keys[i]`."""
-        is_new = {row: id_key(keys[row]) not in self._counted for row in rows}
+        known = set(self._counted)
+        is_new = {row: keys[row] not in known for row in rows}
         if again := [ids[row] for row, new in is_new.items() if not new]:
             warn(
                 "already-counted",

@@ -123,13 +123,14 @@ def test_later_images_may_have_another_axis_order_and_mask(frugal, tmp_path):
     values, table, out = volumes(6).astype(np.float32), people(6, 0), tmp_path / "out"
     masks = np.ones((2, 4, 3, 2), np.uint8)
     masks[0, 0, 0] = masks[1, 1, 2] = 0
-    early = save_stack(tmp_path / "early", "cohort", values[:3], table[:3])
-    frugal("online-stats", *early, "--mask", save_image(tmp_path / "early.nii", masks[0]), "-o", out)
-    late = save_stack(tmp_path / "late", "cohort", values[3:], table[3:])
+    save_image(tmp_path / "early.nii", masks[0])
+    early = save_stack(tmp_path / "early", "cohort", values[:3], table[:3].assign(mask="../early.nii"))
+    frugal("online-stats", *early, "-o", out)
+    late = save_stack(tmp_path / "late", "cohort", values[3:], table[3:].assign(mask="../late.nii"))
     for path in late[0].parent.glob("*.nii"):
         nib.save(nib.load(path, mmap=False).as_reoriented([[2, -1], [0, 1], [1, -1]]), path)
-    mask = save_image(tmp_path / "late.nii", masks[1])
-    assert "dropped" in frugal("online-stats", *late, "--mask", mask, "--update", out, "-o", out).stderr
+    save_image(tmp_path / "late.nii", masks[1])
+    assert "dropped" in frugal("online-stats", *late, "--update", out, "-o", out).stderr
     mean = nib.load(out / "mean.nii.gz")
     np.testing.assert_allclose(mean.get_fdata(), values.mean(axis=0) * masks.all(axis=0), atol=1e-6)
     assert mean.get_data_dtype() == np.float32 and np.array_equal(mean.affine, AFFINE)
@@ -154,9 +155,9 @@ def test_later_tables_may_reorder_or_lack_columns(frugal, tmp_path):
     ("kind", "options", "message"),
     [
         ("npy", (), "same kind"),
-        ("cohort", ("--groups", "b,a"), "the groups a, b"),
-        ("cohort", ("--groups", "c,d"), "a (4), b (6)"),
-        ("cohort", ("--covariates", "age"), "site (categories)"),
+        ("cohort", ("--groups", "b,a"), "with --groups a,b"),
+        ("cohort", ("--groups", "c,d"), "Leave --groups c,d out"),
+        ("cohort", ("--covariates", "age"), "with --covariates age,site"),
     ],
 )
 def test_an_update_that_does_not_fit_is_refused(frugal, tmp_path, kind, options, message):

@@ -1,0 +1,73 @@
+"""Opening the stack of `ifme` or `ipga` so that it fits the state that --update adds it to."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from frugal_cli.io.stacks.sphere_points import PointStack, open_points
+from frugal_cli.io.state.spheres import SavedPoints
+from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.messages import collect_warnings, pass_on
+from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.updates import Update
+
+_TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx")
+
+
+def update_of(run: Run, saved: SavedPoints) -> Update:
+    update = Update(run, saved.files, saved.options, saved.subjects)
+    update.recall("feature", "frame", "mask", *["group_by"] * bool(saved.options.get("group")))
+    return update
+
+
+def open_new_points(
+    run: Run,
+    saved: SavedPoints,
+    update: Update,
+    stack: PathLike,
+    *,
+    kind: str | None,
+    sh_basis: str | None,
+    frame: str | None,
+    feature: Sequence[str] | None,
+    mask: PathLike | None,
+    **others: Any,
+) -> tuple[PointStack, dict[str, Any]]:
+    """The points, and the options to save with them. `others` are options of `open_points`."""
+    path = absolute(stack)
+    if path.is_dir() or path.suffix.lower() in _TABLE_SUFFIXES:
+        feature = update.option("feature", feature)
+    frame = update.option("frame", frame)
+    with collect_warnings() as notices:
+        source = open_points(
+            stack,
+            kind=update.option("kind", kind),
+            sh_basis=update.option("sh_basis", sh_basis),
+            frame=frame,
+            features=feature,
+            mask=mask,
+            voxels=saved.voxels,
+            workers=run.workers,
+            **others,
+        )
+    run.add_inputs(source.stack.files)
+    if saved.surface is not None:
+        source = replace(source, stack=update.mask(source.stack, saved.surface, saved.shape[0], mask))
+    elif source.inside is not None:
+        # Images are on the saved voxels by now. What is left to settle is whether their own masks count.
+        if mask and (not source.inside.all() or any(one.code == "voxels-left-out" for one in notices)):
+            raise update.other_mask(source.stack.layout, mask)
+        if update.has_mask:
+            source = replace(source, inside=None)
+            notices = [one for one in notices if one.code not in ("no-mask", "voxels-left-out")]
+    for notice in notices:
+        pass_on(notice)
+    saved.require_fit(source)
+    # An embedding names its own column, and a frame that nobody stated may still be stated later.
+    features = [] if source.embedding else source.stack.source.features or saved.options.get("feature")
+    stated = {"feature": features, "frame": frame, "mask": update.has_mask if saved.files else bool(mask)}
+    return source, {name: value for name, value in stated.items() if value}
+
+
+def new_rows(update: Update, source: PointStack, rows: Sequence[int]) -> list[int]:
+    return update.skip_counted(rows, source.identities, source.stack.ids) if update.is_update else list(rows)
