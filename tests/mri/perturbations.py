@@ -76,4 +76,17 @@ def stripped(scan, labels):
     return scan.holding(scan.data * (labels.data > 0)), labels
 
 
-PERTURBATIONS = (tilted, tilted_back, thick, biased, long_neck, cut_short, stripped)
+def faint(scan, labels):
+    """A third of the contrast within the brain, as in a spin-echo T1w."""
+    brain = labels.data > 0
+    white = np.quantile(scan.data[brain], 0.8)
+    return scan.holding(
+        np.where(brain, white + (scan.data - white) / 3, scan.data).astype(np.float32)
+    ), labels
+
+
+def faint_and_stripped(scan, labels):
+    return stripped(*faint(scan, labels))
+
+
+PERTURBATIONS = (tilted, tilted_back, thick, biased, long_neck, cut_short, stripped, faint_and_stripped)

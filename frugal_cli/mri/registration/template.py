@@ -30,9 +30,14 @@ _RIM_MM = 3.0
 # The template is larger than most brains.
 _USUAL_SCALE = 0.93
 _SEARCH_STEP_MM = 12.0
-# Voxel size, margin around the brain, steps. Coarse levels keep inside the brain: blurred, the
-# edge of the scalp looks like that of the cortex.
+# Voxel size, margin around the brain, steps. Coarse levels keep inside the brain where a scalp lies
+# over it: blurred, the edge of the scalp looks like that of the cortex.
 _LEVELS = ((8, -6.0, 30), (4, -3.0, 30), (2, _RIM_MM, 30))
+# How far from the brain the scalp is looked for, and over what distance its intensity is averaged.
+_SCALP_MM = (5.0, 16.0)
+_SCALP_SIGMA_MM = 20.0
+# The least mean intensity there, with white matter near 1.
+_MIN_SCALP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,17 @@ def _as_scanned(template: Volume, matrix: Array, grid: Grid) -> Volume:
     return template.holding(gaussian(template.data, np.sqrt(np.maximum(excess, 0) / 4)))
 
 
+def _bare(template: Template, aligned: Array, seen: Array) -> Array:
+    """Where nothing bright surrounds the brain, in a scan that is aligned to the template.
+
+    There the brain's outline is its strongest edge. Unless every level compares it with the template's
+    outline, a scan of low contrast has it drawn inwards, onto the template's edge of white matter.
+    """
+    inner, outer = (template.brain.grown(mm) for mm in _SCALP_MM)
+    excess = (aligned - np.float32(_MIN_SCALP)) * (outer & ~inner & seen)
+    return np.asarray(gaussian(excess, _SCALP_SIGMA_MM / template.brain.grid.spacing) < 0)
+
+
 def _subject_grid(positions: Array, space: int) -> Grid:
     """Voxels along the world's axes, around the positions of the brain."""
     low, high = np.floor(positions.min(axis=0)) - 10, positions.max(axis=0) + 10
@@ -102,12 +118,15 @@ def normalise(template: Template, scan: Volume) -> Normalisation:
     matrix = _align(template, even)
     brain = template.brain.data > 0.5
     view = scan.holding(np.broadcast_to(True, scan.grid.shape))
-    seen = view.at(transformed(matrix, voxel_positions(template.t1w.grid)), order=0).reshape(brain.shape)
+    positions = transformed(matrix, voxel_positions(template.t1w.grid))
+    seen = view.at(positions, order=0).reshape(brain.shape)
+    outline = template.brain.grown(_RIM_MM) & _bare(template, even.at(positions).reshape(brain.shape), seen)
     box = bounding_box(brain, 4)
     fixed = _as_scanned(template.t1w.cropped(box), matrix, scan.grid)
     levels = []
     for mm, margin, steps in _LEVELS:
-        weight = fixed.holding((template.brain.grown(margin) & seen)[box]).coarsened(mm, blur=1)
+        compared = (template.brain.grown(margin) | outline) & seen
+        weight = fixed.holding(compared[box]).coarsened(mm, blur=1)
         levels.append(Level(fixed.coarsened(mm), weight.data, even.blurred(mm), steps))
     deformation = deform(levels, matrix)
     from_template = deformation.forward(template.t1w.grid)
