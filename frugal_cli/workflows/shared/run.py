@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from frugal_cli import __version__
 from frugal_cli.reports.report import PAGE, SCHEMA, Report
 from frugal_cli.runtime import limits, rollback, stand_ins, withdrawal
+from frugal_cli.runtime.allocation import default_jobs
 from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError, require_range
 from frugal_cli.runtime.files import (
@@ -30,7 +31,7 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.resources import Meter
 from frugal_cli.runtime.settings import Settings
 from frugal_cli.runtime.withdrawal import FAILED_REPORT, LEDGER, REPORT
-from frugal_cli.runtime.workers import Workers, default_jobs
+from frugal_cli.runtime.workers import Workers
 
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
@@ -52,7 +53,7 @@ class Run:
 
     def __init__(self, command: str, out: PathLike, settings: Settings, arguments: Mapping[str, Any]) -> None:
         require_range("--seed", settings.seed, 0, 2**32 - 1)
-        self.jobs = default_jobs() if settings.jobs is None else settings.jobs
+        self.jobs = default_jobs(command) if settings.jobs is None else settings.jobs
         require_range("--jobs", self.jobs, 1, limits.JOBS)
         self.command = command
         self.out = absolute(out)
