@@ -60,7 +60,7 @@ def embed(
 
     odf and eap give the square root of each voxel's orientation distribution or propagator, from DWI.
     shape gives the Schrödinger distance transform of a structure. Subjects come out on one grid, with
-    their directions turned too, as a cohort for `frugal ifme` and `frugal ipga`. tensor does the same with
+    their directions rotated too, as a cohort for `frugal ifme` and `frugal ipga`. tensor does the same with
     preprocessed tensors, for `frugal shrink-fm`.
 
     \b

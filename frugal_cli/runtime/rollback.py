@@ -11,9 +11,9 @@ BEFORE_UPDATE = ".frugal/before"
 REPLACED = ".frugal/replaced"
 
 
-def keep_files(files: Iterable[Path], place: Path) -> None:
-    """Make `place` a folder of these files as they are now. They must be replaced by renaming."""
-    staged = place.with_suffix(".new")
+def keep_files(files: Iterable[Path], folder: Path) -> None:
+    """Fill `folder` with these files as they are now. They must be replaced by renaming."""
+    staged = folder.with_suffix(".new")
     shutil.rmtree(staged, ignore_errors=True)
     staged.mkdir(parents=True)
     for path in files:
@@ -21,8 +21,8 @@ def keep_files(files: Iterable[Path], place: Path) -> None:
             os.link(path, staged / path.name)
         except OSError:
             shutil.copy2(path, staged / path.name)
-    shutil.rmtree(place, ignore_errors=True)
-    staged.rename(place)
+    shutil.rmtree(folder, ignore_errors=True)
+    staged.rename(folder)
 
 
 def undo_update(folder: Path) -> None:

@@ -45,8 +45,8 @@ class _Sample:
     @cached_property
     def _kept(self) -> Array:
         points = np.empty((len(self.rows), self.source.elements, self.source.dimension))
-        for place, (_, point) in enumerate(self.source.read(self.rows, self.workers)):
-            points[place] = point
+        for position, (_, point) in enumerate(self.source.read(self.rows, self.workers)):
+            points[position] = point
         return points
 
     def passes(self) -> Iterator[tuple[Array, Array]]:
@@ -189,7 +189,7 @@ def _extrinsic(sample: _Sample, saved: SavedPoints) -> tuple[dict[str, Array], d
     limits.require_within(source.stack.path, values, limits.ARRAY_VALUES_PER_SUBJECT // 4, "sums to keep")
     total = Resultant.empty(source.elements, source.dimension, axial=sample.axial)
     if saved.files:
-        total = Resultant(saved.array("sums", total.sums.shape), saved.array("tally", total.tally.shape))
+        total = Resultant(saved.array("sums", total.sums.shape), saved.array("tally", total.totals.shape))
     sample.feed(total)
     mean, dispersion = total.solve()
     if undefined := np.count_nonzero((total.count > 0) & ~mean.any(axis=1)):
@@ -199,7 +199,7 @@ def _extrinsic(sample: _Sample, saved: SavedPoints) -> tuple[dict[str, Array], d
             raise InputError(f"{problem}, so there is no mean.{cure}")
         warn("no-mean", f"{problem}, so those have no mean.{cure}")
     maps = {"mean": mean, "dispersion": dispersion, "count": total.count}
-    return maps, {"sums": total.sums, "tally": total.tally}
+    return maps, {"sums": total.sums, "tally": total.totals}
 
 
 def _batch(run: Run, sample: _Sample) -> RunningMean:
@@ -222,14 +222,14 @@ def _intrinsic(
     else:
         fit = RunningMean.empty(sample.source.elements, sample.source.dimension, axial=sample.axial)
         if saved.files:
-            fit.mean, fit.tally[:3] = (
+            fit.mean, fit.totals[:3] = (
                 saved.array("mean", fit.mean.shape),
                 saved.array("tally", (3, len(fit.mean))),
             )
         sample.feed(fit)
     _check_spread(run, sample, fit, exact=estimator == "batch")
     maps = {"mean": fit.mean, "dispersion": fit.dispersion, "count": fit.count}
-    return maps, {"mean": fit.mean, "tally": fit.tally[:3]}
+    return maps, {"mean": fit.mean, "tally": fit.totals[:3]}
 
 
 def _check_spread(run: Run, sample: _Sample, fit: RunningMean, *, exact: bool) -> None:

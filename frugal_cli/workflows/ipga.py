@@ -143,7 +143,7 @@ def _open_model(source: PointStack, saved: SavedPoints, count: int) -> Increment
             f"{saved.files[0]} keeps {model.rank} components, not {count}. Ask for fewer, or start afresh."
         )
     model.running.mean = saved.array("mean", shape)
-    model.running.tally[:3] = saved.array("tally", (3, source.elements))
+    model.running.totals[:3] = saved.array("tally", (3, source.elements))
     model.basis[: len(basis)], model.scatter = basis, saved.array("scatter", (len(basis), len(basis)))
     model.points = points
     return model
@@ -152,7 +152,7 @@ def _open_model(source: PointStack, saved: SavedPoints, count: int) -> Increment
 def _model_arrays(model: IncrementalPGA, count: int) -> dict[str, Array]:
     return {
         "mean": model.running.mean,
-        "tally": model.running.tally[:3],
+        "tally": model.running.totals[:3],
         "basis": model.basis[: len(model.scatter)],
         "scatter": model.scatter,
         "counts": np.array([model.points, model.rank, count], float),

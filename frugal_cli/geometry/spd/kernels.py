@@ -42,7 +42,7 @@ def _rotate(work: Array, p: int, q: int, r: int) -> None:
 
 @kernel(fast=True)
 def eigen(packed: Array, values: Array, vectors: Array) -> None:
-    """Fill `values` (3, m), in no order, and `vectors` (3, 3, m), one a row, from `packed` (m, 6)."""
+    """Fill `values` (3, m), in no order, and `vectors` (3, 3, m), one per row, from `packed` (m, 6)."""
     work = np.empty(16 * _BLOCK)
     for start in range(0, len(packed), _BLOCK):
         size = min(_BLOCK, len(packed) - start)

@@ -115,13 +115,13 @@ def fit_priors(means: Array, variances: Array, priors: Array, targets: Array) ->
             step = (high - low) / _GRID_POINTS
             best, least = low, np.inf
             for trial in range(_GRID_POINTS + 1 + 2 * _HALVINGS):
-                place = low + trial * step
+                log_prior = low + trial * step
                 if trial > _GRID_POINTS:
                     step *= -1.0 if (trial - _GRID_POINTS) % 2 == 0 else 0.5
-                    place = best + step
-                risk = _profile(table, np.exp(place), offset)
+                    log_prior = best + step
+                risk = _profile(table, np.exp(log_prior), offset)
                 if risk < least:
-                    best, least = place, risk
+                    best, least = log_prior, risk
             priors[fit] = np.exp(best)
             _profile(table, priors[fit], offset)
             for j in range(entries):

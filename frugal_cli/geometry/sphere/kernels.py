@@ -21,25 +21,25 @@ def _separation(mean: Array, point: Array, element: int) -> tuple[float, float]:
 
 
 @kernel(fast=True, allocates=False)
-def advance(mean: Array, tally: Array, point: Array, weight: float, axial: bool) -> int:
+def advance(mean: Array, totals: Array, point: Array, weight: float, axial: bool) -> int:
     """Move `mean` towards `point` by its share of the weight. Returns an element where it cannot, or −1.
 
-    The rows of `tally` are the count, the weight, the scatter, and a bound on any point's distance.
+    The rows of `totals` are the count, the weight, the scatter, and a bound on any point's distance.
     """
     for element in range(len(mean)):
         cosine, sine = _separation(mean, point, element)
         if cosine == 0 and sine == 0:
             continue
         sign = -1.0 if axial and cosine < 0 else 1.0
-        theta = math.atan2(sine, sign * cosine) if tally[0, element] > 0 else 0.0
+        theta = math.atan2(sine, sign * cosine) if totals[0, element] > 0 else 0.0
         if theta > OPPOSITE:
             return element
-        tally[0, element] += 1
-        tally[1, element] += weight
-        step = theta * weight / tally[1, element]
-        tally[2, element] += weight * theta * (theta - step)
-        tally[3, element] = max(tally[3, element] + step, theta - step)
-        towards = 1.0 if tally[0, element] == 1 else sign * math.sin(step) / sine if sine > 0 else 0.0
+        totals[0, element] += 1
+        totals[1, element] += weight
+        step = theta * weight / totals[1, element]
+        totals[2, element] += weight * theta * (theta - step)
+        totals[3, element] = max(totals[3, element] + step, theta - step)
+        towards = 1.0 if totals[0, element] == 1 else sign * math.sin(step) / sine if sine > 0 else 0.0
         keep, squared = math.cos(step) - towards * cosine, 0.0
         for j in range(mean.shape[1]):
             mean[element, j] = keep * mean[element, j] + towards * point[element, j]
@@ -51,8 +51,8 @@ def advance(mean: Array, tally: Array, point: Array, weight: float, axial: bool)
 
 
 @kernel(fast=True, allocates=False)
-def pull(mean: Array, points: Array, weights: Array, axial: bool, gradient: Array, tally: Array) -> int:
-    """Add the weighted logarithms of `points` (n, elements, k) to `gradient`, and fill `advance`'s `tally`.
+def pull(mean: Array, points: Array, weights: Array, axial: bool, gradient: Array, totals: Array) -> int:
+    """Add the weighted logarithms of `points` (n, elements, k) to `gradient`, and fill `advance`'s `totals`.
 
     Returns sample × elements + element for a point opposite to the mean, or −1.
     """
@@ -66,10 +66,10 @@ def pull(mean: Array, points: Array, weights: Array, axial: bool, gradient: Arra
             theta = math.atan2(sine, sign * cosine)
             if theta > OPPOSITE:
                 return sample * len(mean) + element
-            tally[0, element] += 1
-            tally[1, element] += weight
-            tally[2, element] += weight * theta * theta
-            tally[3, element] = max(tally[3, element], theta)
+            totals[0, element] += 1
+            totals[1, element] += weight
+            totals[2, element] += weight * theta * theta
+            totals[3, element] = max(totals[3, element], theta)
             factor = sign * weight * theta / sine if sine > 0 else 0.0
             for j in range(mean.shape[1]):
                 gradient[element, j] += factor * (point[element, j] - cosine * mean[element, j])
@@ -78,12 +78,12 @@ def pull(mean: Array, points: Array, weights: Array, axial: bool, gradient: Arra
 
 @kernel(fast=True, allocates=False)
 def transport(
-    vectors: Array, heading: Array, turn: Array, probe: Array, products: Array, outside: Array
+    vectors: Array, heading: Array, bend: Array, probe: Array, products: Array, outside: Array
 ) -> None:
-    """v ← v + (v · heading) turn at each element, in place; `products` receives each whole new v · probe.
+    """v ← v + (v · heading) bend at each element, in place; `products` receives each whole new v · probe.
 
     That product times v is taken from `outside`, while v is still in the cache.
-    From m through the angle φ along the unit tangent e, parallel transport has the heading e and the turn
+    From m through the angle φ along the unit tangent e, parallel transport has the heading e and the bend
     (cos φ − 1) e − sin φ m.
     """
     for row in range(len(vectors)):
@@ -93,7 +93,7 @@ def transport(
             for j in range(heading.shape[1]):
                 along += vector[element, j] * heading[element, j]
             for j in range(heading.shape[1]):
-                moved = vector[element, j] + along * turn[element, j]
+                moved = vector[element, j] + along * bend[element, j]
                 vector[element, j] = moved
                 product += moved * probe[element, j]
         products[row] = product

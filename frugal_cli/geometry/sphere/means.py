@@ -29,7 +29,7 @@ class RunningMean:
     """
 
     mean: Array
-    tally: Array
+    totals: Array
     axial: bool = False
 
     @classmethod
@@ -37,23 +37,23 @@ class RunningMean:
         return cls(np.zeros((elements, dimension)), np.zeros((4, elements)), axial)
 
     def add(self, point: Array, weight: float = 1.0) -> None:
-        element = sphere_kernels.advance(self.mean, self.tally, point, weight, self.axial)
+        element = sphere_kernels.advance(self.mean, self.totals, point, weight, self.axial)
         if element >= 0:
             raise sphere.AntipodalError(element=element)
 
     @property
     def count(self) -> Array:
-        return np.asarray(self.tally[0].astype(np.int32))
+        return np.asarray(self.totals[0].astype(np.int32))
 
     @property
     def dispersion(self) -> Array:
         """The root mean square angle to the mean, in radians; NaN at an element with no points."""
-        return np.asarray(np.sqrt(self.tally[2] / np.where(self.tally[1] > 0, self.tally[1], np.nan)))
+        return np.asarray(np.sqrt(self.totals[2] / np.where(self.totals[1] > 0, self.totals[1], np.nan)))
 
     @property
     def radius(self) -> Array:
         """No point is farther from the mean than this."""
-        return np.asarray(self.tally[3])
+        return np.asarray(self.totals[3])
 
 
 @dataclass
@@ -61,7 +61,7 @@ class Resultant:
     """The extrinsic mean: the direction of Σ w x, or for axes the leading eigenvector of Σ w x xᵀ."""
 
     sums: Array
-    tally: Array
+    totals: Array
 
     @classmethod
     def empty(cls, elements: int, dimension: int, *, axial: bool = False) -> Self:
@@ -72,18 +72,18 @@ class Resultant:
 
     def add(self, point: Array, weight: float = 1.0) -> None:
         self.sums += weight * (point[:, :, None] * point[:, None] if self.sums.ndim == 3 else point)
-        self.tally += np.outer([1, weight], point.any(axis=1))
+        self.totals += np.outer([1, weight], point.any(axis=1))
 
     @property
     def count(self) -> Array:
-        return np.asarray(self.tally[0].astype(np.int32))
+        return np.asarray(self.totals[0].astype(np.int32))
 
     def solve(self) -> tuple[Array, Array]:
         """The mean, zero where no direction is preferred, and the angle whose cosine is the mean cosine.
 
         For axes that is the root mean square cosine.
         """
-        weight = np.where(self.tally[1] > 0, self.tally[1], np.nan)
+        weight = np.where(self.totals[1] > 0, self.totals[1], np.nan)
         if self.sums.ndim == 3:
             values, vectors = np.linalg.eigh(self.sums)
             mean, preference = vectors[..., -1], (values[:, -1] - values[:, -2]) / weight
@@ -108,14 +108,14 @@ class Descent:
 
 
 def measure(passes: Passes, mean: Array, *, axial: bool = False) -> tuple[RunningMean, Array]:
-    """The points' exact tally about a mean, and the weighted mean of their logarithms there."""
+    """The points' exact totals about a mean, and the weighted mean of their logarithms there."""
     fit, gradient = RunningMean(mean, np.zeros((4, len(mean))), axial), np.zeros(mean.shape)
     seen = 0
     for points, weights in passes():
-        if (place := sphere_kernels.pull(mean, points, weights, axial, gradient, fit.tally)) >= 0:
-            raise sphere.AntipodalError(seen + place // len(mean), place % len(mean))
+        if (position := sphere_kernels.pull(mean, points, weights, axial, gradient, fit.totals)) >= 0:
+            raise sphere.AntipodalError(seen + position // len(mean), position % len(mean))
         seen += len(points)
-    return fit, gradient / np.where(fit.tally[1] > 0, fit.tally[1], 1)[:, None]
+    return fit, gradient / np.where(fit.totals[1] > 0, fit.totals[1], 1)[:, None]
 
 
 def _starting_point(passes: Passes, axial: bool) -> Array:

@@ -98,7 +98,7 @@ def _flat_offsets(mean: Array, points: Array, axial: bool) -> Array:
 
 
 def plain_pca(points: Array, count: int, *, axial: bool = False) -> Analysis:
-    """PCA of the vectors themselves, about their arithmetic mean. Axes are first turned to one side."""
+    """PCA of the vectors themselves, about their arithmetic mean. Axes are first flipped to one side."""
     vectors = _facing(_intrinsic_mean(points, axial), points) if axial else points
     mean = vectors.sum(axis=0) / np.maximum(np.count_nonzero(sphere.dot(points, points), axis=0), 1)
     return _decompose(mean, _flat_offsets(mean, points, axial), count, axial=axial, flat=True)
@@ -138,15 +138,15 @@ class IncrementalPGA:
             values, vectors = _leading(self.scatter, self.rank)
             self._rows[: len(values)] = vectors @ self._rows
             self.scatter = np.diag(values)
-        mean, earlier = self.running.mean, self.running.tally[0][:, None]
+        mean, earlier = self.running.mean, self.running.totals[0][:, None]
         heading = sphere.log(mean, point, axial=self.running.axial)
         theta = sphere.length(heading)
         heading /= np.where(theta > 0, theta, 1)
         step = theta / (earlier + 1)
-        turn = (np.cos(step) - 1) * heading - np.sin(step) * mean
-        offset = (heading + turn) * (theta * np.sqrt(earlier / (earlier + 1)))
+        bend = (np.cos(step) - 1) * heading - np.sin(step) * mean
+        offset = (heading + bend) * (theta * np.sqrt(earlier / (earlier + 1)))
         inside, outside = np.empty(len(self.scatter)), offset.copy()
-        sphere_kernels.transport(self.basis[: len(inside)], heading, turn, offset, inside, outside)
+        sphere_kernels.transport(self.basis[: len(inside)], heading, bend, offset, inside, outside)
         self.running.add(point)
         self._absorb(inside, outside.ravel(), float(np.linalg.norm(offset)))
         self.points += 1
@@ -171,7 +171,7 @@ class IncrementalPGA:
         if axial:
             signs = np.where(sphere.dot(sphere.upright(mean), mean) < 0, -1, 1)
             mean, components = mean * signs, components * np.repeat(signs, mean.shape[1])
-        total = float(self.running.tally[2].sum()) / freedom
+        total = float(self.running.totals[2].sum()) / freedom
         return Analysis(mean, _signed(components, mean.shape), values / freedom, total, axial)
 
 

@@ -18,7 +18,7 @@ NAME, KIND, FORMAT = "state", "state of online-stats", 1
 
 @dataclass(frozen=True)
 class Member:
-    """A subject that has been counted: its ID if it has one, its group's place, and a digest of its values.
+    """A counted subject: its ID if it has one, the number of its group, and a digest of its values.
 
     The digest is `telling` if the values are too many or too precise to recur by chance.
     """
@@ -59,16 +59,16 @@ def _counted(content: Any) -> list[str]:
 
 def save_running_state(output: Callable[[str], Path], state: RunningState) -> None:
     layout, arrays = state.layout.to_record()
-    for place, moments in enumerate(state.moments):
-        arrays |= {f"{name}_{place}": array for name, array in moments.arrays().items()}
+    for position, moments in enumerate(state.moments):
+        arrays |= {f"{name}_{position}": array for name, array in moments.arrays().items()}
     content = vars(state) | {"layout": layout, "members": [vars(member) for member in state.members]}
     del content["moments"]
     save_state(output, NAME, kind=KIND, format=FORMAT, content=content, arrays=arrays, counted=_counted)
 
 
-def _moments(arrays: Any, place: int, elements: int, terms: int) -> Moments:
+def _moments(arrays: Any, position: int, elements: int, terms: int) -> Moments:
     model = Moments.empty(2, terms).arrays()
-    loaded = {name: arrays[f"{name}_{place}"] for name in model}
+    loaded = {name: arrays[f"{name}_{position}"] for name in model}
     for name, array in loaded.items():
         *leading, last = model[name].shape
         if list(array.shape[:-1]) != leading or array.shape[-1] not in (
@@ -94,8 +94,12 @@ def load_running_state(source: PathLike) -> tuple[RunningState, list[Path]]:
             )
             for m in content["members"]
         ]
-        places = range(len(groups) or 1)
-        if len(groups) not in (0, 2) or not members or any(member.group not in places for member in members):
+        positions = range(len(groups) or 1)
+        if (
+            len(groups) not in (0, 2)
+            or not members
+            or any(member.group not in positions for member in members)
+        ):
             raise ValueError("the subjects do not fit the groups")
         state = RunningState(
             layout_from_record(content["layout"], saved.arrays, shape[0]),
@@ -105,7 +109,7 @@ def load_running_state(source: PathLike) -> tuple[RunningState, list[Path]]:
             groups,
             terms,
             members,
-            [_moments(saved.arrays, place, math.prod(shape), len(terms)) for place in places],
+            [_moments(saved.arrays, position, math.prod(shape), len(terms)) for position in positions],
             bool(content["double"]),
             bool(content.get("masked")),
         )

@@ -79,7 +79,7 @@ def embed_page(
         methods += (
             " Only the head's rotation was applied."
             if representation == "shape"
-            else " Directions were turned by the warp's local rotation."
+            else " Directions were rotated by the warp's local rotation."
         )
     references = [SPHERE_REFERENCE, *[_SHAPE_REFERENCE] * (representation == "shape")]
     page = Page("Subjects in a common frame", methods=methods, references=references)

@@ -76,11 +76,11 @@ def embed(
     """
     with Run("embed", out, settings, locals()) as run:
         _check_options(representation, align, resolution, shell, order, tau)
-        study = read_people(cohort)
-        transforms = align != "none" and any("from_template" in one.files for one in study.members)
-        roster = _Roster(study.having(_needs(representation, bool(region), transforms)))
-        labels, given = study.labels_of(region or []), open_image(mask).require_3d() if mask else None
-        run.add_inputs([*study.tables, mask, *(path for one in roster.people for path in one.paths)])
+        people = read_people(cohort)
+        transforms = align != "none" and any("from_template" in one.files for one in people.members)
+        roster = _Roster(people.having(_needs(representation, bool(region), transforms)))
+        labels, given = people.labels_of(region or []), open_image(mask).require_3d() if mask else None
+        run.add_inputs([*people.tables, mask, *(path for one in roster.people for path in one.paths)])
         list(roster.each(lambda one: [open_image(path) for path in one.files.values()]))
         protocols = _read_protocols(roster, representation, shell) if representation in _DIFFUSION else {}
         scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
@@ -89,12 +89,12 @@ def embed(
             voxels = _shape_voxels(roster, alignment, labels, given, resolution, tau)
         else:
             voxels = _field_voxels(roster, alignment, labels, given, resolution)
-        voxels, order = space.trimmed(voxels, study.source), _common_order(protocols, order)
-        job = EmbeddingPlan(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
+        voxels, order = space.trimmed(voxels, people.source), _common_order(protocols, order)
+        plan = EmbeddingPlan(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
         run.start(COHORT_TABLE, _MASK, "subjects.tsv")
-        done = _embed_all(run, job, roster, protocols)
-        _write_tables(run, job, done, protocols)
-        return run.finish(_page(run, job, done) if settings.html else None)
+        done = _embed_all(run, plan, roster, protocols)
+        _write_tables(run, plan, done, protocols)
+        return run.finish(_page(run, plan, done) if settings.html else None)
 
 
 def _check_options(
@@ -195,13 +195,13 @@ def _shape_voxels(
 
 
 def _embed_all(
-    run: Run, job: EmbeddingPlan, roster: _Roster, protocols: dict[str, Protocol]
+    run: Run, plan: EmbeddingPlan, roster: _Roster, protocols: dict[str, Protocol]
 ) -> list[tuple[Person, dict[str, Any]]]:
-    """The subjects that succeeded, each with its figures."""
+    """The subjects that succeeded, each with its metrics."""
     run.record_failures(roster.failed)
     subjects = [(one, protocols.get(one.id)) for one in roster.people]
     outcomes = run.workers.map(
-        job, subjects, where="processes" if job.alignment == "registration" else "threads"
+        plan, subjects, where="processes" if plan.alignment == "registration" else "threads"
     )
     ended = list(run.record([person.id for person in roster.people], outcomes, "Subjects").values())
     done = [
@@ -213,11 +213,11 @@ def _embed_all(
 
 
 def _write_tables(
-    run: Run, job: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
+    run: Run, plan: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
 ) -> None:
-    kind, voxels = job.representation, int(job.region.data.sum())
+    kind, voxels = plan.representation, int(plan.region.data.sum())
     images = [kind, "peak", "gfa"] if kind in _DIFFUSION else [kind]
-    facts = {"representation": kind, "alignment": job.alignment, "voxels": voxels}
+    facts = {"representation": kind, "alignment": plan.alignment, "voxels": voxels}
     if kind in _DIFFUSION:
         directions, radii = stored_samples(kind)
         samples = dict(zip("xyz", directions.T, strict=True)) | (
@@ -225,32 +225,32 @@ def _write_tables(
         )
         write_table(run.output("directions.tsv"), samples)
         b_values = sorted({int(round(shell, -2)) for one, _ in done for shell in protocols[one.id].shells})
-        facts |= {"order": job.order, "b_values": b_values, "dimension": len(directions)}
+        facts |= {"order": plan.order, "b_values": b_values, "dimension": len(directions)}
     elif kind == "shape":
-        facts |= {"tau": job.tau, "dimension": voxels}
+        facts |= {"tau": plan.tau, "dimension": voxels}
     run.metrics |= facts
-    write_image(run.output(_MASK), job.region.data, job.region.grid)
+    write_image(run.output(_MASK), plan.region.data, plan.region.grid)
     write_table(
         run.output("subjects.tsv"),
-        as_columns([{"participant_id": one.id, **figures} for one, figures in done], ["participant_id"]),
+        as_columns([{"participant_id": one.id, **metrics} for one, metrics in done], ["participant_id"]),
     )
     if kind != "tensor":
         save_state(run.output, EMBEDDING, kind=EMBEDDING, format=EMBEDDING_FORMAT, content=facts)
     rows = [
-        {"participant_id": one.id, **{image: job.name(one, image) for image in images}, "mask": _MASK}
+        {"participant_id": one.id, **{image: plan.name(one, image) for image in images}, "mask": _MASK}
         | {name: cell for name, cell in one.columns.items() if column_key(name) not in images}
         for one, _ in done
     ]
     write_table(run.output(COHORT_TABLE), as_columns(rows, ["participant_id"]))
 
 
-def _page(run: Run, job: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
+def _page(run: Run, plan: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
     from frugal_cli.reports.pages.embed import embed_page
 
-    names = ["peak", "gfa"] if job.representation in _DIFFUSION else [job.representation]
+    names = ["peak", "gfa"] if plan.representation in _DIFFUSION else [plan.representation]
     shown = {
-        one.id: [open_image(run.out / job.name(one, name)).read() for name in names]
+        one.id: [open_image(run.out / plan.name(one, name)).read() for name in names]
         for one, _ in done[:_SUBJECTS_SHOWN]
     }
-    figures = as_columns([{"participant_id": one.id, **figures} for one, figures in done], ["participant_id"])
-    return embed_page(run.metrics, job.region, shown, figures)
+    metrics = as_columns([{"participant_id": one.id, **metrics} for one, metrics in done], ["participant_id"])
+    return embed_page(run.metrics, plan.region, shown, metrics)

@@ -117,14 +117,14 @@ def read_people(source: PathLike) -> People:
     """From a cohort, or from a BIDS folder."""
     path = absolute(source)
     if os.path.isdir(path) and not (path / COHORT_TABLE).exists():  # noqa: PTH112 (Path's own can raise)
-        study = read_study(path)
-        for note in (note for one in study.subjects for note in one.notes):
+        dataset = read_study(path)
+        for note in (note for one in dataset.subjects for note in one.notes):
             warn("bids-note", note)
         members = [
             Person(one.id, one.runs, {"t1w": one.t1w} if one.t1w else {}, one.columns)
-            for one in study.subjects
+            for one in dataset.subjects
         ]
-        return People(path, members, study.tables, {})
+        return People(path, members, dataset.tables, {})
     cohort = read_cohort(path)
     tables = [cohort.path, *([cohort.label_table] if cohort.label_table else [])]
     return People(cohort.path, _listed(cohort), tables, cohort.structure_names())

@@ -133,7 +133,7 @@ def trimmed(region: Volume, source: Path) -> Volume:
 def posed_boundary(alignment: Alignment, labels: Sequence[int], person: Person) -> tuple[Array, Array, Array]:
     """A structure's boundary about its centre, in the common frame's axes; the points' areas; the centre.
 
-    The head is only turned. The warp that brought the labels would make every shape the atlas's own.
+    The head is only rotated. The warp that brought the labels would make every shape the atlas's own.
     """
     structure = person.structure(labels)
     points, areas = boundary_of(structure.data, structure.grid)

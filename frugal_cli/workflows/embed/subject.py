@@ -65,15 +65,15 @@ class EmbeddingPlan:
         return run_once(self.out / safe_name(person.id), key, work, force=self.force)
 
 
-def _shape(job: EmbeddingPlan, person: Person) -> dict[str, Any]:
-    points, areas, _ = posed_boundary(job.alignment, job.labels, person)
-    middle = [(part.start + part.stop - 1) / 2 for part in bounding_box(job.region.data)]
-    points = points + job.region.grid.to_world(np.array(middle))
-    covered = np.average(job.region.at(points, order=0), weights=areas)
+def _shape(plan: EmbeddingPlan, person: Person) -> dict[str, Any]:
+    points, areas, _ = posed_boundary(plan.alignment, plan.labels, person)
+    middle = [(part.start + part.stop - 1) / 2 for part in bounding_box(plan.region.data)]
+    points = points + plan.region.grid.to_world(np.array(middle))
+    covered = np.average(plan.region.at(points, order=0), weights=areas)
     _check_coverage(person, float(covered), "of the structure's boundary lies in the sampled voxels")
-    field = schrodinger_transform(points, areas, job.region.grid, job.tau)
-    job.write(person, "shape", sphere.normalize(field[job.region.data]))
-    structure = person.structure(job.labels)
+    field = schrodinger_transform(points, areas, plan.region.grid, plan.tau)
+    plan.write(person, "shape", sphere.normalize(field[plan.region.data]))
+    structure = person.structure(plan.labels)
     return {"volume_mm3": structure.data.sum() * structure.grid.voxel_mm3, "area_mm2": areas.sum()}
 
 
@@ -92,19 +92,19 @@ def _reach(to_subject: CoordinateMap | None, region: Volume) -> tuple[Array, Arr
     return to_subject.at(points), local_rotations(to_subject, points)
 
 
-def _tensors(job: EmbeddingPlan, person: Person) -> dict[str, Any]:
+def _tensors(plan: EmbeddingPlan, person: Person) -> dict[str, Any]:
     image = open_image(person.files["tensor"])
     if image.intent != SYMMETRIC_MATRIX_INTENT or image.extra != (spd.TENSOR_ENTRIES,):
         raise InputError(f"{image.path} is not a tensor image of `frugal preprocess`. Give one that is.")
-    points, rotations = _reach(read_coordinate_map(person.files["from_template"]), job.region)
-    mm, entries = job.region.grid.spacing.min(), []
+    points, rotations = _reach(read_coordinate_map(person.files["from_template"]), plan.region)
+    mm, entries = plan.region.grid.spacing.min(), []
     for volume in image.volumes():
         entries.append(Volume(np.nan_to_num(volume), image.grid).blurred(mm).at(points))
     # The last entry is zz, which is positive wherever a tensor was fitted.
     weight = Volume(volume > 0, image.grid).blurred(mm).at(points)
     tensors = np.column_stack(entries) / np.where(weight > 0.5, weight, np.inf)[:, None]
     _check_coverage(person, float(np.mean(weight > 0.5)))
-    job.write(
+    plan.write(
         person, "tensor", spd.rotate(tensors, rotations.swapaxes(1, 2))[:, None], SYMMETRIC_MATRIX_INTENT
     )
     return {"coverage": np.mean(weight > 0.5)}
@@ -163,29 +163,29 @@ def _attenuation(run: Acquisition, points: Array, mm: float) -> Array:
     return np.asarray(np.column_stack(signals) / np.where(b0 > 0, b0, np.nan)[:, None])
 
 
-def _diffusion(job: EmbeddingPlan, person: Person, protocol: Protocol) -> dict[str, Any]:
+def _diffusion(plan: EmbeddingPlan, person: Person, protocol: Protocol) -> dict[str, Any]:
     to_subject, matrices = None, [np.eye(4)] * len(protocol.runs)
-    if job.alignment == "transforms":
+    if plan.alignment == "transforms":
         to_subject = read_coordinate_map(person.files["from_template"])
-    elif job.alignment == "registration":
+    elif plan.alignment == "registration":
         to_subject, matrices = _register(person, protocol)
-    points, rotations = _reach(to_subject, job.region)
-    runs, mm = list(zip(protocol.runs, matrices, strict=True)), job.region.grid.spacing.min()
+    points, rotations = _reach(to_subject, plan.region)
+    runs, mm = list(zip(protocol.runs, matrices, strict=True)), plan.region.grid.spacing.min()
     attenuation = np.hstack(
         [_attenuation(run, transformed(np.linalg.inv(to), points), mm) for run, to in runs]
     )
     gradients = join_gradients([run.gradients.take(run.used).rotated(to[:3, :3]) for run, to in runs])
     # A raw scan's mask could be in the T1w's frame or in the DWI's.
-    if "mask" in person.files and job.alignment != "registration":
+    if "mask" in person.files and plan.alignment != "registration":
         attenuation[~person.structure([]).at(points, order=0)] = np.nan
-    found = densities(job.representation, attenuation, gradients, job.order or protocol.order, rotations)
+    found = densities(plan.representation, attenuation, gradients, plan.order or protocol.order, rotations)
     coverage = float(found.roots.any(axis=1).mean())
     _check_coverage(person, coverage)
     for image, values in (
-        (job.representation, found.roots),
+        (plan.representation, found.roots),
         ("peak", found.peaks),
         ("gfa", found.anisotropy),
     ):
-        job.write(person, image, values)
+        plan.write(person, image, values)
     shells = ",".join(f"{shell:g}" for shell in protocol.shells)
     return {"b_values": shells, "runs": len(runs), "weighted_volumes": len(gradients), "coverage": coverage}

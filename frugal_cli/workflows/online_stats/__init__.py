@@ -96,7 +96,7 @@ def online_stats(
         run.metrics |= {
             "subjects": len(state.members),
             "added": added,
-            "groups": {name: sizes[place] for place, name in enumerate(state.groups)},
+            "groups": {name: sizes[position] for position, name in enumerate(state.groups)},
             "terms": _terms(state)[0],
             "sites": math.prod(state.shape),
         }
@@ -178,14 +178,14 @@ def _read_part(
 def _accumulate(
     run: Run, stack: Stack, groups: Groups, covariates: Covariates, part: RunningState
 ) -> RunningState:
-    group_of = {row: place for place, rows in enumerate(groups.values()) for row in rows}
+    group_of = {row: position for position, rows in enumerate(groups.values()) for row in rows}
     moments = [Moments.empty(math.prod(part.shape), len(part.terms)) for _ in groups]
     members, double = [], False
     subjects = stack.subjects(list(group_of), dtype=None, workers=run.workers)
     for row, array in track(screened(subjects, stack.ids, stack.source.features), "Reading", len(group_of)):
-        values, place = np.ascontiguousarray(array, np.float64).ravel(), group_of[row]
-        moments[place] = moments[place].add(values, covariates.values[row])
-        members.append(Member(stack.ids[row] if stack.has_ids else None, place, *fingerprint(values)))
+        values, position = np.ascontiguousarray(array, np.float64).ravel(), group_of[row]
+        moments[position] = moments[position].add(values, covariates.values[row])
+        members.append(Member(stack.ids[row] if stack.has_ids else None, position, *fingerprint(values)))
         double |= array.dtype == np.float64
     times = Counter(member.digest for member in members if member.telling)
     if copies := [
@@ -204,7 +204,7 @@ def _terms(state: RunningState) -> tuple[list[str], list[int]]:
         return [], []
     used = np.any([(group.x_mean * group.count).any(axis=1) for group in state.moments], axis=0)
     chosen = _design.regressors(state.terms, used)
-    names = ["_".join(filter(None, state.terms[place])) for place in chosen]
+    names = ["_".join(filter(None, state.terms[position])) for position in chosen]
     return [
         safe_name(name) for name in ("intercept", *([state.group_by] if state.groups else []), *names)
     ], chosen

@@ -22,8 +22,8 @@ def _refuse_copies(state: RunningState, part: RunningState, source: object) -> N
     anonymous = any(each.id is None for each in (*state.members, *part.members))
     all_recur = anonymous and all(new.digest in digests for new in part.members)
     if copies := [
-        new.id or f"number {place}"
-        for place, new in enumerate(part.members, 1)
+        new.id or f"number {position}"
+        for position, new in enumerate(part.members, 1)
         if new.digest in digests and (new.telling or all_recur)
     ]:
         raise InputError(
@@ -32,47 +32,51 @@ def _refuse_copies(state: RunningState, part: RunningState, source: object) -> N
         )
 
 
-def _element_places(state: RunningState, part: RunningState, source: object) -> Array | None:
+def _element_positions(state: RunningState, part: RunningState, source: object) -> Array | None:
     """Where each of the state's elements is in the part, or -1; None if the two are laid out alike."""
-    places = state.layout.match(part.layout, (state.shape[0], part.shape[0]), source)
-    if places is None or state.shape[1:] != part.shape[1:]:
+    positions = state.layout.match(part.layout, (state.shape[0], part.shape[0]), source)
+    if positions is None or state.shape[1:] != part.shape[1:]:
         raise InputError(
             f"{source} holds {part.layout.describe(part.shape)}, and the saved state "
             f"{state.layout.describe(state.shape)}. Give data of the same kind."
         )
-    return None if np.array_equal(places, np.arange(part.shape[0])) and state.shape == part.shape else places
+    return (
+        None
+        if np.array_equal(positions, np.arange(part.shape[0])) and state.shape == part.shape
+        else positions
+    )
 
 
-def _at_elements(state: RunningState, places: Array, layout: Layout) -> RunningState:
+def _at_elements(state: RunningState, positions: Array, layout: Layout) -> RunningState:
     each = math.prod(state.shape[1:])
-    flat = np.where(places[:, None] < 0, -1, places[:, None] * each + np.arange(each)).ravel()
+    flat = np.where(positions[:, None] < 0, -1, positions[:, None] * each + np.arange(each)).ravel()
     moments = [group.gather(flat) for group in state.moments]
-    return replace(state, layout=layout, shape=(len(places), *state.shape[1:]), moments=moments)
+    return replace(state, layout=layout, shape=(len(positions), *state.shape[1:]), moments=moments)
 
 
 def _same_elements(
     state: RunningState, part: RunningState, source: object
 ) -> tuple[RunningState, RunningState]:
     """Images keep the voxels in both masks, as a single run would; a table's gaps count as missing."""
-    places = _element_places(state, part, source)
-    if places is None:
+    positions = _element_positions(state, part, source)
+    if positions is None:
         return state, part
-    if lacking := int((places < 0).sum()):
+    if lacking := int((positions < 0).sum()):
         if not state.layout.is_spatial:
             warn(
                 "missing-values",
                 f"{source} lacks {lacking:,} of the saved state's elements; they count as missing.",
             )
-        elif lacking == len(places):
+        elif lacking == len(positions):
             raise InputError(f"The mask of {source} shares no voxel with the saved state's. Check the masks.")
         else:
             warn(
                 "voxels-left-out",
                 f"{lacking:,} voxels of the saved state are outside the mask of {source}, and are dropped.",
             )
-            state = _at_elements(state, np.flatnonzero(places >= 0), state.layout.restrict(places >= 0))
-            places = places[places >= 0]
-    return state, _at_elements(part, places, state.layout)
+            state = _at_elements(state, np.flatnonzero(positions >= 0), state.layout.restrict(positions >= 0))
+            positions = positions[positions >= 0]
+    return state, _at_elements(part, positions, state.layout)
 
 
 def _design(state: RunningState) -> tuple[list[str], set[tuple[str, bool]]]:
@@ -116,7 +120,7 @@ def require_alike(state: RunningState, part: RunningState, source: object) -> No
             f"{source} gives {listing(part.features)}, and the saved state holds {listing(state.features)}. "
             "Name the same --feature."
         )
-    _element_places(state, part, source)
+    _element_positions(state, part, source)
 
 
 def merge_states(state: RunningState, part: RunningState, source: object) -> RunningState:
