@@ -18,7 +18,8 @@ Line: TypeAlias = tuple[int, list[str]]
 # In order of preference: a comma may be a decimal mark, a tab never is.
 _SEPARATORS = ("\t", ";", ",", "|")
 _LINES_TO_SNIFF = 200
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_CHARACTERS_TO_SNIFF = 1_000_000
+_NUMBER = r"[-+]?(\d+(\.\d*)?|\.\d+|nan|NaN)([eE][-+]?\d+)?"
 _SPACED_NUMBERS = re.compile(rf"\s*{_NUMBER}( +{_NUMBER})+\s*")
 _INVISIBLE = " \t\n\u00a0\u200b\ufeff\u202f\u3000"
 
@@ -29,12 +30,23 @@ def _split(text: str, separator: str) -> Iterator[Line]:
         yield reader.line_num, row
 
 
+def _widths(text: str, separator: str) -> list[int]:
+    """With the wrong separator, a long row is one cell of more than `csv` will take."""
+    try:
+        return [len(row) for _, row in _split(text, separator)]
+    except csv.Error:
+        return []
+
+
 def _choose_separator(text: str) -> str:
     """The first separator that cuts most lines, else the one that cuts the most."""
-    sample = "\n".join(line for line in text[:1_000_000].split("\n")[:_LINES_TO_SNIFF] if line.strip())
+    lines = text[:_CHARACTERS_TO_SNIFF].split("\n")
+    if len(text) > _CHARACTERS_TO_SNIFF:
+        lines = lines[:-1] or lines
+    sample = "\n".join(line for line in lines[:_LINES_TO_SNIFF] if line.strip())
     shares = {}
     for separator in _SEPARATORS:
-        widths = [len(row) for _, row in _split(sample, separator)]
+        widths = _widths(sample, separator)
         usual = Counter(width for width in widths if width > 1).most_common(1)
         shares[separator] = usual[0][1] / len(widths) if usual else 0.0
         # In a single column of decimal commas only the header is left uncut.
@@ -46,7 +58,7 @@ def _choose_separator(text: str) -> str:
     if shares[best]:
         return best
     # R and FreeSurfer may part cells by spaces; R's header is one name short.
-    header, *widths = [len(row) for _, row in _split(sample.strip(), " ")] or [0]
+    header, *widths = _widths(sample.strip(), " ") or [0]
     return " " if header > 1 and set(widths) in ({header}, {header + 1}) else "\t"
 
 
@@ -78,17 +90,22 @@ def _excel_lines(path: Path) -> Iterator[Line]:
         yield number, ["" if cell is None else str(cell) for cell in row]
 
 
-def read_cells(path: Path) -> tuple[list[Line], str]:
-    """The rows that hold anything, trimmed and with their line numbers, and the separator."""
+def read_cells(path: Path, *, keep_empty: bool = False) -> tuple[list[Line], str]:
+    """The rows that hold anything, trimmed and with their line numbers, and the separator.
+
+    With `keep_empty`, so are rows of empty cells, which in a matrix are missing values.
+    """
     head = require_file(path)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old Excel file. Save it as .xlsx or CSV.")
+    if head.startswith((b"MATLAB", b"\x93NUMPY")):
+        raise InputError(f"{path} is a MATLAB or NumPy array. Give a table here, as TSV, CSV or .xlsx.")
     if path.name.lower().endswith((".nii", ".nii.gz", ".mgz")):
-        raise InputError(f"{path} is an image. Give a table that lists it, with a row for each subject.")
+        raise InputError(f"{path} is an image. Give a table that lists it, with one row per subject.")
     try:
         lines, separator = (_excel_lines(path), "") if head.startswith(b"PK\x03\x04") else _text_lines(path)
         trimmed = ((number, [cell.strip(_INVISIBLE) for cell in row]) for number, row in lines)
-        return [(number, row) for number, row in trimmed if any(row)], separator
+        return [(number, row) for number, row in trimmed if any(row) or (keep_empty and row)], separator
     except (csv.Error, ValueError) as error:
         if isinstance(error, InputError):
             raise

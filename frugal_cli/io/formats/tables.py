@@ -11,18 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.formats.cells import Line, read_cells
+from frugal_cli.io.formats.cells import read_cells
+from frugal_cli.io.formats.headers import (
+    ID_COLUMNS,
+    are_names,
+    has_row_names,
+    header_position,
+    is_header,
+    is_unnamed,
+    names_ids,
+)
+from frugal_cli.io.formats.headers import column_key as column_key
+from frugal_cli.io.formats.numbers import (
+    MISSING,
+    NUMBER,
+    are_numeric_labels,
+    are_row_numbers,
+    find_codes,
+    plain_numbers,
+)
 from frugal_cli.io.study.identifiers import id_key, require_distinct
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute, atomic_write, write_text
+from frugal_cli.runtime.messages import warn
 
-ID_COLUMNS = (
-    *("participant_id", "subject_id", "subject", "participant", "sub", "specimen", "id"),
-    *("subj_id", "sub_id", "subj", "patient_id", "src_subject_id", "ptid", "rid", "eid", "record_id"),
-)
-MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "null", "<na>"})
-_NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}([., '\u00a0\u202f]\d{3})+([.,]\d+)?")
 _FILE_NAME = re.compile(
@@ -30,13 +43,11 @@ _FILE_NAME = re.compile(
 )
 _SUMMARY_ROWS = ("total", "grand total", "sum", "mean", "average")
 _FREESURFER_ID = re.compile(r"Measure:\w+|[lr]h\.aparc\..+")
+_OTHER_ID = re.compile(
+    r".*[a-z]I[Dd]|(?i:.*[\s._-]id|case|patient|(case|patient|subject)[\s._-]?(no|number|code))"
+)
 _MIN_ROWS_FOR_IDS = 3
 _FORMULA_STARTS = ("=", "+", "-", "@")
-
-
-def column_key(name: str) -> str:
-    """Column names match whatever their case, spaces, hyphens and underscores."""
-    return re.sub(r"[\s_-]+", "", name).casefold()
 
 
 @dataclass(frozen=True)
@@ -57,12 +68,19 @@ class Table:
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.columns)}
 
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for column in self.columns:
+            spellings.setdefault(column_key(column), []).append(column)
+        return spellings
+
     def find(self, *names: str) -> str | None:
         """The table's own spelling of the first of these names that it has."""
         for name in names:
             if name in self._positions:
                 return name
-            matches = [column for column in self.columns if column_key(column) == column_key(name)]
+            matches = self._spellings.get(column_key(name), [])
             if len(matches) > 1:
                 raise InputError(
                     f"{self.path}: the columns {listing(matches)} all match {name!r}. Rename one."
@@ -93,22 +111,55 @@ class Table:
         if not (any(cell and "," in cell for cell in cells) and self.is_numeric(column)):
             return cells
         try:
-            self.numbers(column)
+            self.parse(column)
         except InputError:
             return cells
         return [cell and cell.replace(",", ".") for cell in cells]
 
     def is_numeric(self, column: str) -> bool:
         """Whether most cells are numbers. Then a stray word is an error in `numbers`, not a category."""
+        if plain_numbers(self.cells(column)[:1000]) is not None:
+            return True
         present = [cell for cell in self.text(column)[:1000] if cell is not None]
-        numbers = sum(bool(_NUMBER.fullmatch(cell) or _WITH_THOUSANDS.fullmatch(cell)) for cell in present)
+        numbers = sum(bool(NUMBER.fullmatch(cell) or _WITH_THOUSANDS.fullmatch(cell)) for cell in present)
         return 2 * numbers > len(present)
 
     def numbers(self, column: str) -> Array:
-        """A column as float64, with NaN for the missing cells."""
+        """A column as float64, with NaN for the missing cells and for codes such as -9999."""
+        return self.matrix([column])[:, 0]
+
+    def matrix(self, columns: Sequence[str], *, one_measure: bool = False) -> Array:
+        """`numbers` of several columns. With `one_measure`, a code must stand out among them all."""
+        values = np.column_stack([self.parse(column) for column in columns])
+        parts = [("", values)] if one_measure else zip(columns, values.T[:, :, None], strict=True)
+        missing: list[str] = []
+        suspect: list[str] = []
+        for column, part in parts:
+            for found, codes in zip((missing, suspect), find_codes(part), strict=True):
+                for code in codes:
+                    lines = listing(
+                        (self.lines[row] for row in np.flatnonzero((part == code).any(axis=1))), 6
+                    )
+                    found.append(f"{code:.0f}{column and f' in {column}'} (line {lines})")
+                    if found is missing:
+                        part[part == code] = np.nan
+        if missing:
+            warn("missing-codes", f"{self.path.name}: read as missing, being codes: {listing(missing)}.")
+        if suspect:
+            warn(
+                "possible-missing-codes",
+                f"{self.path.name}: far from the other values, yet used as they are: {listing(suspect)}. "
+                "If they mean missing, write n/a.",
+            )
+        return values
+
+    def parse(self, column: str) -> Array:
+        """A column's numbers as they are written, with NaN for the missing cells."""
+        if self.separator != ";" and (plain := plain_numbers(self.cells(column))) is not None:
+            return plain
         cells = self.text(column)
         for line, cell in zip(self.lines, cells, strict=True):
-            if cell is not None and not _NUMBER.fullmatch(cell):
+            if cell is not None and not NUMBER.fullmatch(cell):
                 cure = "Correct it, or write n/a if it is missing."
                 cure = "Save it with no thousands separators." if _WITH_THOUSANDS.fullmatch(cell) else cure
                 raise InputError(
@@ -123,7 +174,7 @@ class Table:
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell uses in a way that cannot be a thousands separator."""
         cells = (cell for row in self.rows[:1000] for cell in row)
-        clear = [cell for cell in cells if _NUMBER.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)]
+        clear = [cell for cell in cells if NUMBER.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)]
         return {mark for mark in ".," if any(mark in cell for cell in clear)}
 
     def _require_clear_decimal_mark(self, column: str, cells: list[str]) -> None:
@@ -144,12 +195,14 @@ class Table:
 
     @cached_property
     def id_column(self) -> str | None:
-        """By its name; or else a first column of different words, whatever a lab calls it."""
+        """By its name; or else a first column of different words, or of numbers under a name like ScanID."""
         named = self.find(*ID_COLUMNS) or next(filter(_FREESURFER_ID.fullmatch, self.columns), None)
         if named or len(self) < _MIN_ROWS_FOR_IDS or not self.columns:
             return named
         first = [cell or "" for cell in self.text(self.columns[0])]
-        return self.columns[0] if _are_names(first) and not any(map(_FILE_NAME.fullmatch, first)) else None
+        if _OTHER_ID.fullmatch(self.columns[0]) and are_numeric_labels(first):
+            return self.columns[0]
+        return self.columns[0] if are_names(first) and not any(map(_FILE_NAME.fullmatch, first)) else None
 
     def ids(self, *, distinct: bool = True) -> list[str]:
         """Each row's subject. A long table repeats them, so it passes `distinct=False`."""
@@ -190,54 +243,15 @@ class Table:
         return replace(self, rows=[self.rows[i] for i in chosen], lines=[self.lines[i] for i in chosen])
 
 
-def _filled(row: list[str]) -> int:
-    return sum(map(bool, row))
-
-
-def _header_position(lines: list[Line]) -> int:
-    """Titles and comments above the header fill fewer cells than the rows below them."""
-    sample = [row for _, row in lines[:200]]
-    usual = Counter(map(_filled, sample[len(sample) // 2 :])).most_common(1)[0][0]
-    for position, row in enumerate(sample[:20]):
-        if _filled(row) >= usual and _names_ids(row):
-            return position
-    for position, row in enumerate(sample):
-        is_comment = row[0].startswith("#") and _filled(row) != usual
-        # One name short is the header of a table with an unnamed index.
-        names_all_but_index = _filled(row) == usual - 1 and (usual > 2 or not row[0])
-        if not is_comment and (_filled(row) >= usual or names_all_but_index):
-            return position
-    return 0
-
-
-def _is_header(row: list[str], below: list[Line]) -> bool:
-    if not all(_NUMBER.fullmatch(cell) or cell.casefold() in MISSING for cell in row):
-        return True
-    # pandas numbers unnamed columns from 0.
-    names = row if row[0] else row[1:]
-    fractions_below = any("." in cell for _, cells in below[:20] for cell in cells)
-    return names == [str(i) for i in range(len(names))] and (fractions_below or not row[0])
-
-
-def _names_ids(header: list[str]) -> bool:
-    return not set(map(column_key, ID_COLUMNS)).isdisjoint(map(column_key, header))
-
-
-def _are_names(cells: list[str]) -> bool:
-    return len(set(cells)) == len(cells) and all(cells) and not any(map(_NUMBER.fullmatch, cells))
-
-
-def _has_row_names(header: list[str], rows: list[list[str]], separator: str) -> bool:
-    """R writes row numbers or names with nothing above them. Among commas, an extra cell may be a decimal."""
-    if not all(len(row) == len(header) + 1 and row[-1] for row in rows):
-        return False
-    first = [row[0] for row in rows]
-    named = separator in ("\t", " ") and _are_names(first) and not _names_ids(header)
-    return named or first == [str(number + 1) for number in range(len(rows))]
-
-
 def _unescape(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+def _index_holds_ids(rows: list[list[str]]) -> bool:
+    """Words do. Numbers do unless they only count the rows, or names stand beside them."""
+    index, beside = [row[0] for row in rows], ["".join(row[1:2]) for row in rows]
+    named_beside = are_names(beside) and not any(map(_FILE_NAME.fullmatch, beside))
+    return are_names(index) or (are_numeric_labels(index) and not are_row_numbers(index) and not named_beside)
 
 
 def read_table(source: PathLike) -> Table:
@@ -246,13 +260,13 @@ def read_table(source: PathLike) -> Table:
     lines, separator = read_cells(path)
     if not lines:
         raise InputError(f"{path} holds no table. Give it a header and a row for each subject.")
-    lines = lines[_header_position(lines) :]
+    lines = lines[header_position(lines) :]
     header, body = lines[0][1], lines[1:]
-    if not _is_header(header, body):
+    if not is_header(header, body):
         header, body = [f"column_{i + 1}" for i in range(len(header))], lines
     if not body:
         raise InputError(f"{path} has a header but no rows. Add a row for each subject.")
-    if _has_row_names(header, [row for _, row in body], separator):
+    if has_row_names(header, [row for _, row in body], separator):
         header = ["", *header]
     for number, row in body:
         if any(row[len(header) :]):
@@ -261,12 +275,13 @@ def read_table(source: PathLike) -> Table:
                 "Put quotation marks around cells that hold the separator."
             )
     header = [_unescape(name) for name in header]
-    unnamed = [not name or bool(re.fullmatch(r"Unnamed: \d+", name)) for name in header]
-    # An unnamed index of words is the subjects' names; one of numbers is only row numbers.
-    if unnamed[0] and not _names_ids(header) and _are_names([row[0] for _, row in body]):
+    unnamed = list(map(is_unnamed, header))
+    if unnamed[0] and not names_ids(header) and _index_holds_ids([row for _, row in body]):
         header[0], unnamed[0] = "participant_id", False
     kept = [position for position, skip in enumerate(unnamed) if not skip]
     columns = [header[position] for position in kept]
+    if not columns:
+        raise InputError(f"{path} has no named column. Give it a header.")
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"{path} has more than one column named {listing(repeated)}. Rename or remove one.")
     rows = [[_unescape(row[i]) if i < len(row) else "" for i in kept] for _, row in body]
@@ -281,7 +296,7 @@ def _format(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     text = str(value)
-    if text.startswith(_FORMULA_STARTS) and not _NUMBER.fullmatch(text):
+    if text.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(text):
         # The apostrophe keeps a spreadsheet from running the cell as a formula.
         text = f"'{text}"
     return '"' + text.replace('"', '""') + '"' if re.search('["\t\r\n]', text) else text

@@ -5,29 +5,27 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from frugal_cli.io.formats.tables import Table, column_key, read_table
 from frugal_cli.io.landmarks.files import file_stem, read_specimens
-from frugal_cli.io.landmarks.specimen import Specimen
+from frugal_cli.io.landmarks.specimen import Specimen, is_coded
 from frugal_cli.io.study.groups import select_groups
-from frugal_cli.io.study.identifiers import id_key, match_ids, require_distinct
+from frugal_cli.io.study.identifiers import as_listed, id_key, match_ids, require_distinct
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 
-# By convention, a landmark with this for every coordinate was not placed.
-_MISSING_CODE = 9999
 _LARGEST_COORDINATE = 1e30
 
 
 @dataclass(frozen=True, eq=False)
 class LandmarkSet:
-    """`shapes` is (subjects, landmarks, dim). `tables` have a row a subject, --participants first."""
+    """`shapes` is (subjects, landmarks, dim). `tables` have one row per subject, --participants first."""
 
     source: str
     ids: list[str]
@@ -74,7 +72,9 @@ def _require_one_shape(specimens: list[Specimen]) -> None:
             f"Most subjects have {count} landmarks in {dim}-D, but {sizes}. Give them all the same ones."
         )
     if count < 3:
-        raise InputError(f"{specimens[0].path} has {count} landmark(s) a subject. A shape needs at least 3.")
+        raise InputError(
+            f"{specimens[0].path} has {count} landmark(s) per subject. A shape needs at least 3."
+        )
     for specimen in specimens:
         if (np.abs(specimen.points) > _LARGEST_COORDINATE).any():
             raise InputError(
@@ -155,10 +155,20 @@ def _own_table(specimens: list[Specimen], ids: list[str], paths: list[Path]) -> 
     return Table(path, ["participant_id", *columns], rows, list(range(1, len(ids) + 1)))
 
 
-def _listed_name(name: str, listed: dict[str, str]) -> str:
-    """The longest listed ID that starts the name: sub-01_T1w_afids is the file of sub-01."""
-    ends = [len(name), *(match.start() for match in reversed(list(re.finditer(r"[_. ]", name))))]
-    return next((listed[key] for end in ends if (key := id_key(name[:end])) in listed), name)
+def _ids_by_image(specimens: list[Specimen], table: Table) -> list[str] | None:
+    """The table's IDs for specimens that it knows by their images, in its ID column or in another."""
+    images = [specimen.image for specimen in specimens if specimen.image]
+    if len(set(images)) < len(specimens) or table.id_column is None:
+        return None
+    ids = table.ids()
+    for column in dict.fromkeys([table.id_column, *table.columns]):
+        cells = [PureWindowsPath(cell).name for cell in table.cells(column)]
+        if column != table.id_column and (len(set(cells)) < len(cells) or table.is_numeric(column)):
+            continue
+        if any(owners := as_listed(images, cells)):
+            id_of = dict(zip(cells, ids, strict=True))
+            return [id_of[owner] if owner else image for owner, image in zip(owners, images, strict=True)]
+    return None
 
 
 def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> tuple[Table, list[str]]:
@@ -176,8 +186,7 @@ def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> t
             )
         return table, table.ids() if table.id_column else ids
     listed = table.ids()
-    spellings = {id_key(name): name for name in listed}
-    ids = [_listed_name(name, spellings) for name in ids]
+    ids = [owner or name for owner, name in zip(as_listed(ids, listed), ids, strict=True)]
     require_distinct(ids, source)
     rows = match_ids(ids, listed, wanted_in=source, source=table.path)
     if absent := sorted(set(range(len(listed))) - set(rows)):
@@ -189,7 +198,7 @@ def _participants(table: Table, ids: list[str], has_ids: bool, source: str) -> t
 
 
 def _complete(found: LandmarkSet) -> LandmarkSet:
-    missing = np.isnan(found.shapes).any(axis=2) | (np.abs(found.shapes) == _MISSING_CODE).all(axis=2)
+    missing = np.isnan(found.shapes).any(axis=2) | is_coded(found.shapes)
     gaps = [
         f"{found.ids[row]} (landmark {listing((found.labels[i] for i in np.flatnonzero(missing[row])), 4)})"
         for row in np.flatnonzero(missing.any(axis=1))
@@ -220,7 +229,11 @@ def read_landmarks(files: PathLike | Sequence[PathLike], participants: PathLike 
         table = read_table(participants)
         # Specimens that are only numbered have no IDs to match, unless the table uses those numbers.
         listed = set(map(id_key, table.ids())) if table.id_column else set()
-        has_ids = not all(specimen.counted for specimen in specimens) or set(ids) <= listed
+        counted, all_listed = all(one.counted for one in specimens), set(map(id_key, ids)) <= listed
+        by_image = _ids_by_image(specimens, table) if counted or not all_listed else None
+        if by_image and not (all_listed and set(map(id_key, by_image)) - listed):
+            ids, counted = by_image, False
+        has_ids = not counted or all_listed
         table, ids = _participants(table, ids, has_ids, source)
         tables.append(table)
     tables.append(_own_table(specimens, ids, paths))

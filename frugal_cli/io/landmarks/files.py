@@ -9,6 +9,7 @@ from pathlib import Path
 
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.formats.tables import Table, read_table
+from frugal_cli.io.landmarks.arrays import read_landmark_array
 from frugal_cli.io.landmarks.fcsv import read_fcsv
 from frugal_cli.io.landmarks.markups import read_markups
 from frugal_cli.io.landmarks.morphologika import read_morphologika
@@ -21,6 +22,7 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 
 _READERS = {".tps": read_tps, ".nts": read_nts, ".dta": read_nts, ".fcsv": read_fcsv, ".json": read_markups}
+_READERS |= {".npy": read_landmark_array, ".mat": read_landmark_array}
 _OWN_SUFFIXES = (".tps", ".nts", ".dta", ".fcsv", ".mrk.json")
 _GENERAL_SUFFIXES = (".csv", ".tsv", ".xlsx", ".txt", ".json")
 _SIGNATURES = (
@@ -61,7 +63,7 @@ def _file_column(table: Table) -> str | None:
     """The column of a cohort that holds the paths of landmark files."""
     if not table.id_column or table.find("x", "x1"):
         return None
-    suffixes = _OWN_SUFFIXES + _GENERAL_SUFFIXES
+    suffixes = (*_OWN_SUFFIXES, *_GENERAL_SUFFIXES, *_READERS)
     columns = [
         name for name in table.columns if any(cell.lower().endswith(suffixes) for cell in table.cells(name))
     ]
@@ -115,13 +117,13 @@ def _named(by_file: dict[Path, list[Specimen]]) -> list[Specimen]:
     specimens = []
     for path, found in by_file.items():
         stem = file_stem(path) if stems[file_stem(path)] == 1 else f"{path.parent.name}_{file_stem(path)}"
+        numbering = {str(number) for number in range(len(found) + 1)}
+        only_numbered = path.suffix.lower() == ".tps" and {one.name for one in found} <= numbering
         for number, specimen in enumerate(found, 1):
             name = specimen.name or str(number)
             if counters or (not specimen.name and (len(by_file) > 1 or len(found) == 1)):
                 name = stem if len(found) == 1 else f"{stem}-{name}"
-            counted = (
-                name.isdecimal() and len(found) > 1 and (not specimen.name or path.suffix.lower() == ".tps")
-            )
+            counted = name.isdecimal() and len(found) > 1 and (not specimen.name or only_numbered)
             specimens.append(replace(specimen, name=name, counted=counted))
     return specimens
 

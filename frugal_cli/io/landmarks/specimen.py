@@ -4,6 +4,9 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
+from frugal_cli.io.formats.numbers import MISSING_CODES
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
@@ -26,6 +29,17 @@ class Specimen:
     attributes: dict[str, str] = field(default_factory=dict)
     # Its name only tells its place in the file.
     counted: bool = False
+    # The photograph that it was digitised from, by which a table may know it.
+    image: str | None = None
+
+
+def is_coded(points: Array) -> Array:
+    """The landmarks that were not placed: they have one code, such as 9999, for every coordinate."""
+    sizes = np.abs(points)
+    return np.asarray(
+        np.isin(sizes[..., 0], MISSING_CODES) & (sizes == sizes[..., :1]).all(axis=-1)
+        | (points == -99).all(axis=-1)
+    )
 
 
 def numbered_lines(path: Path) -> list[tuple[int, str]]:

@@ -1,4 +1,4 @@
-"""Landmarks in a table: long (a row a landmark), wide (a row a subject), or one subject a file."""
+"""Landmarks in a table: long (one row per landmark), wide (one row per subject), or one file per subject."""
 
 import re
 from collections import Counter
@@ -6,21 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from frugal_cli.io.formats.numbers import are_numeric_labels
 from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.landmarks.markups import to_ras
+from frugal_cli.io.landmarks.morphoj import coordinate_columns, read_morphoj
 from frugal_cli.io.landmarks.specimen import AXES, Specimen
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.runtime import limits
-from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 
 _LABEL_COLUMNS = ("landmark", "landmark_id", "lm", "point", "fiducial", "label", "name")
 _AXIS_FIRST = re.compile(r"(?P<axis>[xyz])([\s._-]+|(?=\d))(?P<label>.+)", re.IGNORECASE)
 _AXIS_LAST = re.compile(r"(?P<label>.+?)([\s._-]+|(?<=\d))(?P<axis>[xyz])", re.IGNORECASE)
-
-
-def _coordinates(table: Table, columns: list[str]) -> Array:
-    return np.column_stack([table.numbers(column) for column in columns])
 
 
 def _by_number(labels: list[str]) -> list[int]:
@@ -57,11 +54,13 @@ def _subject_rows(table: Table, label_column: str | None) -> dict[str | None, li
 
 
 def _read_long(table: Table, axes: list[str], frame: str) -> list[Specimen]:
-    points = _coordinates(table, axes)
+    points = table.matrix(axes)
     if len(axes) == 3 and np.isnan(points[:, 2]).all():
         points = points[:, :2]
     points = to_ras(points, frame, table.path) if points.shape[1] == 3 else points
     label_column = table.find(*_LABEL_COLUMNS)
+    if not label_column and table.id_column and len(set(table.cells(table.id_column))) == len(table):
+        label_column = table.id_column
     labels = (
         [re.sub(r"^(\d+)[.,]0$", r"\1", cell) for cell in table.cells(label_column)] if label_column else None
     )
@@ -112,7 +111,7 @@ def _read_wide(table: Table, landmarks: dict[str, dict[str, str]]) -> list[Speci
             f"{table.path}: landmark {listing(partial)} lacks one of the columns {listing(axes)}. Add it."
         )
     columns = [own[axis] for own in landmarks.values() for axis in axes]
-    shapes = _coordinates(table, columns).reshape(len(table), -1, len(axes))
+    shapes = table.matrix(columns).reshape(len(table), -1, len(axes))
     ids = table.ids() if table.id_column else None
     others = {name: table.cells(name) for name in set(table.columns) - set(columns)}
     return [
@@ -128,12 +127,12 @@ def _read_wide(table: Table, landmarks: dict[str, dict[str, str]]) -> list[Speci
 
 
 def _name_bare_columns(table: Table) -> Table:
-    """Two or three columns of numbers are one subject. A first column that counts rows is no axis."""
-    numbered = len(table.columns) > 2 and table.cells("column_1") == [
-        str(row + 1) for row in range(len(table))
-    ]
-    dim = len(table.columns) - numbered
-    return replace(table, columns=["landmark"] * numbered + list(AXES[:dim])) if dim in (2, 3) else table
+    """Two or three columns of numbers are one subject. A first column that names or counts rows is no axis."""
+    first = table.cells("column_1")
+    counts = are_numeric_labels(first) and set(first) == {str(row + 1) for row in range(len(table))}
+    labelled = len(table.columns) > 2 and (counts or not table.is_numeric("column_1"))
+    dim = len(table.columns) - labelled
+    return replace(table, columns=["landmark"] * labelled + list(AXES[:dim])) if dim in (2, 3) else table
 
 
 def read_landmark_table(table: Table) -> list[Specimen]:
@@ -144,6 +143,8 @@ def read_landmark_table(table: Table) -> list[Specimen]:
         return _read_long(table, axes, frame)
     if len(landmarks := _wide_columns(table)) > 1:
         return _read_wide(table, landmarks)
+    if columns := coordinate_columns(table):
+        return read_morphoj(table, columns)
     raise InputError(
         f"{table.path} has no coordinates among its columns: {listing(table.columns)}. Name them x, y[, z] "
         "with a row for each landmark, or x1, y1[, z1], x2, ... with a row for each subject."

@@ -7,10 +7,10 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from frugal_cli.io.landmarks.specimen import Specimen, numbered_lines, parse_count, parse_numbers
+from frugal_cli.io.landmarks.specimen import Specimen, is_coded, numbered_lines, parse_count, parse_numbers
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import write_text
 from frugal_cli.runtime.messages import warn
 
@@ -96,21 +96,46 @@ def _scales(records: list[list[_Block]], path: Path) -> list[float]:
     return scales
 
 
-def _names(records: list[list[_Block]]) -> list[str | None]:
+def _names(records: list[list[_Block]]) -> tuple[list[str | None], list[str | None]]:
+    """Each specimen's name and image. Files that were joined repeat their IDs, and then the images tell."""
     values = [{block.key: block.value for block in record} for record in records]
-    return [fields.get("ID") or PureWindowsPath(fields.get("IMAGE", "")).stem or None for fields in values]
+    images = [PureWindowsPath(fields.get("IMAGE", "")) for fields in values]
+    stems = [image.stem or None for image in images]
+    names = [fields.get("ID") or stem for fields, stem in zip(values, stems, strict=True)]
+    if len(set(names)) < len(names) == len(set(stems) - {None}):
+        names = stems
+    return names, [image.name or None for image in images]
+
+
+def _mark_skipped(shapes: list[Array], path: Path) -> None:
+    """tpsDig writes −1 −1 for a skipped landmark. Only among negative whole numbers could that be a point."""
+    marked = [(points == -1).all(axis=1) for points in shapes]
+    if not any(rows.any() for rows in marked):
+        return
+    rest = np.concatenate([points[~rows].ravel() for points, rows in zip(shapes, marked, strict=True)])
+    # A baseline that was registered to −1 −1 is there in every specimen.
+    in_all = len(shapes) > 1 and all(np.array_equal(rows, marked[0]) for rows in marked)
+    if (rest < 0).any() and (in_all or (rest == np.rint(rest)).all()):
+        numbers = listing(number for number, rows in enumerate(marked, 1) if rows.any())
+        warn(
+            "possible-missing-codes",
+            f"{path.name}: specimen {numbers} has a landmark at -1 -1, which is used, as other coordinates "
+            "are negative too. If it means missing, write NA NA.",
+        )
+        return
+    for points, rows in zip(shapes, marked, strict=True):
+        points[rows] = np.nan
 
 
 def read_tps(path: Path) -> list[Specimen]:
     records = _records(path)
     shapes = [_record_points(record, path) for record in records]
-    # tpsDig marks a skipped landmark as −1 −1, which no pixel is.
-    if not any((points[(points != -1).any(axis=1)] < 0).any() for points in shapes):
-        for points in shapes:
-            points[(points == -1).all(axis=1)] = np.nan
+    _mark_skipped(shapes, path)
+    for points in shapes:
+        points[is_coded(points)] = np.nan
     with np.errstate(over="ignore"):
-        parts = zip(shapes, _scales(records, path), _names(records), strict=True)
-        return [Specimen(path, points * scale, name) for points, scale, name in parts]
+        parts = zip(shapes, _scales(records, path), *_names(records), strict=True)
+        return [Specimen(path, points * scale, name, image=image) for points, scale, name, image in parts]
 
 
 def write_tps(path: Path, shapes: dict[str, Array]) -> None:

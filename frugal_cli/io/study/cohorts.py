@@ -1,4 +1,4 @@
-"""A cohort: a table with a row a subject and columns of file paths."""
+"""A cohort: a table with one row per subject and columns of file paths."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -78,7 +78,7 @@ class Cohort:
 
 def read_structure_names(path: Path) -> dict[int, str]:
     table = read_table(path)
-    indices = table.numbers("index")
+    indices = table.parse("index")
     if not all(index.is_integer() for index in indices) or len(set(indices)) < len(indices):
         raise InputError(f"{table.path}: each index must be a different whole number. Correct the column.")
     return dict(zip(map(int, indices), table.cells("name"), strict=True))

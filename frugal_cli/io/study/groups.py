@@ -1,19 +1,53 @@
 """Groups of subjects, read from a column of a table."""
 
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 
+from frugal_cli.io.formats.numbers import label_key
 from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.study.identifiers import scanned_again
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.messages import log, warn
 
 CONTROL_NAMES = ("control", "controls", "con", "ctl", "ctrl", "hc", "nc", "cn", "healthy", "normal")
 
 
 def group_key(name: str) -> str:
-    """Groups match whatever their case, and 1 matches the 1.0 that pandas writes beside missing cells."""
-    return re.sub(r"^(\d+)[.,]0$", r"\1", name).casefold()
+    return label_key(name)
+
+
+def _subject_names(table: Table) -> list[str]:
+    return table.cells(table.id_column) if table.id_column else [f"line {line}" for line in table.lines]
+
+
+def _nearly_the_same(first: str, second: str) -> bool:
+    """As `patient.` and `pateint` are to `patient`; `dose1` and `dose2` are not."""
+    first, second = (re.sub(r"[\W_]", "", name[:100]).casefold() for name in (first, second))
+    same_digits = re.findall(r"\d", first) == re.findall(r"\d", second)
+    return same_digits and difflib.SequenceMatcher(None, first, second).ratio() >= 0.8
+
+
+def _name_the_rest(table: Table, groups: Mapping[str, list[int]], wanted: Sequence[str]) -> None:
+    """Taking one group out of several is routine, so that alone is a note and no warning."""
+    subjects, keys = _subject_names(table), set(map(group_key, wanted))
+    others = []
+    for name, rows in groups.items():
+        if group_key(name) in keys:
+            continue
+        members = f"{name!r} ({listing(subjects[row] for row in rows)})"
+        if meant := next((other for other in wanted if _nearly_the_same(name, other)), None):
+            warn(
+                "similar-groups",
+                f"{table.path.name}: the group {members} is not counted as {meant!r}. "
+                "If it is a slip, correct it.",
+            )
+        else:
+            others.append(members)
+    if others and len(wanted) > 1:
+        warn("subjects-left-out", f"Left out, being in other groups of {table.path.name}: {listing(others)}.")
+    elif others:
+        log.info("Not in the group %s: %s", wanted[0], listing(others))
 
 
 def read_groups(table: Table, column: str) -> dict[str, list[int]]:
@@ -21,7 +55,7 @@ def read_groups(table: Table, column: str) -> dict[str, list[int]]:
     spellings: dict[str, str] = {}
     groups: dict[str, list[int]] = {}
     ungrouped = []
-    names = table.cells(table.id_column) if table.id_column else [f"line {line}" for line in table.lines]
+    names = _subject_names(table)
     for row, cell in enumerate(table.text(column)):
         if cell is None:
             ungrouped.append(names[row])
@@ -52,6 +86,7 @@ def select_groups(
             raise InputError(f"There is no group {name!r}. {found} Name one of those.")
         if len(by_key[group_key(name)]) < least:
             raise InputError(f"Group {name!r} needs at least {least} subjects. {found}")
+    _name_the_rest(table, groups, wanted)
     return {name: by_key[group_key(name)] for name in wanted}
 
 

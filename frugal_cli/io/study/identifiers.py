@@ -60,6 +60,17 @@ def match_ids(
     return [positions[id_key(name)] for name in wanted]
 
 
+def as_listed(names: Iterable[str], listed: Iterable[str]) -> list[str | None]:
+    """The longest listed ID that starts each name: sub-01_T1w.nii belongs to sub-01. None where none does."""
+    spellings = {id_key(name): name for name in listed}
+
+    def owner(name: str) -> str | None:
+        ends = [len(name), *(match.start() for match in reversed(list(re.finditer(r"[_. ]", name))))]
+        return next((spellings[key] for end in ends if (key := id_key(name[:end])) in spellings), None)
+
+    return list(map(owner, names))
+
+
 def labelled(labels: Sequence[str], ids: Sequence[str], source: object) -> list[int]:
     """The positions of the IDs that --participant-label names. A person stands for all their sessions."""
     names = dict.fromkeys(name for identifier in ids for name in (person_of(identifier), identifier))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from frugal_cli.io.formats.numbers import MISSING_CODES, find_codes
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import listing
 from frugal_cli.runtime.messages import warn
@@ -14,6 +15,7 @@ _FILLED_SHARE = 0.01
 # Fewer values than this say little about a subject's units.
 _MIN_VALUES = 20
 _OTHER_UNITS = 30
+_MAX_VALUES_FOR_CODES = 400_000
 
 
 def warn_of_impossible(subject: str, feature: str, values: Array, elements: str = "voxels") -> None:
@@ -47,17 +49,30 @@ def in_other_units(scales: dict[str, float]) -> str | None:
     return listing(odd) if odd else None
 
 
+def _is_code(extreme: float, values: Array) -> bool:
+    return extreme in MISSING_CODES and extreme in find_codes(values.astype(float))[0]
+
+
 def screened(
     subjects: Iterable[tuple[int, Array]], ids: Sequence[str], features: Sequence[str]
 ) -> Iterator[tuple[int, Array]]:
-    """Pass a stack's subjects on, warning of impossible values and, at the end, of mixed units."""
-    scales = {}
+    """Pass a stack's subjects on, warning of impossible values, missing-value codes and mixed units."""
+    scales, coded = {}, []
     for row, values in subjects:
+        if values.size < _MAX_VALUES_FOR_CODES:
+            ends = (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
+            coded += [f"{ids[row]} ({end:.0f})" for end in ends if _is_code(float(end), values)]
         if len(features) == 1:
             warn_of_impossible(ids[row], features[0], values, "element(s)")
         sample = np.abs(values.flat[:: values.size // _SAMPLE | 1].astype(float))
         if len(sample := sample[(sample > 0) & (sample < np.inf)]) >= _MIN_VALUES:
             scales[ids[row]] = float(np.median(sample))
         yield row, values
+    if coded:
+        warn(
+            "possible-missing-codes",
+            f"Far from the other values, yet used as they are: {listing(coded)}. If they mean missing, "
+            "write NaN.",
+        )
     if odd := in_other_units(scales):
         warn("units-differ", f"These subjects seem to be in other units than the rest: {odd}. Rescale them.")
