@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 from frugal_cli.geometry.harmonics.fit import Expansion, degrees_and_orders, fit_harmonics, sphere_directions
 from frugal_cli.io.formats.surfaces import Surface, read_surface, write_surface
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.io.formats.vertex_data import read_vertex_data, write_vertex_data
+from frugal_cli.io.formats.vertex_data import read_vertex_file, write_vertex_data
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -36,19 +37,21 @@ def _require_same_vertices(path: Path, count: int, surface: Surface) -> None:
         )
 
 
-def _read_values(surface: Surface, path: Path | None) -> Array:
+def _read_values(surface: Surface, path: Path | None) -> tuple[Array, dict[str, str]]:
+    """The values to fit, and the part of the brain that they are of."""
     if path is None:
-        return surface.vertices
-    values = read_vertex_data(path)
+        return surface.vertices, surface.structure
+    file = read_vertex_file(path)
+    values = file.values
     _require_same_vertices(path, len(values), surface)
     values = values.reshape(len(values), -1)
     if missing := int((~np.isfinite(values)).any(axis=1).sum()):
         warn("missing-values", f"{missing:,} vertices of {path.name} have no finite value.")
-    return values
+    return values, file.structure or surface.structure
 
 
 def _directions(surface: Surface, path: Path | None) -> Array:
-    """Each vertex's place on the unit sphere."""
+    """Each vertex's position on the unit sphere."""
     sphere = surface if path is None else read_surface(path)
     _require_same_vertices(sphere.path, len(sphere.vertices), surface)
     directions, variation = sphere_directions(sphere.vertices)
@@ -149,9 +152,9 @@ def _save(run: Run, surface: Surface, fit: Expansion, basis: str, names: list[st
     )
     write_table(run.output("errors.tsv"), {"degree": range(len(fit.errors)), "rmse": fit.errors})
     if names:
-        write_vertex_data(run.output("fitted.gii"), fit.fitted)
+        write_vertex_data(run.output("fitted.gii"), fit.fitted, surface.structure)
     else:
-        write_surface(run.output("fitted.gii"), fit.fitted, surface.triangles)
+        write_surface(run.output("fitted.gii"), fit.fitted, surface.triangles, like=surface)
 
 
 @workflow
@@ -173,7 +176,7 @@ def spharm(
         require_range("--bandwidth", bandwidth, 0)
         run.add_inputs([surface, sphere, data])
         mesh = read_surface(absolute(surface))
-        values = _read_values(mesh, absolute(data) if data else None)
+        values, structure = _read_values(mesh, absolute(data) if data else None)
         degree = _choose_degree(degree, basis, values, absolute(data or surface))
         fitter: Callable[..., Expansion]
         if basis == "harmonic":
@@ -193,7 +196,7 @@ def spharm(
                 f"Gaps between the vertices {state} at degree {degree}. Use a lower --degree.",
             )
         names = ["value"] if values.shape[1] == 1 else [f"value_{i + 1}" for i in range(values.shape[1])]
-        _save(run, mesh, fit, basis, names if data else None)
+        _save(run, replace(mesh, structure=structure), fit, basis, names if data else None)
         misses = np.linalg.norm(fit.fitted - values, axis=1)
         run.metrics |= {
             "vertices": int(np.isfinite(misses).sum()),

@@ -66,7 +66,7 @@ def _from_hdf5(node: Any, path: Path) -> Any:
         from scipy.sparse import csc_array
 
         shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-        parts = [node[key][()] if key in node else [] for key in ("data", "ir", "jc")]
+        parts: list[Any] = [node[key][()] if key in node else [] for key in ("data", "ir", "jc")]
         return csc_array(tuple(parts), shape)
     if hasattr(node, "keys"):
         return {key: _from_hdf5(node[key], path) for key in node if not key.startswith("#")}

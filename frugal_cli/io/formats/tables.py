@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.io.formats.cells import read_cells
+from frugal_cli.io.formats.headers import ID_COLUMNS as ID_COLUMNS
 from frugal_cli.io.formats.headers import (
-    ID_COLUMNS,
     are_names,
     has_row_names,
     header_position,
@@ -22,8 +22,8 @@ from frugal_cli.io.formats.headers import (
     names_ids,
 )
 from frugal_cli.io.formats.headers import column_key as column_key
+from frugal_cli.io.formats.numbers import MISSING as MISSING
 from frugal_cli.io.formats.numbers import (
-    MISSING,
     NUMBER,
     are_numeric_labels,
     are_row_numbers,
@@ -39,7 +39,7 @@ from frugal_cli.runtime.messages import warn
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}([., '\u00a0\u202f]\d{3})+([.,]\d+)?")
 _FILE_NAME = re.compile(
-    r".*([/\\].*|\.(nii|gz|mg[hz]|hdr|img|npy|gii|txt|[ct]sv|fcsv|json|tps))", re.IGNORECASE
+    r".*([/\\].*|\.(nii|gz|mg[hz]|hdr|img|npy|mat|gii|txt|[ct]sv|fcsv|json|tps))", re.IGNORECASE
 )
 _SUMMARY_ROWS = ("total", "grand total", "sum", "mean", "average")
 _FREESURFER_ID = re.compile(r"Measure:\w+|[lr]h\.aparc\..+")

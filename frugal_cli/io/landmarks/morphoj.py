@@ -67,12 +67,12 @@ def _dimension(table: Table, values: Array) -> int:
     if not possible:
         raise InputError(
             f"{table.path} is read as MorphoJ text, but its {count} coordinates are not whole "
-            f"{named[0] + '-D' if named else '2-D or 3-D'} landmarks. Leave only the label and the coordinates."
+            f"{named[0] + '-D' if named else '2-D or 3-D'} landmarks. Remove any other columns."
         )
     if (dim := _dimension_from_values(values)) is None:
         raise InputError(
             f"{table.path} is MorphoJ text, whose {count} coordinates could be {count // 2} landmarks in 2-D "
-            f"or {count // 3} in 3-D. Say which in the file's name, as in {table.path.stem}_2d{table.path.suffix}."
+            f"or {count // 3} in 3-D. Say which in its name, as in {table.path.stem}_2d{table.path.suffix}."
         )
     warn(
         "layout-assumed",

@@ -127,7 +127,7 @@ def _read_wide(table: Table, landmarks: dict[str, dict[str, str]]) -> list[Speci
 
 
 def _name_bare_columns(table: Table) -> Table:
-    """Two or three columns of numbers are one subject. A first column that names or counts rows is no axis."""
+    """Two or three columns of numbers are one subject. A first column of labels is no axis."""
     first = table.cells("column_1")
     counts = are_numeric_labels(first) and set(first) == {str(row + 1) for row in range(len(table))}
     labelled = len(table.columns) > 2 and (counts or not table.is_numeric("column_1"))

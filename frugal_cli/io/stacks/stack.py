@@ -1,24 +1,23 @@
-"""A stack: one array a subject, streamed, with the table that describes the subjects."""
+"""A stack: one array per subject, streamed, with the table that describes the subjects."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from frugal_cli.io.formats.images import is_image
 from frugal_cli.io.formats.tables import Table, read_table
-from frugal_cli.io.stacks import sources
+from frugal_cli.io.stacks import sources, subject_files, table_sources
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.study.cohorts import Cohort, table_path
 from frugal_cli.io.study.groups import select_groups
-from frugal_cli.io.study.identifiers import id_key, match_ids
+from frugal_cli.io.study.identifiers import as_listed, id_key, match_ids, require_distinct
 from frugal_cli.io.study.masks import voxels_with_data
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
-from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 
@@ -30,7 +29,7 @@ class Stack:
     - images: (voxels in the mask, *further axes of the file); surfaces: (vertices, ...)
     - a wide table: (columns,); a long table: (elements,)
 
-    Several features of a cohort or a long table add a last axis. `tables` have a row a subject,
+    Several features of a cohort or a long table add a last axis. `tables` have one row per subject,
     in the stack's order. Without `has_ids`, `ids` are row numbers from 1.
     """
 
@@ -117,19 +116,35 @@ def _open_source(
     set_aside: Sequence[str],
     repeated_ids: bool,
     visits: str | None,
+    expected: int | None,
 ) -> sources.Source:
-    if path.suffix.lower() == ".npy" or is_image(path):
-        if features:
-            raise InputError(f"--feature names columns of a table, and {path} is not one. Leave it out.")
-        return sources.from_image_series(path) if is_image(path) else sources.from_npy(path)
+    if source := sources.from_file(path, features, expected):
+        return source
     table = read_table(table_path(path)).by_visit(visits)
     features = features or next((names for names in default_features if all(map(table.find, names))), [])
     columns = [table.require(name) for name in features]
     if columns and not any(map(table.is_numeric, columns)):
-        return sources.from_cohort(Cohort(table, table.ids()), columns)
-    if sources.element_columns(table):
-        return sources.from_long_table(table, columns, set_aside)
-    return sources.from_wide_table(table, columns, set_aside, repeated_ids)
+        return subject_files.from_cohort(Cohort(table, table.ids()), columns)
+    if keys := table_sources.element_columns(table, [*columns, *set_aside], repeated_ids):
+        return table_sources.from_long_table(table, keys, columns, set_aside)
+    return table_sources.from_wide_table(table, columns, set_aside, repeated_ids)
+
+
+def _with_listed_names(source: sources.Source, table: Table, path: Path) -> sources.Source:
+    """A file's maps are known by their names, if the table lists subjects by any of those."""
+    if not source.names or table.id_column is None or len(set(source.names)) < len(source.names):
+        return source
+    names = [PureWindowsPath(name).name for name in source.names]
+    if not any(owners := as_listed(names, table.ids())):
+        warn(
+            "matched-by-order",
+            f"The names in {path.name} ({listing(names, 3)}) are not IDs of {table.path.name}, so the two "
+            "are taken to be in the same order.",
+        )
+        return source
+    ids = [owner or name for owner, name in zip(owners, names, strict=True)]
+    require_distinct(ids, path)
+    return replace(source, ids=ids)
 
 
 def _align(table: Table, source: sources.Source, path: Path) -> Table:
@@ -147,6 +162,8 @@ def _align(table: Table, source: sources.Source, path: Path) -> Table:
                 f"{lacking.name} has no participant_id to match, so the rows of {table.path.name} and "
                 f"{path.name} are taken to be in the same order.",
             )
+        else:
+            log.info("The subjects of %s are taken to be in the order of %s", path.name, table.path.name)
         return table
     listed = table.ids()
     rows = match_ids(source.ids, listed, wanted_in=path, source=table.path)
@@ -182,8 +199,11 @@ def open_stack(
     that last takes a pass over the images, which `infer_mask=False` skips by keeping every voxel.
     """
     path = absolute(stack)
-    source = _open_source(path, features or [], default_features, set_aside, repeated_ids, visits)
-    tables = [_align(read_table(participants).by_visit(visits), source, path)] if participants else []
+    listed = read_table(participants).by_visit(visits) if participants else None
+    expected = len(listed) if listed else None
+    source = _open_source(path, features or [], default_features, set_aside, repeated_ids, visits, expected)
+    source = _with_listed_names(source, listed, path) if listed else source
+    tables = [_align(listed, source, path)] if listed else []
     ids = source.ids
     if ids is None and tables and tables[0].id_column:
         ids = tables[0].ids()

@@ -42,7 +42,7 @@ def _profiles(values: Array, marked: Array, tracts: list[str], label: str, signe
         axis.tick_params(labelsize=8)
     for axis in axes[len(names) :]:
         axis.set_axis_off()
-    figure.supxlabel("Place along the tract", fontsize=10)
+    figure.supxlabel("Node", fontsize=10)
     figure.supylabel(label, fontsize=10)
     return figure
 
@@ -111,8 +111,9 @@ def _slices(
 def _rows(
     layout: TableLayout, values: Array, marked: Array, label: str, signed: bool, background: Array
 ) -> Figure:
-    names, *others = layout.keys.values()
-    if others:
+    keys = list(layout.keys.values())
+    names = list(map(" ".join, zip(*(keys[:-1] if layout.has_nodes else keys), strict=True)))
+    if layout.has_nodes:
         return _profiles(values, marked, names, label, signed)
     return (
         _bars(values, marked, names, label)
