@@ -74,7 +74,7 @@ def _value_columns(table: Table, features: list[str], set_aside: Sequence[str]) 
 def from_wide_table(
     table: Table, features: list[str], set_aside: Sequence[str], repeated_ids: bool
 ) -> Source:
-    """One row per subject. Without `features`, every column of numbers that is not set aside is an element."""
+    """One row per subject. Without `features`, each column of numbers not set aside is an element."""
     columns = _value_columns(table, features, set_aside)
     values = table.matrix(columns)
     if pooled := _repeated_ids(table) if repeated_ids else []:
