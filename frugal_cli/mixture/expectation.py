@@ -1,6 +1,7 @@
 """The E-step: a mixture's expected sufficient statistics (Oudoumanessah et al. 2023, equations 4 and 9)."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,8 @@ import numpy as np
 from frugal_cli.mixture import kernels
 from frugal_cli.mixture.model import LN2, Mixture
 from frugal_cli.mixture.simd import aligned_zeros
-from frugal_cli.mixture.special import student_terms
+from frugal_cli.mixture.special import central_log_weights
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +46,18 @@ class Statistics:
         return self.log_likelihood / self.count
 
 
-@kernel()
+@cache
+def _triangle_slots(size: int) -> Array:
+    """Where each entry of a symmetric matrix stands in its lower triangle, packed row by row."""
+    row, column = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return np.asarray(row * (row + 1) // 2 + column)
+
+
 def _about_origin(triangles: Array, means: Array) -> Array:
     """Full moment matrices about 0, from the kernel's lower triangles about each mean."""
-    size = means.shape[1] + 1
-    moments = np.empty((triangles.shape[0], triangles.shape[1], size, size))
-    for k in range(triangles.shape[0]):
-        for r in range(triangles.shape[1]):
-            packed, full = triangles[k, r], moments[k, r]
-            full[0, 0] = packed[0]
-            for i in range(1, size):
-                row = i * (i + 1) // 2
-                full[i, 0] = full[0, i] = packed[row] + packed[0] * means[k, i - 1]
-                for j in range(1, i + 1):
-                    shift = packed[row] * means[k, j - 1] + means[k, i - 1] * full[j, 0]
-                    full[i, j] = full[j, i] = packed[row + j] + shift
+    moments = triangles.take(_triangle_slots(means.shape[1] + 1), axis=2)
+    moments[:, :, 1:, :] += means[:, None, :, None] * moments[:, :, :1, :]
+    moments[:, :, :, 1:] += means[:, None, None, :] * moments[:, :, :, :1]
     return moments
 
 
@@ -76,11 +73,11 @@ def expect(mixture: Mixture, voxels: Array) -> Statistics:
     sums = totals[1:].reshape(components, slots)
     mass = sums[:, 0]
     if mixture.dof is None:
-        triangles, log_weights = sums[:, None].copy(), np.zeros((components, 1))
+        triangles, log_weights = sums[:, None], np.zeros((components, 1))
     else:
         by_axis = sums[:, 1:].reshape(components, features, 1 + triangle)
         triangles = by_axis[:, :, 1:] * (1 + 1 / mixture.dof)[:, :, None]
-        log_weights = mass[:, None] * student_terms(mixture.dof)[1] - LN2 * by_axis[:, :, 0]
+        log_weights = mass[:, None] * central_log_weights(mixture.dof) - LN2 * by_axis[:, :, 0]
     # The kernel centred on the means as rounded to float32.
     moments = _about_origin(triangles, packed[2])
     return Statistics(voxels.shape[1], float(totals[0]) * LN2, mass.copy(), moments, log_weights)

@@ -12,7 +12,7 @@ import numpy as np
 
 from frugal_cli.mixture import kernels
 from frugal_cli.mixture.simd import WIDTH, aligned_zeros
-from frugal_cli.mixture.special import student_terms
+from frugal_cli.mixture.special import student_log_peaks
 from frugal_cli.runtime.arrays import Array
 
 FAMILIES = ("mst", "gmm")
@@ -57,7 +57,7 @@ class Mixture:
     @cached_property
     def log_peaks(self) -> Array:
         """log π_k f_k(μ_k)."""
-        standard = -math.log(2 * math.pi) / 2 if self.dof is None else student_terms(self.dof)[0]
+        standard = -math.log(2 * math.pi) / 2 if self.dof is None else student_log_peaks(self.dof)
         return np.asarray(np.log(self.weights) + (standard - np.log(self.scales) / 2).sum(axis=1))
 
     def take(self, components: Array) -> "Mixture":

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from frugal_cli.mixture.expectation import expect
 from frugal_cli.mixture.model import Mixture
-from frugal_cli.mixture.special import digamma_gap, invert_digamma_gap
+from frugal_cli.mixture.special import MAX_DOF, MIN_DOF, digamma_gap, solve_dof
 from tests.mixture import twin
 
 CASES = [
@@ -63,11 +63,15 @@ def test_far_and_central_voxels_stay_finite(family):
     assert np.isfinite(expect(mixture, voxels).moments).all()
 
 
-@pytest.mark.parametrize("x", [0.2, 1.0, 7.3, 100.0])
+@pytest.mark.parametrize("x", [0.3, 1.0, 7.3, 99.0])
 def test_digamma_gap_and_its_inverse(x):
     gap = np.log(x) - special.digamma(x)
-    assert digamma_gap(x) == pytest.approx(gap, rel=1e-9)
-    assert invert_digamma_gap(gap) == pytest.approx(x, rel=1e-8)
+    assert digamma_gap(np.array(x)) == pytest.approx(gap, rel=1e-9)
+    assert solve_dof(gap) == pytest.approx(2 * x, rel=1e-8)
+
+
+def test_dof_stays_within_its_bounds():
+    assert solve_dof(np.array([-1e-7, 0, 1e-5, 50])).tolist() == [MAX_DOF, MAX_DOF, MAX_DOF, MIN_DOF]
 
 
 @pytest.mark.parametrize(("family", "components", "count"), [("gmm", 14, 140), ("mst", 8, 104)])
