@@ -1,7 +1,9 @@
 """Reading the co-registered maps of a cohort's subjects."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,45 @@ from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.cohorts import Cohort
+from frugal_cli.io.study.masks import voxels_with_data
 from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on, warn
 
 TRANSFORM_COLUMNS = ("to_template", "from_template")
 _NORMALIZING_VOXELS = 200_000
+
+
+class _MaskIndices:
+    """A mask's flat indices, decompressed by the first subject that asks for them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._indices: Array | None = None
+        self._notices: list[Notice] = []
+
+    def read(self, mask: ImageFile, grid: Grid) -> Array:
+        with self._lock:
+            if self._indices is None:
+                with collect_warnings() as self._notices:
+                    self._indices = np.flatnonzero(mask.read_mask(onto=grid).ravel(order="F"))
+        for notice in self._notices:
+            pass_on(notice)
+        return self._indices
+
+
+@lru_cache(maxsize=1)
+def _latest_mask(*identity: object) -> _MaskIndices:
+    return _MaskIndices()
+
+
+def _mask_indices(mask: ImageFile, grid: Grid) -> Array:
+    """Registered cohorts often share one mask, so the latest is kept."""
+    state, (order, flips) = mask.path.stat(), mask.grid.axes_onto(grid) or ((), ())
+    return _latest_mask(mask.path, state.st_ctime_ns, state.st_size, *order, *flips).read(mask, grid)
 
 
 @dataclass(frozen=True)
@@ -40,23 +72,31 @@ class ScanFiles:
         optional = (path for path in (self.mask, self.labels, self.truth) if path)
         return [*self.features.values(), *optional, *self.transforms]
 
-    def _open(self, path: Path) -> ImageFile:
-        first = next(iter(self.features.values()))
-        return open_image(path).require_3d().require_grid(open_image(first).grid, first)
+    def _open(self, path: Path, grid: Grid) -> ImageFile:
+        return open_image(path).require_3d().require_grid(grid, next(iter(self.features.values())))
+
+    def _open_features(self) -> list[ImageFile]:
+        first, *others = self.features.values()
+        image = open_image(first).require_3d()
+        return [image, *(self._open(path, image.grid) for path in others)]
 
     def check(self) -> Grid:
         """Check every header.
 
         Returns the grid that the subject shares with others: its own, or the template's.
         """
-        images = [self._open(path) for path in self.paths if path not in self.transforms]
+        grid = self._open_features()[0].grid
+        for path in filter(None, (self.mask, self.labels, self.truth)):
+            self._open(path, grid)
         transforms = [open_image(path) for path in self.transforms]
-        return transforms[-1].grid if transforms else images[0].grid
+        return transforms[-1].grid if transforms else grid
 
     def _read_values(self, images: list[ImageFile], grid: Grid) -> tuple[Array, Array]:
         if self.mask:
-            indices = np.flatnonzero(self._open(self.mask).read_mask(onto=grid).ravel(order="F"))
-            values = np.array([image.read_at(indices, grid) for image in images])
+            indices = _mask_indices(self._open(self.mask, grid), grid)
+            values = np.empty((len(images), len(indices)), np.float32)
+            for image, row in zip(images, values, strict=True):
+                image.read_at(indices, grid, out=row)
             finite = np.isfinite(values).all(axis=0)
             if finite.all():
                 return indices, values
@@ -66,19 +106,15 @@ class ScanFiles:
             )
             return indices[finite], values.compress(finite, axis=1)
         volumes = [image.read(onto=grid).ravel(order="F") for image in images]
-        finite, nonzero = np.ones(grid.size, bool), np.zeros(grid.size, bool)
-        for volume in volumes:
-            finite &= np.isfinite(volume)
-            nonzero |= volume != 0
         warn(
             "no-mask",
             "No mask for some subjects: using voxels where every feature is finite and one is not zero.",
         )
-        indices = np.flatnonzero(finite & nonzero)
+        indices = np.flatnonzero(voxels_with_data([volumes]))
         return indices, np.array([volume[indices] for volume in volumes])
 
     def read(self) -> Scan:
-        images = [self._open(path) for path in self.features.values()]
+        images = self._open_features()
         indices, values = self._read_values(images, images[0].grid)
         if not len(indices):
             raise InputError(
@@ -100,12 +136,15 @@ class ScanFiles:
     def read_labels(self, scan: Scan) -> Array | None:
         if self.labels is None:
             return None
-        values = self._open(self.labels).read_at(scan.indices, scan.grid)
+        values = self._open(self.labels, scan.grid).read_at(scan.indices, scan.grid)
         values[~np.isfinite(values)] = 0
         return np.asarray(np.rint(values).astype(np.int32))
 
     def read_truth(self, scan: Scan) -> Array | None:
-        return None if self.truth is None else self._open(self.truth).read_at(scan.indices, scan.grid) > 0
+        if self.truth is None:
+            return None
+        lesions = self._open(self.truth, scan.grid).read_mask(onto=scan.grid)
+        return np.asarray(lesions.ravel(order="F")[scan.indices])
 
 
 def has_transforms(cohort: Cohort) -> bool:
