@@ -1,11 +1,7 @@
-"""Online EM over a shuffled sample of standardised voxels (Cappé and Moulines 2009).
-
-s ← (1 − γ) s + γ s̄(batch; θ) and θ ← θ̄(s), with γ falling as i^−0.6.
-"""
+"""Online EM (Cappé and Moulines 2009), and its run to convergence on a shuffled, standardised sample."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
@@ -14,12 +10,11 @@ import numpy as np
 from frugal_cli.mixture.expectation import Statistics, expect
 from frugal_cli.mixture.maximisation import maximise
 from frugal_cli.mixture.model import Mixture
-from frugal_cli.mixture.seeding import seed_mixture, split_into
+from frugal_cli.mixture.seeding import seed_gaussians, split_into
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 BATCH = 16_384
-STARTS = 6
 STEPS_PER_ROUND = 32
 MAX_ROUNDS = 100
 # The gain in log-likelihood per voxel over a round below which the fit has converged.
@@ -27,19 +22,54 @@ TOLERANCE = 1e-4
 _STEP_DECAY = 0.6
 # γ stays near 1 for about this many steps: early on, speed matters more than noise.
 _STEP_DELAY = 100
-_TRIAL_STEPS = 40
+# Whether each start is from k-means, and its first steps as Gaussians. Those find better optima for MSTs,
+# by 0.003 per voxel on simulated brains; the starts without them are for data with far outliers.
+_STARTS = ((True, 48), (False, 48)) * 3 + ((True, 0), (False, 0))
+_PLAIN_START = _STARTS.index((True, 0))
+# How many of the starts go on, and for how many steps. Gaussians' steps cost half as much.
+_HEATS = {"mst": ((len(_STARTS), 24), (2, 64)), "gmm": ((len(_STARTS), 48), (4, 96), (2, 128))}
+_STARTING_DOF = 15.0
+_AVERAGED_STEPS = 16
 _SEEDING_VOXELS = 4_096
 _ROUNDS_WITH_REVIVAL = 5
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`trace` is the log-likelihood per voxel after each round; `dropped` counts emptied components."""
+    """`trace` is the log-likelihood per voxel in each round; `dropped` counts emptied components."""
 
     mixture: Mixture
     trace: list[float]
     converged: bool
     dropped: int
+
+
+class OnlineEM:
+    """s ← (1 − γ) s + γ s̄(batch; θ) and θ ← θ̄(s), with γ falling as i^−0.6.
+
+    Batches that are `exact`, each holding all the data, have no noise to average out: γ is then 1.
+    """
+
+    def __init__(self, mixture: Mixture, *, exact: bool = False) -> None:
+        self.mixture = mixture
+        self._exact, self._steps = exact, 0
+        self._running: Statistics | None = None
+
+    def step(self, batch: Statistics) -> Statistics:
+        """Take in a batch's statistics under the current mixture, and give them back."""
+        rate = 0.8 * (1 + self._steps / _STEP_DELAY) ** -_STEP_DECAY
+        if self._running is None or self._exact:
+            self._running = batch.scaled_to(1)
+        else:
+            self._running = self._running.scaled_to(1 - rate) + batch.scaled_to(rate)
+        self.mixture = maximise(self._running, self.mixture)
+        self._steps += 1
+        return batch
+
+    def run(self, batches: list[Array], steps: int) -> Statistics:
+        """Cycle through the batches. Returns the sum of their statistics: the Polyak average, up to scale."""
+        taken = itertools.islice(itertools.cycle(batches), steps)
+        return reduce(add, (self.step(expect(self.mixture, batch)) for batch in taken))
 
 
 def _batches(sample: Array) -> list[Array]:
@@ -48,58 +78,68 @@ def _batches(sample: Array) -> list[Array]:
     return [np.ascontiguousarray(batch) for batch in np.array_split(sample, count, axis=1)]
 
 
-def _steps(mixture: Mixture, batches: list[Array]) -> Iterator[tuple[Mixture, Statistics]]:
-    running: Statistics | None = None
-    for step, batch in enumerate(itertools.cycle(batches)):
-        fresh = expect(mixture, batch)
-        # A single batch has no sampling noise to average out, so this is then plain EM.
-        rate = 1.0 if len(batches) == 1 else 0.8 * (1 + step / _STEP_DELAY) ** -_STEP_DECAY
-        running = (
-            fresh.scaled_to(1) if running is None else running.scaled_to(1 - rate) + fresh.scaled_to(rate)
-        )
-        mixture = maximise(running, mixture)
-        yield mixture, running
+def _trial(batches: list[Array], steps: int, sample: Array, mixture: Mixture) -> tuple[float, Mixture]:
+    em = OnlineEM(mixture, exact=len(batches) == 1)
+    em.run(batches, steps - _AVERAGED_STEPS)
+    # Without averaging, the last batch's noise would decide between the starts.
+    last = em.run(batches, _AVERAGED_STEPS)
+    mixture = maximise(last, em.mixture)
+    return expect(mixture, sample).log_likelihood, mixture
 
 
-def _trial(
-    sample: Array, components: int, family: str, seed: np.random.SeedSequence
-) -> tuple[float, Mixture]:
-    mixture = seed_mixture(sample[:, :_SEEDING_VOXELS], components, family, np.random.default_rng(seed))
-    batches = [np.ascontiguousarray(sample[:, :BATCH])]
-    mixture, statistics = next(itertools.islice(_steps(mixture, batches), _TRIAL_STEPS, None))
-    return statistics.mean_log_likelihood, mixture
-
-
-def refine(mixture: Mixture, sample: Array) -> Fit:
+def refine(mixture: Mixture, sample: Array, tolerance: float = TOLERANCE) -> Fit:
     """Run online EM from `mixture` until a round gains less than the tolerance.
 
     The result of a round comes from the Polyak average of its statistics. A component with fewer voxels
-    than it has parameters on one axis is given a new place early on, and dropped later.
+    than it has parameters on one axis is moved early on, and dropped later.
     """
     batches = _batches(sample)
-    steps = _steps(mixture, batches)
+    start = partial(OnlineEM, exact=len(batches) == 1)
     trace: list[float] = []
-    wanted, best = mixture.components, -np.inf
+    em, wanted, best = start(mixture), mixture.components, -np.inf
     for round_number in range(MAX_ROUNDS):
-        mixtures, statistics = zip(*itertools.islice(steps, STEPS_PER_ROUND), strict=True)
-        mixture = maximise(reduce(add, statistics), mixtures[-1])
-        trace.append(float(mixture.log_density(sample).mean(dtype=float)))
+        statistics = em.run(batches, STEPS_PER_ROUND)
+        mixture = maximise(statistics, em.mixture)
+        trace.append(statistics.mean_log_likelihood)
         empty = mixture.weights * sample.shape[1] < mixture.features + 1
+        empty[mixture.weights.argmax()] = False
         if empty.any():
             revive = round_number < _ROUNDS_WITH_REVIVAL
             mixture = split_into(mixture, np.flatnonzero(empty)) if revive else mixture.take(~empty)
-            steps, best = _steps(mixture, batches), -np.inf
-        elif trace[-1] - best < TOLERANCE:
+            em, best = start(mixture), -np.inf
+        elif trace[-1] - best < tolerance:
             return Fit(mixture, trace, True, wanted - mixture.components)
         else:
             best = trace[-1]
     return Fit(mixture, trace, False, wanted - mixture.components)
 
 
+def _start(batches: list[Array], components: int, family: str, seed: int, number: int) -> Mixture:
+    settled, steps = _STARTS[number]
+    rng = np.random.default_rng([seed, components, number])
+    em = OnlineEM(seed_gaussians(batches[0][:, :_SEEDING_VOXELS], components, rng, settled=settled))
+    if steps:
+        em.run(batches, steps)
+    dof = np.full(em.mixture.scales.shape, _STARTING_DOF) if family == "mst" else None
+    return replace(em.mixture, dof=dof)
+
+
 def fit_sample(
     sample: Array, components: int, family: str, *, seed: int = 0, workers: Workers = SERIAL
 ) -> Fit:
-    """Fit a shuffled, standardised sample (features, n), going on from the best of several short starts."""
-    seeds = np.random.SeedSequence([seed, components]).spawn(STARTS if components > 1 else 1)
-    trials = workers.map(partial(_trial, sample, components, family), seeds, where="here")
-    return refine(max(trials, key=lambda trial: trial[0])[1], sample)
+    """Fit a shuffled, standardised sample (features, n), going on from the best of several starts."""
+    batches = _batches(sample)
+    start = partial(_start, batches, components, family, seed)
+    if components == 1:
+        return refine(start(_PLAIN_START), sample)
+    mixtures = list(workers.map(start, range(len(_STARTS)), where="here"))
+    for count, steps in _HEATS[family]:
+        trials = workers.map(partial(_trial, batches, steps, sample), mixtures[:count], where="here")
+        mixtures = [mixture for _, mixture in sorted(trials, key=lambda trial: -trial[0])]
+    return refine(mixtures[0], sample)
+
+
+def fit_roughly(sample: Array, components: int, family: str) -> Fit:
+    """One start on one batch, to a loose tolerance: enough for the spread within components."""
+    start = _start([sample], components, family, 0, _PLAIN_START)
+    return refine(start, sample[:, :BATCH], 10 * TOLERANCE)

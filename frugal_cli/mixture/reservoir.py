@@ -1,9 +1,10 @@
 """A uniform sample of a cohort's voxels in bounded memory.
 
-Every voxel draws a random key, and the smallest keys are kept. That does not depend on the order
+Every voxel has a key between 0 and 1, and the smallest keys are kept. That does not depend on the order
 of the subjects, two samples merge into a sample of both, and sorting by key shuffles them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 
 CAPACITY = 2**18
+_GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +30,20 @@ class Reservoir:
 
     @classmethod
     def draw(cls, voxels: Array, rng: np.random.Generator, ceiling: float = 1.0) -> "Reservoir":
-        """A subject's voxels with keys under `ceiling`; no others could enter the reservoir that has it."""
-        keys = rng.random(int(voxels.shape[1]))
-        if len(keys) * ceiling > 1.05 * CAPACITY:
-            ceiling = 1.05 * CAPACITY / len(keys)
-        below = np.flatnonzero(keys < ceiling)
-        kept = below[np.argsort(keys[below])[:CAPACITY]]
-        return cls(voxels.take(kept, axis=1), keys[kept], np.zeros(len(kept), np.int32), len(keys))
+        """A subject's voxels with keys under `ceiling`; no others could enter the reservoir that has it.
+
+        Keys rise evenly along a walk that visits every voxel once, in strides of the golden section. So
+        the first few are spread evenly over the brain, and the others cost nothing.
+        """
+        count = int(voxels.shape[1])
+        if not count:
+            return cls.empty(len(voxels))
+        first, phase, stride = rng.integers(count), rng.random(), round(count * _GOLDEN_SECTION)
+        while math.gcd(stride, count) > 1:
+            stride += 1
+        ranks = np.arange(min(CAPACITY, count, math.ceil(count * ceiling)))
+        values = voxels.take((first + ranks * stride) % count, axis=1)
+        return cls(values, (ranks + phase) / count, np.zeros(len(ranks), np.int32), count)
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -28,9 +28,10 @@ class Scaling:
 
     def apply(self, voxels: Array) -> Array:
         with np.errstate(over="ignore"):
-            standard = np.subtract(voxels, self.centre[:, None], dtype=np.float32, order="C")
-            standard /= self.spread[:, None].astype(np.float32)
-        return np.asarray(np.clip(standard, -_FARTHEST, _FARTHEST, out=standard))
+            precision = np.result_type(voxels, np.float32)
+            standard = np.subtract(voxels, self.centre[:, None], dtype=precision, order="C")
+            standard /= self.spread[:, None].astype(precision)
+        return np.asarray(np.clip(standard, -_FARTHEST, _FARTHEST, out=standard), np.float32)
 
     @property
     def log_jacobian(self) -> float:

@@ -1,4 +1,4 @@
-"""Where EM starts: k-means++ clusters, and new places for components that emptied."""
+"""Where EM starts: k-means clusters, and new places for components that emptied."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from frugal_cli.mixture.maximisation import SCALE_FLOOR
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.runtime.arrays import Array
 
-STARTING_DOF = 10.0
 _LLOYD_STEPS = 8
 _CANDIDATES = 4
 # In standardised units. Without it, far outliers would take every seed.
@@ -34,11 +33,18 @@ def _spread_centres(voxels: Array, count: int, rng: np.random.Generator) -> Arra
     return np.array(centres)
 
 
-def seed_mixture(voxels: Array, components: int, family: str, rng: np.random.Generator) -> Mixture:
-    """A component for each k-means cluster of standardised voxels (features, n)."""
+def seed_gaussians(voxels: Array, components: int, rng: np.random.Generator, *, settled: bool) -> Mixture:
+    """A Gaussian for each cluster of standardised voxels (features, n).
+
+    `settled` clusters are those of k-means, which are good but nearly the same from any start. The others
+    gather around random voxels, and lead to other optima.
+    """
     voxels = np.clip(voxels, -_REACH, _REACH)
-    centres = _spread_centres(voxels, components, rng)
-    for _ in range(_LLOYD_STEPS):
+    if settled:
+        centres = _spread_centres(voxels, components, rng)
+    else:
+        centres = voxels.T[rng.choice(voxels.shape[1], components, replace=False)]
+    for _ in range(_LLOYD_STEPS if settled else 1):
         labels = ((centres**2).sum(axis=1) - 2 * voxels.T @ centres.T).argmin(axis=1)
         sizes = np.bincount(labels, minlength=components)
         sums = np.array([np.bincount(labels, feature, components) for feature in voxels]).T
@@ -48,8 +54,7 @@ def seed_mixture(voxels: Array, components: int, family: str, rng: np.random.Gen
     prior = (np.mean(offsets**2) + SCALE_FLOOR) * np.eye(len(voxels))
     members = [offsets[:, labels == k] for k in range(components)]
     scales, axes = np.linalg.eigh([(part @ part.T + 3 * prior) / (part.shape[1] + 3) for part in members])
-    dof = np.full(scales.shape, STARTING_DOF) if family == "mst" else None
-    return Mixture((sizes + 1) / (sizes + 1).sum(), centres.astype(float), axes, scales, dof)
+    return Mixture((sizes + 1) / (sizes + 1).sum(), centres.astype(float), axes, scales)
 
 
 def split_into(mixture: Mixture, empty: Array) -> Mixture:

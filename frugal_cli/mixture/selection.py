@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from frugal_cli.mixture.expectation import expect
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.online_em import fit_sample
 from frugal_cli.runtime.arrays import Array
@@ -51,7 +52,7 @@ def select_components(
     )
     fits = list(track(fitting, "Trying sizes of mixture", most))
     parameters = np.array([fit.mixture.free_parameters for fit in fits])
-    log_likelihoods = np.array([fit.trace[-1] for fit in fits])
+    log_likelihoods = np.array([expect(fit.mixture, sample).mean_log_likelihood for fit in fits])
     slope = slope_of_largest(parameters, log_likelihoods)
     penalty = max(2 * slope, math.log(sample.shape[1]) / (2 * sample.shape[1]))
     best = fits[int(np.argmax(log_likelihoods - penalty * parameters))].mixture

@@ -48,5 +48,11 @@ class ScratchArrays(MutableMapping[str, Array]):
     def __len__(self) -> int:
         return len(self._entries)
 
+    def clear(self) -> None:
+        """Unlike deleting an array, this gives the room back."""
+        self._entries.clear()
+        self._file.truncate(0)
+        self._end = 0
+
     def close(self) -> None:
         self._file.close()
