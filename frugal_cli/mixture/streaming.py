@@ -26,15 +26,19 @@ MAX_BYTES, MAX_SUBJECTS = 2**30, 256
 _STEP_COUNTS = (1, 5, 25, 125)
 _MAX_REPLAY_BATCHES = 25
 # Neighbours are dealt together, which is faster. An odd number does not fall in time with a grid's rows.
-_RUN = 17
+_RUN = 67
 _VOXELS_PER_TASK = 65_536
 
 
 def slice_of(voxels: Array, number: int) -> Array:
     """One of `SLICES` even samples of voxels (features, n). Together they hold each voxel once."""
     whole = voxels.shape[1] - voxels.shape[1] % (SLICES * _RUN)
+    rest, dealt = voxels[:, whole + number :: SLICES], whole // SLICES
+    part = np.empty((len(voxels), dealt + rest.shape[1]), voxels.dtype)
     runs = voxels[:, :whole].reshape(len(voxels), -1, SLICES, _RUN)[:, :, number]
-    return np.hstack([runs.reshape(len(voxels), -1), voxels[:, whole + number :: SLICES]])
+    part[:, :dealt].reshape(runs.shape)[:] = runs
+    part[:, dealt:] = rest
+    return part
 
 
 class ShuffleBuffer:

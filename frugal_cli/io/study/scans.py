@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -72,13 +72,20 @@ class ScanFiles:
         optional = (path for path in (self.mask, self.labels, self.truth) if path)
         return [*self.features.values(), *optional, *self.transforms]
 
-    def _open(self, path: Path, grid: Grid) -> ImageFile:
-        return open_image(path).require_3d().require_grid(grid, next(iter(self.features.values())))
+    @cached_property
+    def _headers(self) -> dict[Path, ImageFile]:
+        """Kept from the check for the read: parsing a header costs a twentieth of reading a 1 mm image."""
+        return {}
+
+    def _open(self, path: Path, grid: Grid | None = None) -> ImageFile:
+        if path not in self._headers:
+            image, first = open_image(path).require_3d(), next(iter(self.features.values()))
+            self._headers[path] = image.require_grid(grid, first) if grid else image
+        return self._headers[path]
 
     def _open_features(self) -> list[ImageFile]:
-        first, *others = self.features.values()
-        image = open_image(first).require_3d()
-        return [image, *(self._open(path, image.grid) for path in others)]
+        grid = self._open(next(iter(self.features.values()))).grid
+        return [self._open(path, grid) for path in self.features.values()]
 
     def check(self) -> Grid:
         """Check every header.
