@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from frugal_cli.inference.permutation.engine import observe, permutation_test
-from frugal_cli.inference.permutation.plans import make_plan, step_correlation
+from frugal_cli.inference.permutation.plans import Shuffling, make_plan
 from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
 from frugal_cli.inference.statistics.t_statistics import GroupT
 from frugal_cli.phantoms.groups import correlated_pairs
@@ -20,7 +20,7 @@ NULL_STUDIES = 4000
 def p_value(statistic, values, method, draws, seed=0, alternative="greater"):
     """For two groups of one size, at a single site."""
     size, values = len(values) // 2, values[:, None]
-    plan = make_plan("labels", size, size, method, draws, seed)
+    plan = make_plan(Shuffling.of("labels", 2 * size, size), method, draws, seed)
     return permutation_test(statistic, values, observe(statistic, values), plan, alternative).elementwise.p[0]
 
 
@@ -53,7 +53,7 @@ def validity(random):
     values = random.random((NULL_STUDIES, 200))
     sums = plain_walk(values, 1000, random) - values.sum(axis=1) / 2
     lag_one = (sums[1:] * sums[:-1]).mean() / (sums**2).mean()
-    expected = step_correlation("labels", 100, 100)
+    expected = Shuffling.of("labels", 200, 100).step_correlation
     print(f"Correlation of successive steps, 100 a group: {lag_one:.4f}; 1 − 1/m − 1/n is {expected:.4f}")
     print(f"True nulls rejected at the 5% level (± {(0.05 * 0.95 / NULL_STUDIES) ** 0.5:.1%})")
     for name, extreme in (("one-sided", sums), ("two-sided", np.abs(sums))):

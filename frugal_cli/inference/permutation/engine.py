@@ -1,47 +1,48 @@
 """A permutation test at many elements, in pieces of bounded size that any worker can take.
 
-A piece is some elements and some blocks of draws, and sends back counts and each draw's extreme. TFCE
-needs whole maps, so its pieces are all the elements and one block.
+A piece is some elements and some batches of draws, and sends back counts and each draw's extreme. Scores
+of clusters need whole maps, so their pieces are all the elements and one batch.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from frugal_cli.inference.permutation.exceedances import Counter, ExceedanceCounts, PValues, Rule, Total
-from frugal_cli.inference.permutation.plans import BLOCK, Plan, can_enumerate
+from frugal_cli.inference.permutation.plans import BATCH, Plan, Shuffling
 from frugal_cli.inference.permutation.resampling import TIE_TOLERANCE
 from frugal_cli.inference.statistics.sums import (
     TILE_ELEMENTS,
     Observed,
     Statistic,
     Tile,
+    as_slice,
     columns,
     product_sums,
+    without_rounding,
 )
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
-
-if TYPE_CHECKING:
-    from frugal_cli.inference.permutation.tfce import Lattice
 
 TWO_SIDED = ("auto", "absolute", "doubled")
 CHUNK_VALUES = 2**20
 PIECE_KEYS = 2**26
 PIECE_DRAWS = 2**17
 _SHARED_SLOTS = 2**23
-_BATCH_VALUES = 3 * BLOCK * TILE_ELEMENTS
+_BATCH_VALUES = 3 * BATCH * TILE_ELEMENTS
 # float32 is twice as quick. Its keys are good to about 3e-7, and nearer ones count as ties.
 _SINGLE_TOLERANCE = 4e-6
-_SINGLE_LEAST_ELEMENTS = 1000
-_SINGLE_LEAST_GROUP = 10
-_TFCE_TOLERANCE = 1e-4
+_SINGLE_MIN_ELEMENTS = 1000
+_SINGLE_MIN_ROWS = 20
+_SCORE_TOLERANCE = 1e-4
+# Tiles for whole maps are made once if they take no more bytes than this, and else for each batch.
+_KEPT_TILE_BYTES = 2**27
 # Loading a kernel takes about as long as this many of NumPy's shuffles.
-_KERNEL_LEAST_DRAWS = 100_000
-_KERNEL_MOST_COLUMNS = 16
+_KERNEL_MIN_DRAWS = 100_000
+_KERNEL_MAX_COLUMNS = 16
 
 Progress = Callable[[Iterable[Any], int], Iterable[Any]]
 
@@ -55,14 +56,27 @@ class Values(Protocol):
     def __getitem__(self, index: tuple[slice, slice], /) -> Array: ...
 
 
+class Enhancer(Protocol):
+    """Turns maps (maps, elements) into signed scores in place, such as TFCE's or the sizes of clusters."""
+
+    def on(self, kept: Array) -> Self: ...
+
+    def __call__(self, maps: Array, alternative: str) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
-    """p-values of the elements whose statistic is not NaN; with TFCE, also `scores` and their p-values."""
+    """p-values of the elements whose statistic is not NaN; with an enhancer, also of their `scores`."""
 
     elementwise: PValues
     doubled: bool
     scores: Array | None = None
     enhanced: PValues | None = None
+
+    def or_larger(self, other: "Result") -> "Result":
+        """The larger of two tests' p-values, which are valid if either test is."""
+        enhanced = self.enhanced and other.enhanced and self.enhanced.or_larger(other.enhanced)
+        return replace(self, elementwise=self.elementwise.or_larger(other.elementwise), enhanced=enhanced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,34 +87,48 @@ class _Test:
     single: bool
     shuffle_in_kernel: bool
 
-    def tiles(self, chunk: Array, tested: Array) -> list[Tile]:
-        values = _as_float64(columns(chunk, np.flatnonzero(tested)))
-        return list(self.statistic.tiles(values, self.single))
+    def tiles(self, chunk: Array, tested: Array) -> Iterator[Tile]:
+        values = as_float64(columns(chunk, np.flatnonzero(tested)))
+        return self.statistic.tiles(values, self.plan.shuffling, self.single)
 
     @property
     def by_products(self) -> bool:
         return self.plan.method != "transposition" and not self.shuffle_in_kernel
 
-    def sums(self, tiles: list[Tile], blocks: range, slots: Array | None = None) -> Iterator[Array]:
-        if self.by_products:
-            return product_sums(tiles, self.plan.slots(blocks) if slots is None else slots)
-        from frugal_cli.inference.permutation.transpositions import shuffled_sums, walked_sums
+    def keys(self, tile: Tile, batches: range, slots: Array | None) -> Iterator[Array]:
+        """The tile's keys (draws, elements), a few batches at a time. `slots` are their draws, if made."""
+        by_slots: Callable[[Array], Array] = partial(product_sums, tile, self.plan.shuffling)
+        if tile.weights.ndim == 3:
+            from frugal_cli.inference.permutation.gaps import GapSums
 
-        draw = shuffled_sums if self.shuffle_in_kernel else walked_sums
-        return (draw(tile, self.plan, blocks) for tile in tiles)
+            by_slots = GapSums(tile)
+        width = max(
+            tile.features.shape[2], tile.features.shape[1] if self.by_products else _KERNEL_MAX_COLUMNS
+        )
+        for part in _split(batches, max(1, _BATCH_VALUES // (BATCH * width * tile.sums))):
+            if not self.by_products:
+                from frugal_cli.inference.permutation.transpositions import shuffled_sums, walked_sums
+
+                sums = (shuffled_sums if self.shuffle_in_kernel else walked_sums)(tile, self.plan, part)
+            elif slots is None:
+                sums = by_slots(self.plan.slots(part))
+            else:
+                sums = by_slots(slots[(part.start - batches.start) * BATCH :][: self.plan.count(part)])
+            yield tile.keys(sums)
 
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A chunk of values with its observed keys, and the draws to try: as `slots` if chunks share them."""
+    """A chunk of values with its observed keys, and the draws to try: as `slots` if tiles share them."""
 
     chunk: Array
     keys: Array
-    blocks: range
+    batches: range
     slots: Array | None
 
 
-def _as_float64(chunk: Array) -> Array:
+def as_float64(chunk: Array) -> Array:
+    """With NaN for whatever is not finite."""
     values = np.asarray(chunk, np.float64)
     return values if np.isfinite(chunk).all() else np.where(np.isfinite(values), values, np.nan)
 
@@ -113,17 +141,17 @@ def element_chunks(values: Values) -> list[slice]:
     return [slice(start, min(start + width, elements)) for start in range(0, elements, width)]
 
 
-def _split(blocks: range, size: int) -> list[range]:
-    return [blocks[start : start + size] for start in range(0, len(blocks), size)]
+def _split(batches: range, size: int) -> list[range]:
+    return [batches[start : start + size] for start in range(0, len(batches), size)]
 
 
 @np.errstate(all="ignore")
 def _observe_chunk(statistic: Statistic, values: Values, elements: slice) -> Observed:
-    return statistic.observe(_as_float64(values[:, elements]))
+    return statistic.observe(without_rounding(as_float64(values[:, elements])))
 
 
 def observe(statistic: Statistic, values: Values, workers: Workers = SERIAL) -> Observed:
-    """The statistic and its companions at every element, for the groups as they are."""
+    """The statistic and its companions at every element, for the subjects as they are."""
     parts = list(
         workers.map(partial(_observe_chunk, statistic, values), element_chunks(values), where="here")
     )
@@ -134,24 +162,16 @@ def observe(statistic: Statistic, values: Values, workers: Workers = SERIAL) -> 
 
 
 @np.errstate(all="ignore")
-def _tally_elements(job: _Test, piece: _Piece) -> ExceedanceCounts:
-    tested, blocks = ~np.isnan(piece.keys), piece.blocks
-    tiles, observed = job.tiles(piece.chunk, tested), piece.keys[tested]
-    counters = [Counter(job.rule, observed[tile.elements], tile.features.dtype) for tile in tiles]
-    narrowest = job.plan.rows if job.by_products else _KERNEL_MOST_COLUMNS
-    widest = max(narrowest, *(tile.features.shape[2] for tile in tiles))
-    maxima = []
-    for batch in _split(blocks, max(3, _BATCH_VALUES // (BLOCK * widest))):
-        extremes = np.full(job.plan.count(batch), -np.inf)
-        start = (batch.start - blocks.start) * BLOCK
-        slots = None if piece.slots is None else piece.slots[start : start + len(extremes)]
-        for tile, counter, sums in zip(tiles, counters, job.sums(tiles, batch, slots), strict=True):
-            np.maximum(extremes, counter.add(tile.keys(sums)), out=extremes)
-        maxima.append(extremes)
-    counts = np.empty((3, len(observed)), np.int32)
-    for tile, counter in zip(tiles, counters, strict=True):
+def _count_elements(test: _Test, piece: _Piece) -> ExceedanceCounts:
+    tested = ~np.isnan(piece.keys)
+    observed = piece.keys[tested]
+    counts, maxima = np.empty((3, len(observed)), np.int32), np.full(test.plan.count(piece.batches), -np.inf)
+    for tile in test.tiles(piece.chunk, tested):
+        counter = Counter(test.rule, observed[tile.elements], tile.features.dtype)
+        extremes = [counter.add(keys) for keys in test.keys(tile, piece.batches, piece.slots)]
+        np.maximum(maxima, np.concatenate(extremes), out=maxima)
         counts[:, tile.elements] = counter.counts
-    return ExceedanceCounts(counts, np.concatenate(maxima))
+    return ExceedanceCounts(counts, maxima)
 
 
 def _tested_chunks(values: Values, keys: Array) -> list[tuple[slice, slice]]:
@@ -164,96 +184,107 @@ def _tested_chunks(values: Values, keys: Array) -> list[tuple[slice, slice]]:
     return [(elements, place) for elements, place in places if place.stop > place.start]
 
 
-def _test_elements(job: _Test, values: Values, keys: Array, workers: Workers, progress: Progress) -> PValues:
+def _test_elements(test: _Test, values: Values, keys: Array, workers: Workers, progress: Progress) -> PValues:
     chunks = _tested_chunks(values, keys)
-    shared = job.by_products and len(chunks) > 1
+    shared = test.by_products and len(keys) > TILE_ELEMENTS
     draws = min(PIECE_KEYS // (chunks[0][0].stop - chunks[0][0].start), PIECE_DRAWS)
-    draws = min(draws, _SHARED_SLOTS // job.plan.rows) if shared else draws
-    spans = _split(range(job.plan.blocks), max(1, draws // BLOCK))
+    draws = min(draws, _SHARED_SLOTS // values.shape[0]) if shared else draws
+    spans = _split(range(test.plan.batches), max(1, draws // BATCH))
 
     def pieces() -> Iterator[_Piece]:
-        for blocks in spans:
-            slots = job.plan.slots(blocks) if shared else None
-            yield from (_Piece(values[:, elements], keys[elements], blocks, slots) for elements, _ in chunks)
+        for batches in spans:
+            slots = test.plan.slots(batches) if shared else None
+            yield from (_Piece(values[:, elements], keys[elements], batches, slots) for elements, _ in chunks)
 
-    tallies = progress(workers.map(partial(_tally_elements, job), pieces()), len(spans) * len(chunks))
-    total, maxima = Total(job.rule, keys[~np.isnan(keys)]), np.zeros(0)
-    for index, tally in enumerate(tallies):
+    counted = progress(workers.map(partial(_count_elements, test), pieces()), len(spans) * len(chunks))
+    total, maxima = Total(test.rule, keys[~np.isnan(keys)]), np.zeros(0)
+    for index, piece in enumerate(counted):
         position = index % len(chunks)
-        total.counts[:, chunks[position][1]] += tally.counts
-        maxima = np.maximum(maxima, tally.maxima) if position else tally.maxima
+        total.counts[:, chunks[position][1]] += piece.counts
+        maxima = np.maximum(maxima, piece.maxima) if position else piece.maxima
         if position == len(chunks) - 1:
             total.add_maxima(maxima)
     return total.p_values()
 
 
-@np.errstate(all="ignore")
-def _tally_maps(
-    job: _Test, values: Values, keys: Array, lattice: "Lattice", scoring: tuple[Rule, Array], blocks: range
-) -> tuple[ExceedanceCounts, ExceedanceCounts]:
-    from frugal_cli.inference.permutation.tfce import enhance
-
-    observed = keys[~np.isnan(keys)]
-    maps = np.empty((job.plan.count(blocks), len(observed)), np.float32 if job.single else np.float64)
+def _all_tiles(test: _Test, values: Values, keys: Array) -> Iterator[Tile]:
+    """Tiles whose elements are numbered among all the tested ones."""
     for elements, place in _tested_chunks(values, keys):
-        tiles = job.tiles(values[:, elements], ~np.isnan(keys[elements]))
-        for tile, sums in zip(tiles, job.sums(tiles, blocks), strict=True):
-            maps[:, place][:, tile.elements] = tile.keys(sums)
-    plain, enhanced = Counter(job.rule, observed, maps.dtype), Counter(*scoring, maps.dtype)
-    maxima = np.empty((2, len(maps)))
-    for rows in (slice(start, start + 4) for start in range(0, len(maps), 4)):
-        maxima[1, rows] = enhanced.add(
-            enhance(job.statistic.from_key(maps[rows]), lattice, job.rule.alternative)
-        )
-        maxima[0, rows] = plain.add(maps[rows])
-    return ExceedanceCounts(plain.counts, maxima[0]), ExceedanceCounts(enhanced.counts, maxima[1])
+        for tile in test.tiles(values[:, elements], ~np.isnan(keys[elements])):
+            yield replace(tile, elements=tile.elements + place.start)
+
+
+def _kept_tiles(test: _Test, values: Values, keys: Array) -> Callable[[], Iterator[Tile]]:
+    kept, size = [], 0
+    for tile in _all_tiles(test, values, keys):
+        kept.append(tile)
+        if (size := size + tile.features.nbytes + tile.weights.nbytes) > _KEPT_TILE_BYTES:
+            return partial(_all_tiles, test, values, keys)
+    return partial(iter, kept)
+
+
+@np.errstate(all="ignore")
+def _count_maps(
+    test: _Test,
+    tiles: Callable[[], Iterator[Tile]],
+    observed: Array,
+    enhancer: Enhancer,
+    scoring: tuple[Rule, Array],
+    batches: range,
+) -> tuple[ExceedanceCounts, ExceedanceCounts]:
+    maps = np.empty((test.plan.count(batches), len(observed)), np.float32 if test.single else np.float64)
+    slots = test.plan.slots(batches) if test.by_products else None
+    counts, maxima = np.empty((3, len(observed)), np.int32), np.full(len(maps), -np.inf)
+    for tile in tiles():
+        (keys,) = test.keys(tile, batches, slots)
+        maps[:, as_slice(tile.elements)] = test.statistic.from_key(keys)
+        counter = Counter(test.rule, observed[tile.elements], keys.dtype)
+        np.maximum(maxima, counter.add(keys), out=maxima)
+        counts[:, tile.elements] = counter.counts
+    enhanced = Counter(*scoring, maps.dtype)
+    enhancer(maps, test.rule.alternative)
+    largest = np.concatenate([enhanced.add(maps[start : start + 8]) for start in range(0, len(maps), 8)])
+    return ExceedanceCounts(counts, maxima), ExceedanceCounts(enhanced.counts, largest)
 
 
 def _test_maps(
-    job: _Test, values: Values, keys: Array, voxels: Array, workers: Workers, progress: Progress
+    test: _Test, values: Values, keys: Array, enhancer: Enhancer, workers: Workers, progress: Progress
 ) -> tuple[PValues, Array, PValues]:
-    from frugal_cli.inference.permutation.tfce import Lattice, enhance
-
-    tested = ~np.isnan(keys)
-    lattice, rule = Lattice.of(voxels[tested]), Rule(job.rule.alternative, False, _TFCE_TOLERANCE, 1e-9)
-    scores = enhance(job.statistic.from_key(keys[tested])[None], lattice, rule.alternative)[0]
-    totals = Total(job.rule, keys[tested]), Total(rule, scores)
-    spans = _split(range(job.plan.blocks), 1)
-    work = partial(_tally_maps, job, values, keys, lattice, (rule, scores))
-    for tallies in progress(workers.map(work, spans), len(spans)):
-        for total, tally in zip(totals, tallies, strict=True):
-            total.counts += tally.counts
-            total.add_maxima(tally.maxima)
+    observed, enhancer = keys[~np.isnan(keys)], enhancer.on(~np.isnan(keys))
+    rule = Rule(test.rule.alternative, False, _SCORE_TOLERANCE, 1e-9)
+    scores = enhancer(test.statistic.from_key(observed)[None], rule.alternative)[0]
+    totals, spans = (Total(test.rule, observed), Total(rule, scores)), _split(range(test.plan.batches), 1)
+    work = partial(_count_maps, test, _kept_tiles(test, values, keys), observed, enhancer, (rule, scores))
+    for pieces in progress(workers.map(work, spans), len(spans)):
+        for total, piece in zip(totals, pieces, strict=True):
+            total.counts += piece.counts
+            total.add_maxima(piece.maxima)
     return totals[0].p_values(), scores, totals[1].p_values()
 
 
-def _is_doubled(plan: Plan, two_sided: str) -> bool:
+def _is_doubled(shuffling: Shuffling, two_sided: str) -> bool:
     """Whether a two-sided p-value is twice the smaller tail, and not the tail of the absolute value.
 
-    The two differ only for unequal groups. Where those can be enumerated, "auto" doubles by any method,
-    to equal `scipy.stats.permutation_test`. Beyond, it takes absolute values, with which Welch's t
+    For two groups, they differ only if the sizes do. Where those can be enumerated, "auto" doubles by any
+    method, to equal `scipy.stats.permutation_test`. Beyond, it takes absolute values, with which Welch's t
     keeps its level far better when the groups' variances differ.
     """
     if two_sided != "auto":
         return two_sided == "doubled"
-    return (
-        plan.scheme == "labels"
-        and plan.first != plan.second
-        and can_enumerate(plan.scheme, plan.first, plan.second)
-    )
+    return shuffling.scheme == "labels" and not shuffling.is_mirrored and shuffling.can_enumerate
 
 
-def _make_job(
+def _make_test(
     statistic: Statistic, plan: Plan, alternative: str, two_sided: str, shape: Sequence[int]
 ) -> _Test:
-    sampled = plan.method == "permutation"
-    single = (
-        sampled and shape[1] >= _SINGLE_LEAST_ELEMENTS and min(plan.first, plan.second) >= _SINGLE_LEAST_GROUP
-    )
-    doubled = alternative == "two-sided" and _is_doubled(plan, two_sided)
+    sampled, shuffling = plan.method == "permutation", plan.shuffling
+    labels = shuffling.scheme == "labels"
+    rows = 2 * min(shuffling.first, shuffling.second) if labels else shuffling.rows
+    single = sampled and shape[1] >= _SINGLE_MIN_ELEMENTS and rows >= _SINGLE_MIN_ROWS
+    doubled = alternative == "two-sided" and _is_doubled(shuffling, two_sided)
     rule = Rule(alternative, doubled, _SINGLE_TOLERANCE if single else TIE_TOLERANCE, 1.0)
-    few_elements = int(np.prod(shape[1:])) <= _KERNEL_MOST_COLUMNS
-    in_kernel = sampled and few_elements and plan.scheme == "labels" and plan.draws >= _KERNEL_LEAST_DRAWS
+    few_elements = int(np.prod(shape[1:])) <= _KERNEL_MAX_COLUMNS
+    in_kernel = sampled and few_elements and labels and plan.draws >= _KERNEL_MIN_DRAWS
     return _Test(statistic, plan, rule, single, in_kernel)
 
 
@@ -266,24 +297,19 @@ def permutation_test(
     alternative: str = "two-sided",
     *,
     two_sided: str = "auto",
-    voxels: Array | None = None,
+    enhancer: Enhancer | None = None,
     workers: Workers = SERIAL,
     progress: Progress = lambda pieces, _: pieces,
 ) -> Result:
     """p-values, plain and corrected by the largest statistic over elements (Westfall and Young 1993).
 
-    With the elements' `voxels` (elements, 3), TFCE scores are tested too. They and the correction always use
-    absolute values for two sides.
+    An `enhancer`'s scores are tested too. They and the correction always use absolute values for two sides.
     """
-    job, keys = (
-        _make_job(statistic, plan, alternative, two_sided, values.shape),
-        statistic.to_key(observed.stat),
-    )
-    scores = enhanced = None
-    if voxels is None:
-        elementwise = _test_elements(job, values, keys, workers, progress)
+    test = _make_test(statistic, plan, alternative, two_sided, values.shape)
+    keys, scores, enhanced = statistic.to_key(observed.comparable), None, None
+    if enhancer is None:
+        elementwise = _test_elements(test, values, keys, workers, progress)
     else:
-        elementwise, scores, enhanced = _test_maps(job, values, keys, voxels, workers, progress)
-    return Result(
-        replace(elementwise, null=statistic.from_key(elementwise.null)), job.rule.doubled, scores, enhanced
-    )
+        elementwise, scores, enhanced = _test_maps(test, values, keys, enhancer, workers, progress)
+    null = statistic.from_key(elementwise.null)
+    return Result(replace(elementwise, null=null), test.rule.doubled, scores, enhanced)

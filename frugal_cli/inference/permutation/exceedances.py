@@ -85,9 +85,18 @@ class PValues:
     fwe: Array
     null: Array
 
+    def or_larger(self, other: "PValues") -> "PValues":
+        """The null distribution is then, at each quantile, the larger of the two."""
+        count = min(len(self.null), len(other.null))
+        ours, theirs = (
+            np.sort(null)[np.linspace(0, len(null) - 1, count).astype(int)]
+            for null in (self.null, other.null)
+        )
+        return PValues(np.maximum(self.p, other.p), np.maximum(self.fwe, other.fwe), np.maximum(ours, theirs))
+
 
 class Total:
-    """The sum of the pieces' tallies."""
+    """The sum of the pieces' counts."""
 
     def __init__(self, rule: Rule, observed: Array) -> None:
         self._rule = rule

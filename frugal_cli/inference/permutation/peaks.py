@@ -24,17 +24,3 @@ def find_peaks(heights: Array, voxels: Array, grid: Grid, most: int) -> Array:
         apart = np.linalg.norm(places - places[0], axis=1) >= MIN_DISTANCE_MM
         peaks, places = peaks[apart], places[apart]
     return np.array(kept, int)
-
-
-def cluster_sizes(signs: Array, voxels: Array) -> Array:
-    """For each voxel, how many are joined to it through faces with the same sign; 0 where that is 0."""
-    sizes = np.zeros(len(signs), int)
-    for sign in set(np.unique(signs)) - {0}:
-        from scipy import ndimage
-
-        chosen = voxels[signs == sign]
-        volume = np.zeros(chosen.max(axis=0) + 1, bool)
-        volume[tuple(chosen.T)] = True
-        labels = ndimage.label(volume)[0][tuple(chosen.T)]
-        sizes[signs == sign] = np.bincount(labels)[labels]
-    return sizes

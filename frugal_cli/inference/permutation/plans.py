@@ -1,34 +1,122 @@
 """Which rearrangements of the subjects a test draws, and how many.
 
-Subjects are rows: the first group, then the second; in a paired design row i goes with row
-`first` + i. A draw gives each subject a slot, the row whose label and covariates it takes on.
+Subjects are rows. A draw gives each a slot, the row whose label and covariates it takes on, or else a sign.
+
+| Scheme | A draw |
+|---|---|
+| labels | Chooses which subjects are in the first group, rows 0 to `first` |
+| pairs | Swaps row i with row `first` + i, or not |
+| residuals | Permutes the rows, as the exchangeability blocks allow |
+| signs | Flips the sign of each row, or of each whole block |
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.resampling import Relabellings, combinations
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 
-# What is exchanged: group labels, the two members of each pair, or residuals (Freedman and Lane).
-Scheme: TypeAlias = Literal["labels", "pairs", "residuals"]
+Scheme: TypeAlias = Literal["labels", "pairs", "residuals", "signs"]
 METHODS = ("auto", "transposition", "permutation", "exact")
 # Draws that share a seed, and the length of a walk between reshuffles.
-BLOCK = 80
+BATCH = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Shuffling:
+    """What is exchanged. `first` is the size of the first group, for labels and pairs.
+
+    With `spreads` (rows,), a residual is rescaled from its own subject's spread to that of its slot.
+    """
+
+    scheme: Scheme
+    blocks: Blocks
+    first: int = 0
+    spreads: Array | None = None
+
+    @classmethod
+    def of(cls, scheme: Scheme, rows: int, first: int = 0) -> "Shuffling":
+        """With no exchangeability blocks."""
+        return cls(scheme, Blocks.none(rows), first)
+
+    @property
+    def rows(self) -> int:
+        return len(self.blocks.labels)
+
+    @property
+    def second(self) -> int:
+        return self.rows - self.first
+
+    @property
+    def _coins(self) -> int:
+        return self.first if self.scheme == "pairs" else int(self.blocks.units.max()) + 1
+
+    @property
+    def arrangements(self) -> int:
+        """How many different draws there are, the observed one included."""
+        if self.scheme == "labels":
+            return math.comb(self.rows, self.first)
+        return self.blocks.permutations if self.scheme == "residuals" else 1 << self._coins
+
+    @property
+    def can_enumerate(self) -> bool:
+        return self.arrangements <= limits.PERMUTATIONS
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether each draw has another with the opposite statistic."""
+        return self.scheme in ("pairs", "signs") or (self.scheme == "labels" and self.first == self.second)
+
+    @property
+    def step_correlation(self) -> float:
+        """The correlation of a sum over subjects with itself one transposition later."""
+        if self.scheme == "labels":
+            return 1 - 1 / self.first - 1 / self.second
+        return 1 - 2 / (self.rows if self.scheme == "residuals" else self._coins + 1)
+
+    def enumerated(self, ranks: Array) -> Array:
+        """(ranks, rows): slots or signs. Rank 0 is the observed arrangement."""
+        if self.scheme == "labels":
+            return self._labelled(combinations(self.rows, self.first, ranks))
+        if self.scheme == "residuals":
+            return self.blocks.enumerated(ranks)
+        return self._flipped(ranks[:, None] >> np.arange(self._coins) & 1)
+
+    def sampled(self, seed: int, batch: int, draws: int = BATCH) -> Array:
+        """(draws, rows): independent slots or signs."""
+        if self.scheme == "labels":
+            labellings = Relabellings(self.first, self.second, (batch + 1) * draws, False, seed, draws)
+            return self._labelled(labellings.block(batch))
+        random = np.random.default_rng([seed, batch])
+        if self.scheme == "residuals":
+            return self.blocks.sampled(random, draws)
+        return self._flipped(random.integers(2, size=(draws, self._coins)))
+
+    def weigh(self, weights: Array, draws: Array) -> Array:
+        """(sums, draws, rows): the weight that each draw gives each subject, from `weights` (sums, rows)."""
+        return weights[:, None] * draws if self.scheme == "signs" else np.take(weights, draws, axis=1)
+
+    def _labelled(self, in_first: Array) -> Array:
+        # The slots of a group are all alike, so one stands for them all.
+        return np.where(in_first, 0, self.first)
+
+    def _flipped(self, flips: Array) -> Array:
+        if self.scheme == "signs":
+            return np.asarray(1 - 2 * flips[:, self.blocks.units])
+        return np.asarray(np.arange(self.rows) + np.hstack([flips, -flips]) * self.first)
 
 
 @dataclass(frozen=True)
 class Plan:
     """`draws` leaves out the observed arrangement. A walk takes `stride` transpositions for each."""
 
-    scheme: Scheme
-    first: int
-    second: int
+    shuffling: Shuffling
     method: str
     draws: int
     effective_draws: float
@@ -36,93 +124,45 @@ class Plan:
     stride: int = 0
 
     @property
-    def rows(self) -> int:
-        return self.first + self.second
+    def batches(self) -> int:
+        return -(-self.draws // BATCH)
 
-    @property
-    def blocks(self) -> int:
-        return -(-self.draws // BLOCK)
-
-    def count(self, blocks: range) -> int:
-        """The draws in these blocks. In a walk, the observed arrangement takes a place in block 0."""
+    def count(self, batches: range) -> int:
+        """The draws in these batches. In a walk, the observed arrangement takes a place in batch 0."""
         if self.method == "transposition":
-            return len(blocks) * BLOCK - (blocks.start == 0)
-        return min(blocks.stop * BLOCK, self.draws) - blocks.start * BLOCK
+            return len(batches) * BATCH - (batches.start == 0)
+        return min(batches.stop * BATCH, self.draws) - batches.start * BATCH
 
-    def slots(self, blocks: range) -> Array:
-        """(draws, rows): the enumerated or independent draws of these blocks."""
+    def slots(self, batches: range) -> Array:
+        """(draws, rows): the enumerated or independent draws of these batches."""
+        shuffling, count = self.shuffling, self.count(batches)
+        compact = np.int8 if shuffling.scheme == "signs" else np.min_scalar_type(shuffling.rows)
         if self.method == "exact":
-            return self._enumerated(blocks.start * BLOCK + 1 + np.arange(self.count(blocks)))
-        compact = np.min_scalar_type(self.rows)
-        return np.concatenate([self._sampled(block).astype(compact) for block in blocks])[
-            : self.count(blocks)
-        ]
-
-    def _enumerated(self, ranks: Array) -> Array:
-        if self.scheme == "labels":
-            return self._labelled(combinations(self.rows, self.first, ranks))
-        if self.scheme == "pairs":
-            return self._exchanged(ranks[:, None] >> np.arange(self.first) & 1)
-        # The digits of a rank in the factorial number system are the swaps of a shuffle.
-        slots, draw = np.tile(np.arange(self.rows), (len(ranks), 1)), np.arange(len(ranks))
-        for row in range(self.rows - 1):
-            ranks, ahead = np.divmod(ranks, self.rows - row)
-            slots[draw, row], slots[draw, row + ahead] = slots[draw, row + ahead], slots[draw, row]
-        return slots
-
-    def _sampled(self, block: int) -> Array:
-        if self.scheme == "labels":
-            labellings = Relabellings(self.first, self.second, self.draws, False, self.seed, BLOCK)
-            return self._labelled(labellings.block(block))
-        random = np.random.default_rng([self.seed, block])
-        if self.scheme == "pairs":
-            return self._exchanged(random.integers(2, size=(BLOCK, self.first)))
-        return random.permuted(np.tile(np.arange(self.rows), (BLOCK, 1)), axis=1)
-
-    def _labelled(self, in_first: Array) -> Array:
-        # The slots of a group are all alike, so one stands for them all.
-        return np.where(in_first, 0, self.first)
-
-    def _exchanged(self, flips: Array) -> Array:
-        return np.asarray(np.arange(self.rows) + np.hstack([flips, -flips]) * self.first)
+            return shuffling.enumerated(batches.start * BATCH + 1 + np.arange(count)).astype(compact)
+        return np.concatenate([shuffling.sampled(self.seed, one).astype(compact) for one in batches])[:count]
 
 
-def arrangements(scheme: Scheme, first: int, second: int) -> int:
-    """How many different draws there are, the observed one included."""
-    if scheme == "labels":
-        return math.comb(first + second, first)
-    return 1 << first if scheme == "pairs" else math.factorial(first + second)
-
-
-def can_enumerate(scheme: Scheme, first: int, second: int) -> bool:
-    return arrangements(scheme, first, second) <= limits.PERMUTATIONS
-
-
-def step_correlation(scheme: Scheme, first: int, second: int) -> float:
-    """The correlation of a sum over subjects with itself one transposition later."""
-    if scheme == "labels":
-        return 1 - 1 / first - 1 / second
-    return 1 - 2 / (first + 1 if scheme == "pairs" else first + second)
-
-
-def make_plan(scheme: Scheme, first: int, second: int, method: str, permutations: int, seed: int) -> Plan:
+def make_plan(shuffling: Shuffling, method: str, permutations: int, seed: int) -> Plan:
     """A plan worth at least `permutations` independent draws, or all the draws that there are.
 
     "auto" never walks: a walk needs about as many swaps for an effective draw as a whole shuffle
     does, and cannot hand its sums to a matrix product.
     """
-    others = arrangements(scheme, first, second) - 1
-    if method == "exact" and not can_enumerate(scheme, first, second):
+    others = shuffling.arrangements - 1
+    if method == "exact" and not shuffling.can_enumerate:
         raise InputError(
-            f"--method exact: groups of {first} and {second} have about 10^{math.log10(others):.0f} "
+            f"--method exact: these {shuffling.rows} subjects have about 10^{math.log10(others):.0f} "
             f"arrangements, past the limit of {limits.PERMUTATIONS:,}. Use --method permutation."
         )
     if method == "exact" or (method == "auto" and others <= permutations):
-        return Plan(scheme, first, second, "exact", others, others, seed)
+        return Plan(shuffling, "exact", others, others, seed)
+    plan = Plan(shuffling, "permutation", permutations, permutations, seed)
     if method != "transposition":
-        return Plan(scheme, first, second, "permutation", permutations, permutations, seed)
-    step = step_correlation(scheme, first, second)
+        return plan
+    if len(shuffling.blocks.sizes) > 1:
+        raise InputError("A walk of transpositions cannot keep to --blocks. Use --method permutation.")
+    step = shuffling.step_correlation
     stride = max(1, round((1 + step) / (1 - step)))
     worth = (1 - step**stride) / (1 + step**stride)
-    draws = math.ceil((permutations / worth + 1) / BLOCK) * BLOCK - 1
-    return Plan(scheme, first, second, method, draws, draws * worth, seed, stride)
+    draws = math.ceil((permutations / worth + 1) / BATCH) * BATCH - 1
+    return replace(plan, method=method, draws=draws, effective_draws=draws * worth, stride=stride)

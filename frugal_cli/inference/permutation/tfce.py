@@ -1,96 +1,218 @@
-"""Threshold-free cluster enhancement (Smith and Nichols 2009), as an exact integral.
+"""Threshold-free cluster enhancement (Smith and Nichols 2009) on a neighbour graph, as an exact integral.
 
-TFCE(v) = ∫₀^t(v) e(h)^½ h² dh, where e(h) counts the voxels in v's cluster at the threshold h and
-clusters join through faces. Adding voxels from the highest down builds the tree of all clusters;
-the extent is constant between a node and its parent, so no grid of thresholds is needed.
+TFCE(v) = ∫₀^t(v) e(h)^E h^H dh, where e(h) is the extent of v's cluster at the threshold h. Extents change
+only at the elements' own heights, so no grid of thresholds is needed. Each element belongs to the basin of
+the peak that it reaches by climbing, and clusters merge only at the highest link between two basins. With
+those few links found first, one pass from the highest element down needs no neighbours at all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from frugal_cli.inference.permutation.neighbours import Graph
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
-_INDEX_BITS = np.uint64(0xFFFFFFFF)
+# An element's code is its rank, with the top bit set if it is negative.
+_NEGATIVE, _ABSENT, _RANKS = np.uint32(2**31), np.uint32(2**31 - 1), np.uint32(2**30)
+_HALF, _LOW_HALF = np.uint64(32), np.uint64(0xFFFFFFFF)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_LAST = np.uint64(2**64 - 1)
+_CACHE_BITS = 12
+_RUN = 2048
+
+
+@kernel(allocates=False)
+def _raise_junctions(heights: Array, links: Array, elements: int) -> None:
+    """A junction is as high as the highest element of its sign that is linked to it."""
+    for link in range(links.shape[1]):
+        height, junction = heights[links[0, link]], links[1, link]
+        sign = 1 - 2 * ((junction - elements) & 1)
+        if sign * height > sign * heights[junction]:
+            heights[junction] = height
+
+
+@kernel(allocates=False)
+def _pack(heights: Array, positive: bool, negative: bool, keys: Array) -> int:
+    """Keys that sort the positive first and then the largest first, with the element in their low half."""
+    count, bits = 0, heights.view(np.uint32)
+    for item in range(len(heights)):
+        tested = (positive & (heights[item] > 0)) | (negative & (heights[item] < 0))
+        # Floats of one sign sort as their bits do.
+        key = np.uint64(bits[item] ^ _ABSENT) << _HALF | np.uint64(item)
+        keys[item] = key if tested else _LAST
+        count += tested
+    return count
+
+
+@kernel(allocates=False)
+def _rank(keys: Array, codes: Array, items: Array, sizes: Array) -> None:
+    """From sorted keys: each element's code, and each rank's element and size."""
+    bits = sizes.view(np.uint32)
+    for item in range(len(codes)):
+        codes[item] = _ABSENT
+    for rank in range(len(keys)):
+        items[rank], bits[rank] = keys[rank] & _ABSENT, ~(keys[rank] >> _HALF) & _ABSENT
+    for rank in range(len(keys)):
+        codes[items[rank]] = np.uint32(rank) | ((keys[rank] >> _HALF) & _NEGATIVE)
+
+
+@kernel(allocates=False)
+def _climb(links: Array, codes: Array, higher: Array) -> None:
+    """The rank of each element's highest neighbour of its own sign, or its own rank if that is higher."""
+    for item in range(len(codes)):
+        higher[item] = codes[item] & _ABSENT
+    for link in range(links.shape[1]):
+        a, b = links[0, link], links[1, link]
+        code_a, code_b = codes[a], codes[b]
+        # A neighbour of the other sign keeps its top bit, and so is never the highest.
+        higher[a] = min(higher[a], np.uint32(code_b ^ (code_a & _NEGATIVE)))
+        higher[b] = min(higher[b], np.uint32(code_a ^ (code_b & _NEGATIVE)))
+
+
+@kernel(allocates=False)
+def _find_basins(items: Array, codes: Array, higher: Array, basins: Array, ranked: Array) -> int:
+    """Number the basins from 1, by rank in `ranked`, and by element in `basins` with its code's top bits."""
+    count = 0
+    for rank in range(len(items)):
+        ranked[rank] = higher[items[rank]]
+    for rank in range(len(items)):
+        if ranked[rank] == rank:
+            count += 1
+            ranked[rank] = count
+        else:
+            ranked[rank] = ranked[ranked[rank]]
+    for rank in range(len(items)):
+        basins[items[rank]] = ranked[rank]
+    for item in range(len(basins)):
+        basins[item] = _ABSENT if codes[item] == _ABSENT else basins[item] | (codes[item] & _NEGATIVE)
+    return count
 
 
 @kernel()
-def _integrate(heights: Array, cells: Array, steps: Array, grid: Array) -> Array:
-    """Scores of voxels ranked by size, with signed `heights`. `grid` starts as zeros.
+def _find_saddles(links: Array, codes: Array, basins: Array, saddles: Array, pairs: Array) -> int:
+    """List `pairs` of basins that touch, and as `saddles` the rank where they do, then the pair's place.
 
-    Each local maximum starts a basin, whose number (with its sign) the grid holds for every voxel
-    that joins it. `cluster` takes a basin straight to the basin that stands for its cluster, and
-    `ring` links a cluster's basins. Node k is the cluster just after voxel k joins it;
-    one more node stands for the ground.
+    A small cache finds most of the pairs that are listed already.
     """
-    count = len(cells)
-    cluster, ring = np.zeros(count + 1, np.uint32), np.empty(count + 1, np.uint32)
-    extent, newest = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
-    parent, scores = np.full(count, count, np.uint32), np.zeros(count + 1)
-    basins = 0
-    for node in range(count):
-        cell, sign = cells[node], 1 if heights[node] > 0 else -1
-        # No branches, as which neighbours are higher cannot be predicted. Less one, 0 wraps to the top.
-        own, least = np.uint32(0), np.uint32(0xFFFFFFFF)
-        for side in range(6):
-            other = cluster[np.uint64(max(sign * grid[np.uint64(cell + steps[side])], 0))]
-            own, least = max(own, other), min(least, np.uint32(other - 1))
-        if own == 0:
-            basins += 1
-            own = cluster[basins] = ring[basins] = np.uint32(basins)
-            extent[own] = 0
-        else:
-            parent[newest[own]] = node
-            for side in range(6 if least + 1 != own else 0):
-                other = cluster[max(sign * grid[cell + steps[side]], 0)]
-                if other == 0 or other == own:
-                    continue
-                parent[newest[other]] = node
-                if extent[other] > extent[own]:
-                    own, other = other, own
-                basin = other
-                while cluster[basin] != own:
-                    cluster[basin], basin = own, ring[basin]
-                ring[own], ring[other] = ring[other], ring[own]
-                extent[own] += extent[other]
-        grid[np.uint64(cell)] = sign * np.int64(own)
-        extent[own] += 1
-        newest[own], scores[node] = node, extent[own]
-    for node in range(count - 1, -1, -1):
-        below = parent[node]
-        top, bottom = np.float64(heights[node]), np.float64(heights[below]) if below < count else 0.0
-        scores[node] = scores[below] + np.sqrt(scores[node]) * (top**3 - bottom**3) / 3
-    return scores[:count]
+    cache, crossing = np.zeros(1 << _CACHE_BITS, np.uint32), np.empty(_RUN + 1, np.uint32)
+    count, pairs[0] = np.uint64(0), 0
+    for start in range(0, links.shape[1], _RUN):
+        found = np.uint64(0)
+        # No branches, as which links cross cannot be predicted.
+        for link in range(np.uint64(start), np.uint64(min(start + _RUN, links.shape[1]))):
+            crossing[found] = link
+            found += np.uint64(np.uint32((basins[links[0, link]] ^ basins[links[1, link]]) - 1) < _RANKS - 1)
+        for place in range(found):
+            a, b = links[0, crossing[place]], links[1, crossing[place]]
+            pair = np.uint64(min(basins[a], basins[b])) << _HALF | np.uint64(max(basins[a], basins[b]))
+            entry = (pair * _GOLDEN) >> np.uint64(64 - _CACHE_BITS)
+            at = np.uint64(cache[entry])
+            if pairs[at] != pair:
+                at, count = count, count + np.uint64(1)
+                cache[entry], pairs[at], saddles[at] = at, pair, _LAST
+            saddles[at] = min(saddles[at], np.uint64(max(codes[a], codes[b]) & _ABSENT) << _HALF | at)
+    return int(count)
+
+
+@kernel()
+def _integrate(
+    items: Array,
+    ranked: Array,
+    count: int,
+    saddles: Array,
+    pairs: Array,
+    extents: Array,
+    powers: Array,
+    levels: Array,
+    positive: int,
+    scores: Array,
+) -> None:
+    """A cluster keeps its integral as if it grew no more; a score is the part below where an element joined.
+
+    `cluster` takes a basin to the one that stands for its cluster, and `ring` links a cluster's basins.
+    """
+    cluster, ring = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
+    for basin in range(count + 1):
+        cluster[basin] = ring[basin] = basin
+    extent, integral = np.zeros(count + 1, np.uint32), np.zeros(count + 1)
+    merged, merges, start = np.empty((count, 2), np.uint32), 0, np.uint64(0)
+    height = 0.0
+    for place in range(len(saddles) + 1):
+        stop, own, other = np.uint64(len(items)), np.uint32(0), np.uint32(0)
+        if place < len(saddles):
+            pair, stop = pairs[saddles[place] & _LOW_HALF], (saddles[place] >> _HALF) + np.uint64(1)
+            own, other = cluster[pair >> _HALF & _ABSENT], cluster[pair & _ABSENT]
+            if own == other:
+                continue
+        for rank in range(start, stop):
+            height, at = levels[rank], cluster[ranked[rank]]
+            before, total = extent[at], integral[at]
+            extent[at] = after = np.uint32(before + extents[items[rank]])
+            levels[rank], ranked[rank] = total - powers[before] * height, at
+            integral[at] = total + (powers[after] - powers[before]) * height
+        start = stop
+        if own != other:
+            if extent[other] > extent[own]:
+                own, other = other, own
+            both = extent[own] + extent[other]
+            integral[own] += (powers[both] - powers[extent[own]]) * height
+            integral[other] += (powers[both] - powers[extent[other]]) * height - integral[own]
+            extent[own] = both
+            merged[merges, 0], merged[merges, 1], merges, basin = other, own, merges + 1, other
+            while cluster[basin] != own:
+                cluster[basin], basin = own, ring[basin]
+            ring[own], ring[other] = ring[other], ring[own]
+    for merge in range(merges - 1, -1, -1):
+        integral[merged[merge, 0]] += integral[merged[merge, 1]]
+    for rank in range(len(items)):
+        score = integral[ranked[rank]] - levels[rank]
+        scores[items[rank]] = score if rank < positive else -score
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
-    """Voxels as `cells` of a flat grid of `size` with an empty rim; `steps` lead to a cell's neighbours."""
+class Tfce:
+    """`extent` and `height` are the exponents E and H."""
 
-    cells: Array
-    steps: Array
-    size: int
+    graph: Graph
+    extent: float = 0.5
+    height: float = 2.0
 
-    @classmethod
-    def of(cls, voxels: Array) -> "Lattice":
-        """From voxel indices (voxels, 3)."""
-        places = voxels - voxels.min(axis=0) + 1
-        strides = np.cumprod([1, *(places.max(axis=0) + 2)])
-        return cls((places @ strides[:3]).astype(np.int32), np.r_[strides[:3], -strides[:3]], int(strides[3]))
+    def on(self, kept: Array) -> "Tfce":
+        return replace(self, graph=self.graph.take(kept))
 
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """What each element and junction adds to an extent, and e^E / (H + 1) for each extent."""
+        powers = np.arange(self.graph.size + 1.0) ** self.extent / (self.height + 1)
+        powers[0] = 0
+        return np.r_[self.graph.extents, np.zeros(self.graph.junctions, np.uint8)], powers
 
-def enhance(maps: Array, lattice: Lattice, alternative: str = "two-sided") -> Array:
-    """Signed TFCE scores of `maps` (maps, voxels), in place. NaN, and an untested sign, score 0."""
-    grid, positions = np.zeros(lattice.size, np.int32), np.arange(maps.shape[1], dtype=np.uint64)
-    for row in maps:
-        heights = row.astype(np.float32)
-        sizes = np.fmax({"greater": heights, "less": -heights}.get(alternative, np.abs(heights)), 0)
-        # Positive floats sort as their bits do, and one plain sort is far quicker than an argsort.
-        packed = np.abs(sizes).view(np.uint32).astype(np.uint64) << np.uint64(32) | positions
-        packed.sort()
-        ranked = (packed[::-1][: np.count_nonzero(sizes)] & _INDEX_BITS).view(np.int64)
-        row.fill(0)
-        grid.fill(0)
-        row[ranked] = _integrate(heights.take(ranked), lattice.cells.take(ranked), lattice.steps, grid)
-    return maps
+    def __call__(self, maps: Array, alternative: str) -> Array:
+        """Signed scores of `maps` (maps, elements), in place. NaN, and an untested sign, score 0."""
+        links, size, elements = self.graph.links, self.graph.size, maps.shape[1]
+        codes, higher, basins, ranked, all_items = np.empty((5, size), np.uint32)
+        keys, (all_saddles, pairs) = np.empty(size, np.uint64), np.empty((2, links.shape[1] + 1), np.uint64)
+        (heights, scores), all_levels = np.empty((2, size), np.float32), np.empty(size)
+        for row in maps:
+            heights[:elements], heights[elements:] = row, 0
+            if self.graph.junctions:
+                _raise_junctions(heights, links, elements)
+            count = _pack(heights, alternative != "less", alternative != "greater", keys)
+            keys.sort()
+            items, sizes, levels = all_items[:count], heights[:count], all_levels[:count]
+            _rank(keys[:count], codes, items, sizes)
+            _climb(links, codes, higher)
+            peaks = _find_basins(items, codes, higher, basins, ranked)
+            saddles = all_saddles[: _find_saddles(links, codes, basins, all_saddles, pairs)]
+            saddles.sort()
+            levels[:] = sizes
+            levels **= self.height
+            levels *= sizes
+            scores.fill(0)
+            positive = int(np.searchsorted(keys[:count], np.uint64(2**63)))
+            _integrate(items, ranked, peaks, saddles, pairs, *self._tables, levels, positive, scores)
+            row[:] = scores[:elements]
+        return maps

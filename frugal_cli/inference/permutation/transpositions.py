@@ -1,6 +1,6 @@
 """Sums redrawn in compiled code: by a walk of transpositions (Chung et al. 2019), or by shuffles.
 
-The walk is made a valid test by Besag and Clifford's (1989) serial scheme. It runs in blocks of
+The walk is made a valid test by Besag and Clifford's (1989) serial scheme. It runs in batches of
 equal length, each from a fresh shuffle, but for the first: there the observed arrangement takes a
 random place, and the walk runs both ways from it. Every transposition is its own reverse, so under
 the null hypothesis the observed arrangement is as likely to be any one state as any other.
@@ -8,7 +8,7 @@ the null hypothesis the observed arrangement is as likely to be any one state as
 
 import numpy as np
 
-from frugal_cli.inference.permutation.plans import BLOCK, Plan
+from frugal_cli.inference.permutation.plans import BATCH, Plan
 from frugal_cli.inference.statistics.sums import Tile
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
@@ -91,10 +91,10 @@ def _walk(
     count, rows, width = features.shape
     order, sums = np.empty(rows, np.uint32), np.empty((count, width))
     moves, draw = np.empty((4, stride), np.uint32), 0
-    for block in range(len(seeds)):
-        state = seeds[block]
-        holds_observed = block == 0 and turn >= 0
-        for place in range(BLOCK - 1 if holds_observed else BLOCK):
+    for batch in range(len(seeds)):
+        state = seeds[batch]
+        holds_observed = batch == 0 and turn >= 0
+        for place in range(BATCH - 1 if holds_observed else BATCH):
             if place == 0 or (holds_observed and place == turn):
                 _restart(scheme, first, not holds_observed, _mix(state), order)
                 sums.fill(0)
@@ -122,8 +122,8 @@ def _shuffle(features: Array, chosen: int, seeds: Array, out: Array) -> None:
     order = np.empty(rows, np.uint32)
     state = seeds[0]
     for draw in range(out.shape[1]):
-        if draw % BLOCK == 0:
-            state = seeds[draw // BLOCK]
+        if draw % BATCH == 0:
+            state = seeds[draw // BATCH]
             for slot in range(rows):
                 order[slot] = slot
         # Fisher and Yates's shuffle, stopped once the group is full; one number serves two swaps.
@@ -144,32 +144,36 @@ def _shuffle(features: Array, chosen: int, seeds: Array, out: Array) -> None:
             out[column, draw] = total
 
 
-def _block_seeds(plan: Plan, blocks: range) -> Array:
+def _batch_seeds(plan: Plan, batches: range) -> Array:
     generator = np.random.PCG64(plan.seed)
-    generator.advance(blocks.start)
-    return np.asarray(generator.random_raw(len(blocks)))
+    generator.advance(batches.start)
+    return np.asarray(generator.random_raw(len(batches)))
 
 
-def walked_sums(tile: Tile, plan: Plan, blocks: range) -> Array:
+def walked_sums(tile: Tile, plan: Plan, batches: range) -> Array:
     """The tile's sums (sums, draws, columns) after every `plan.stride` transpositions."""
-    count = max(len(tile.weights), len(tile.features))
     weights, features = (
-        np.array(np.broadcast_to(array, (count, *array.shape[1:])), np.float64, order="C")
+        array[np.minimum(np.arange(tile.sums), len(array) - 1)].astype(np.float64, order="C")
         for array in (tile.weights, tile.features)
     )
-    turn = int(np.random.default_rng([plan.seed, 1]).integers(BLOCK)) if blocks.start == 0 else -1
-    out = np.empty((count, plan.count(blocks), features.shape[2]))
-    scheme = _SCHEMES[plan.scheme]
-    _walk(weights, features, scheme, plan.first, plan.stride, _block_seeds(plan, blocks), turn, out)
+    scheme, first = plan.shuffling.scheme, plan.shuffling.first
+    if scheme == "signs":
+        # To flip a sign is to swap a subject with its own negative.
+        scheme, first = "pairs", plan.shuffling.rows
+        weights, features = np.hstack([weights, 0 * weights]), np.hstack([features, -features])
+    turn = int(np.random.default_rng([plan.seed, 1]).integers(BATCH)) if batches.start == 0 else -1
+    out = np.empty((tile.sums, plan.count(batches), features.shape[2]))
+    _walk(weights, features, _SCHEMES[scheme], first, plan.stride, _batch_seeds(plan, batches), turn, out)
     return out
 
 
-def shuffled_sums(tile: Tile, plan: Plan, blocks: range) -> Array:
+def shuffled_sums(tile: Tile, plan: Plan, batches: range) -> Array:
     """The first group's sums for independent relabellings. For a few elements this beats a product."""
     count, rows, width = tile.features.shape
     features = np.array(tile.features.transpose(0, 2, 1).reshape(-1, rows), np.float64, order="C")
-    out = np.empty((len(features), plan.count(blocks)))
-    _shuffle(features, min(plan.first, plan.second), _block_seeds(plan, blocks), out)
-    if plan.second < plan.first:
+    out = np.empty((len(features), plan.count(batches)))
+    first, second = plan.shuffling.first, plan.shuffling.second
+    _shuffle(features, min(first, second), _batch_seeds(plan, batches), out)
+    if second < first:
         out = features.sum(axis=1, keepdims=True) - out
     return out.reshape(count, width, -1).transpose(0, 2, 1)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.sums import (
     Observed,
     Tile,
@@ -24,7 +25,7 @@ MIN_SUBJECTS = 3
 # A group with less than this share of a measure's sum of squares is constant but for rounding.
 _NO_SPREAD = 1e-13
 # Groups are unlike if a measure's mean or spread differs by this many standard errors.
-_CLEAR_Z = 3.5
+_CLEAR_Z = 2.5
 
 
 def _pearson(count: Array, xx: Array, yy: Array, xy: Array) -> Array:
@@ -59,19 +60,25 @@ class CorrelationDifference:
 
     The sums are the first group's size, Σx, Σy, Σx², Σy² and Σxy (Chung et al. 2019). The effect is
     Cohen's q = atanh r₁ − atanh r₂, and Fisher's z is q / √(1/(m − 3) + 1/(n − 3)).
-    `standardize` centres and scales each group before its subjects are exchanged.
+    Exchanging subjects between groups of unlike means or spreads makes correlations of its own, so
+    `standardize` centres and scales each group first: by default, at the elements where they are unlike.
     """
 
     first: int
-    standardize: bool = False
+    standardize: bool | None = None
+
+    def _unlike(self, pairs: Array) -> Array:
+        shifted = from_largest(pairs)
+        (m, mean_a, a), (n, mean_b, b) = deviations(shifted[: self.first]), deviations(shifted[self.first :])
+        spread_a, spread_b = squares(a) / (m - 1), squares(b) / (n - 1)
+        apart = np.abs(mean_a - mean_b) > _CLEAR_Z * np.sqrt(spread_a / m + spread_b / n)
+        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(2 / (m - 1) + 2 / (n - 1))
+        return np.asarray((apart | scaled).any(axis=-1))
 
     def observe(self, values: Array) -> Observed:
         pairs = _whole_pairs(values)
         z = np.where(np.isnan(pairs), np.nan, standardised(pairs))
-        (m, mean_a, a), (n, mean_b, b) = deviations(z[: self.first]), deviations(z[self.first :])
-        spread_a, spread_b = squares(a) / (m - 1), squares(b) / (n - 1)
-        shifted = np.abs(mean_a - mean_b) > _CLEAR_Z * np.sqrt(spread_a / m + spread_b / n)
-        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(2 / (m - 1) + 2 / (n - 1))
+        (m, _, a), (n, _, b) = deviations(z[: self.first]), deviations(z[self.first :])
         m, n = m[:, 0], n[:, 0]
         r_a, r_b = (
             _pearson(size, squares(x), squares(y), (x * y).sum(axis=0))
@@ -80,20 +87,28 @@ class CorrelationDifference:
         effect = np.arctanh(r_a) - np.arctanh(r_b)
         fisher = np.where((m > 3) & (n > 3), effect / np.sqrt(1 / (m - 3) + 1 / (n - 3)), np.nan)
         constant = (np.fmin.reduce(from_largest(pairs), axis=0) == 0).any(axis=-1)
-        extras = {"r_first": r_a, "r_second": r_b, "fisher_z": fisher, "unlike": (shifted | scaled).any(-1)}
+        extras = {"r_first": r_a, "r_second": r_b, "fisher_z": fisher, "unlike": self._unlike(pairs)}
         return Observed(r_a - r_b, effect, constant, m + n < len(values), extras)
 
-    def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
+    def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         weights = first_group_weights(self.first, len(values))
         for elements in in_tiles(np.arange(values.shape[1])):
             pairs = _whole_pairs(columns(values, elements))
             present = ~np.isnan(pairs[..., 0])
-            groups = np.split(pairs, [self.first]) if self.standardize else [pairs]
-            shares = [(~np.isnan(group)).sum(axis=0) / present.sum(axis=0)[:, None] for group in groups]
-            z = np.concatenate([standardised(g) * np.sqrt(s) for g, s in zip(groups, shares, strict=True)])
-            x, y = z[..., 0], z[..., 1]
+            apart = np.concatenate(
+                [
+                    standardised(group) * np.sqrt((~np.isnan(group)).sum(0) / present.sum(0)[:, None])
+                    for group in np.split(pairs, [self.first])
+                ]
+            )
+            chosen = self._unlike(pairs)[:, None] if self.standardize is None else self.standardize
+            x, y = np.moveaxis(np.where(chosen, apart, standardised(pairs)), -1, 0)
             features = np.stack([present, x, y, x * x, y * y, x * y])
-            yield Tile(elements, weights, features, partial(_keys, features.sum(axis=1)))
+            keys = partial(_keys, features.sum(axis=1))
+            if shuffling.scheme == "residuals" and not present.all():
+                yield Tile(elements, weights[..., None] * present, np.where(present, features, np.nan), keys)
+            else:
+                yield Tile(elements, weights, features, keys)
 
     def to_key(self, stat: Array) -> Array:
         return stat / 2

@@ -2,7 +2,8 @@
 
 The statistic is the root mean square, over elements, of the log-Euclidean distance between the groups'
 means, each of which is shrunk anew for every relabelling. Each element also gets its own test, by the
-ratio F of the scatter of logarithms between the groups to that within them.
+ratio F of the scatter of logarithms between the groups to that within them. Both answer to a difference
+in spread as well, so groups that are unlike in that are tested by `vector_groups` instead.
 """
 
 from collections.abc import Iterable
@@ -14,27 +15,18 @@ import numpy as np
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.shrinkage import fit_priors
 from frugal_cli.inference.permutation import resampling
+from frugal_cli.inference.statistics.vector_groups import (
+    TIE_TOLERANCE,
+    GroupTest,
+    are_unlike,
+    compare_unlike,
+    count_draws,
+)
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
-from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-# Sums over subjects are in single precision, and λ is found to about this accuracy.
-_TIE_TOLERANCE = 1e-5
 _BLOCK_VALUES = 2**25
-
-
-@dataclass(frozen=True)
-class GroupTest:
-    """`null` (draws,) holds the relabellings' statistics. `element_*` are NaN where nothing can be tested."""
-
-    statistic: float
-    p_value: float
-    null: Array
-    exact: bool
-    element_f: Array
-    element_p: Array
-    element_p_fwe: Array
 
 
 @kernel(fast=True)
@@ -116,9 +108,11 @@ class _Sample:
         return distances, ratios
 
 
-def _draw(sample: _Sample, plan: resampling.Relabellings, element_f: Array, block: int) -> tuple[Array, ...]:
+def _draw(
+    sample: _Sample, plan: resampling.Relabellings, element_f: Array, block: int
+) -> tuple[Array, Array, Array]:
     distances, ratios = sample.statistics(plan.block(block))
-    reached = resampling.count_exceedances(ratios, element_f, tolerance=_TIE_TOLERANCE, scale=1)
+    reached = resampling.count_exceedances(ratios, element_f, tolerance=TIE_TOLERANCE, scale=1)
     return distances, ratios.max(axis=1), reached
 
 
@@ -135,7 +129,7 @@ def compare_groups(
 ) -> GroupTest:
     """Test logarithms (elements, q), each given with its place: the first `sizes[0]` places are one group.
 
-    `centre` (elements, q) is any point near the data, and `variances` (elements,) the A_i if they are known.
+    `centre` (elements, q) is the mean of all subjects, and `variances` (elements,) the A_i if they are known.
     """
     elements, entries = centre.shape
     scale = spd.isometry(entries)
@@ -150,25 +144,12 @@ def compare_groups(
     )
     block_size = int(np.clip(_BLOCK_VALUES // terms[0].size, 1, 256))
     plan = resampling.plan_relabellings(*sizes, permutations, seed, block_size=block_size)
+    if are_unlike(terms, sizes[0]):
+        return compare_unlike(terms, plan, workers)
     (statistic,), (element_f,) = sample.statistics(plan.observed[None])
     in_first, in_both = terms[: sizes[0], :, -1].sum(axis=0), sample.total[:, -1]
     element_f[(in_first == 0) | (in_first == in_both) | (in_both < 3) | (sample.total[:, -2] < 1e-24)] = (
         np.nan
     )
-    null, maxima, reached = [], [], np.zeros(elements)
     draws = workers.map(partial(_draw, sample, plan, element_f), range(plan.blocks), where="here")
-    for distances, largest, count in track(draws, "Blocks of permutations", plan.blocks):
-        null.append(distances)
-        maxima.append(largest)
-        reached += count
-    beyond = resampling.count_exceedances(np.concatenate(null), statistic, tolerance=_TIE_TOLERANCE)
-    anywhere = resampling.count_at_least(np.concatenate(maxima), element_f, tolerance=_TIE_TOLERANCE, scale=1)
-    return GroupTest(
-        float(statistic),
-        float(resampling.p_values(beyond, plan.draws)),
-        np.concatenate(null),
-        plan.exact,
-        element_f,
-        resampling.p_values(reached, plan.draws),
-        resampling.p_values(anywhere, plan.draws),
-    )
+    return count_draws(draws, plan, statistic, element_f)

@@ -1,7 +1,8 @@
 """Statistics as functions of a few sums over subjects, which is what makes them quick to redraw.
 
-For a draw that gives subject i the slot s(i), sum k at an element is Σᵢ weights[k, s(i)] features[k, i].
-Many draws at many elements are then one matrix product, and a transposition changes two terms.
+For a draw that gives subject i the slot s(i), sum k at an element is Σᵢ weights[k, s(i)] features[k, i];
+for one that gives it a sign, that multiplies its term. Many draws at many elements are then one matrix
+product, and a transposition changes two terms.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,36 +11,58 @@ from typing import Protocol
 
 import numpy as np
 
+from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.runtime.arrays import Array
 
 # With a few hundred draws, this many elements keep a product and what follows it in a core's cache.
 TILE_ELEMENTS = 1024
+_SINGLE, _DOUBLE = 2.0**-23, 2.0**-52
+# In units of the last place.
+_ROUNDING = 4
+# From here on, whole numbers that differ by 1 could pass for float32's rounding.
+_WHOLE_NUMBERS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`elements` that share their `weights` (sums or 1, rows); `features` are (sums or 1, rows, columns).
+    """`elements`, their `weights` (kinds, rows) and `features` (kinds, rows, columns).
 
-    `keys` turns sums (sums, draws, columns), which it may overwrite, into keys (draws, elements).
-    If `absent` (rows,) marks subjects, draws move the others only among their own slots.
+    Either there is one kind of weight, or there is one for each sum and the last kind of feature serves
+    all the sums that are left. `keys` turns sums (sums, draws, columns), which it may overwrite, into keys
+    (draws, elements). To keep missing values in place, features are NaN there, and each element has its
+    own weights (kinds, rows, columns), which are 0 there.
     """
 
     elements: Array
     weights: Array
     features: Array
     keys: Callable[[Array], Array]
-    absent: Array | None = None
+
+    @property
+    def sums(self) -> int:
+        return max(len(self.weights), len(self.features))
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Values for each element. `stat` is NaN where there is no test, as at a `constant` element."""
+    """Values for each element. `stat` is NaN where there is no test, as at a `constant` element.
+
+    Where elements differ in degrees of freedom, the extra "comparable" is the statistic on a common scale.
+    """
 
     stat: Array
     effect: Array
     constant: Array
     incomplete: Array
     extras: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def tested(self) -> Array:
+        return np.asarray(~np.isnan(self.stat))
+
+    @property
+    def comparable(self) -> Array:
+        return self.extras.get("comparable", self.stat)
 
 
 class Statistic(Protocol):
@@ -51,7 +74,7 @@ class Statistic(Protocol):
 
     def observe(self, values: Array) -> Observed: ...
 
-    def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
+    def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         """Tiles for elements that have a test. `single` allows float32 where that is safe."""
 
     def to_key(self, stat: Array) -> Array: ...
@@ -59,15 +82,19 @@ class Statistic(Protocol):
     def from_key(self, key: Array) -> Array: ...
 
 
-def in_tiles(elements: Array) -> Iterator[Array]:
-    return (elements[start : start + TILE_ELEMENTS] for start in range(0, len(elements), TILE_ELEMENTS))
+def in_tiles(elements: Array, size: int = TILE_ELEMENTS) -> Iterator[Array]:
+    return (elements[start : start + size] for start in range(0, len(elements), size))
+
+
+def as_slice(elements: Array) -> slice | Array:
+    """Ascending elements as an index, which gives a view where they are contiguous."""
+    contiguous = len(elements) and elements[-1] - elements[0] + 1 == len(elements)
+    return slice(elements[0], elements[-1] + 1) if contiguous else elements
 
 
 def columns(values: Array, elements: Array) -> Array:
-    """values[:, elements] for ascending elements; a view where they are contiguous."""
-    if len(elements) and elements[-1] - elements[0] + 1 == len(elements):
-        return values[:, elements[0] : elements[-1] + 1]
-    return np.take(values, elements, axis=1)
+    index = as_slice(elements)
+    return values[:, index] if isinstance(index, slice) else np.take(values, index, axis=1)
 
 
 def first_group_weights(first: int, rows: int) -> Array:
@@ -90,6 +117,15 @@ def deviations(values: Array) -> tuple[Array, Array, Array]:
     return count, mean, np.where(present, values - mean, 0)
 
 
+def bounded(stat: Array, nu: float) -> Array:
+    """The key of t is t / √(t² + ν). For Student's t with ν degrees of freedom, that is Pearson's r."""
+    return np.where(np.isinf(stat), np.sign(stat), stat / np.hypot(stat, nu**0.5))
+
+
+def unbounded(key: Array, nu: float) -> Array:
+    return np.asarray(key * np.sqrt(nu / np.maximum(1 - key * key, np.finfo(key.dtype).eps)))
+
+
 def from_largest(values: Array) -> Array:
     """Values less each element's largest: a large offset goes without rounding, and a constant becomes 0."""
     return np.asarray(values - np.fmax.reduce(values, axis=0))
@@ -102,29 +138,34 @@ def standardised(values: Array) -> Array:
     return centred
 
 
-def _skip_absent(slots: Array, absent: Array) -> Array:
-    """Follow each permutation's cycles past absent subjects.
+def without_rounding(values: Array) -> Array:
+    """Float64 `values` (rows, ...) in which elements that vary by rounding alone are constant.
 
-    That leaves a uniform permutation of the rest, as like the whole one as it can be, so elements
-    that lack different subjects stay correlated.
+    Those are elements within a few units of the last place, like the diagonal of a correlation matrix,
+    and the multiples of that unit that are left when 1 is taken from them.
     """
-    kept = slots.astype(np.intp)
-    draw, row = np.nonzero(absent[slots] & ~absent)
-    while len(draw):
-        kept[draw, row] = onward = slots[draw, kept[draw, row]]
-        draw, row = draw[absent[onward]], row[absent[onward]]
-    return kept
+    high, low = np.fmax.reduce(values, axis=0), np.fmin.reduce(values, axis=0)
+    size, spread = np.maximum(high, -low), high - low
+    doubtful = (spread > 0) & ((spread <= _ROUNDING * _SINGLE * size) | (size <= _ROUNDING * _DOUBLE))
+    if not doubtful.any():
+        return values
+    own, size, spread = values[:, doubtful], size[doubtful], spread[doubtful]
+    missing = np.isnan(own)
+    was_single = ((own.astype(np.float32) == own) | missing).all(axis=0) & (size < _WHOLE_NUMBERS)
+    left_over = ((own % (_DOUBLE / 2) == 0) | missing).all(axis=0) & (size <= _ROUNDING * _DOUBLE)
+    noise = left_over | (spread <= _ROUNDING * np.where(was_single, _SINGLE, _DOUBLE) * size)
+    cleaned = values.copy()
+    cleaned[:, doubtful] = np.where(noise & ~missing, high[doubtful], own)
+    return cleaned
 
 
-def product_sums(tiles: list[Tile], slots: Array) -> Iterator[Array]:
-    """Each tile's sums (sums, draws, columns) for `slots` (draws, rows)."""
-    weights, drawn = None, slots
-    for tile in tiles:
-        if tile.weights is not weights or drawn.dtype != tile.features.dtype:
-            weights = tile.weights
-            own = slots if tile.absent is None else _skip_absent(slots, tile.absent)
-            drawn = np.take(weights.astype(tile.features.dtype), own, axis=1)
-        if len(tile.features) == 1:
-            yield (drawn.reshape(-1, drawn.shape[2]) @ tile.features[0]).reshape(*drawn.shape[:2], -1)
-        else:
-            yield drawn @ tile.features
+def product_sums(tile: Tile, shuffling: Shuffling, slots: Array) -> Array:
+    """The tile's sums (sums, draws, columns) for `slots` (draws, rows)."""
+    drawn = shuffling.weigh(tile.weights.astype(tile.features.dtype), slots)
+    if len(drawn) == 1:
+        return np.asarray(drawn @ tile.features)
+    own, (rows, width) = len(tile.features) - 1, tile.features.shape[1:]
+    sums = np.empty((len(drawn), len(slots), width), tile.features.dtype)
+    np.matmul(drawn[:own], tile.features[:own], out=sums[:own])
+    np.matmul(drawn[own:].reshape(-1, rows), tile.features[own], out=sums[own:].reshape(-1, width))
+    return sums

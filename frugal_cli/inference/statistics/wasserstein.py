@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.sums import Observed, Tile, first_group_weights
 from frugal_cli.runtime.arrays import Array
 
@@ -101,7 +102,7 @@ class WassersteinRatio:
         effect = stat * (m * (m - 1) + n * (n - 1)) / (2 * m * n)
         return Observed(stat, effect, np.isnan(stat), np.zeros(len(stat), bool))
 
-    def tiles(self, values: Array, single: bool) -> Iterator[Tile]:
+    def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         rows, elements, _ = values.shape
         points = values / np.sqrt(np.square(values).sum(axis=(0, 2), keepdims=True))
         features = np.concatenate([points, np.square(points).sum(axis=2, keepdims=True)], axis=2)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from frugal_cli.io.formats.npy import open_npy
 from frugal_cli.io.formats.opening import read_text, require_file
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -23,11 +24,15 @@ _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 @dataclass(frozen=True, eq=False)
 class DesignFile:
-    """`matrix` is (rows, columns). `names` has each row's /ContrastName, or "" where it has none."""
+    """`matrix` is (rows, columns). `names` has each row's /ContrastName, or "" where it has none.
+
+    `columns` are the names in a table's header.
+    """
 
     path: Path
     matrix: Array
     names: list[str]
+    columns: tuple[str, ...] = ()
 
 
 def _row(path: Path, number: int, line: str) -> list[float]:
@@ -37,7 +42,7 @@ def _row(path: Path, number: int, line: str) -> list[float]:
         if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell)):
             raise InputError(
                 f"{path}, line {number}: {cell[:40]!r} is not a finite number. A design file holds only "
-                "numbers with decimal points, with no column names and none missing."
+                "numbers with decimal points, and none may be missing."
             )
     return [float(cell) for cell in cells]
 
@@ -54,11 +59,23 @@ def _require_stated_size(path: Path, header: dict[str, str], shape: tuple[int, i
             )
 
 
+def _from_npy(path: Path) -> DesignFile:
+    file = open_npy(path)
+    limits.require_within(path, math.prod(file.shape), MAX_VALUES, "numbers")
+    if len(file.shape) > 2 or not np.isfinite(matrix := file.read().astype(float)).all():
+        raise InputError(f"{path} is not a matrix of finite numbers. Save it again.")
+    return DesignFile(path, np.atleast_2d(matrix), [""] * len(np.atleast_2d(matrix)))
+
+
 def read_design_file(path: Path) -> DesignFile:
-    if require_file(path).startswith(b"MATLAB"):
+    head = require_file(path)
+    if head.startswith(b"\x93NUMPY"):
+        return _from_npy(path)
+    if head.startswith(b"MATLAB"):
         raise InputError(f"{path} is a MATLAB file. Give FSL's design.mat, or the matrix as plain text.")
     header: dict[str, str] = {}
     rows: list[list[float]] = []
+    columns: tuple[str, ...] = ()
     for number, line in enumerate(map(str.strip, read_text(path).split("\n")), 1):
         if not line or line.startswith(("#", "%")):
             continue
@@ -66,6 +83,13 @@ def read_design_file(path: Path) -> DesignFile:
             key, *rest = line.split(maxsplit=1)
             header[key.lower()] = line = "".join(rest)
             if key.lower() != "/matrix" or not line:
+                continue
+        if not (rows or header or columns):
+            cells = re.split(r"\t|," if re.search(r"\t|,", line) else r"\s+", line)
+            # pandas numbers the columns that have no names.
+            numbered = path.suffix == ".tsv" and len(cells) > 2 and cells == list(map(str, range(len(cells))))
+            if numbered or not any(_NUMBER.match(cell.strip()) for cell in cells):
+                columns = tuple(cell.strip('" ') for cell in cells)
                 continue
         rows.append(_row(path, number, line))
         if len(rows[-1]) != len(rows[0]):
@@ -78,4 +102,9 @@ def read_design_file(path: Path) -> DesignFile:
         raise InputError(f"{path} holds no matrix. Write the file again.")
     _require_stated_size(path, header, (len(rows), len(rows[0])))
     names = {int(found[1]): text for key, text in header.items() if (found := _CONTRAST_NAME.fullmatch(key))}
-    return DesignFile(path, np.array(rows), [names.get(row + 1, "").strip('" ') for row in range(len(rows))])
+    if columns and len(columns) != len(rows[0]):
+        raise InputError(
+            f"{path} names {len(columns)} columns and has {len(rows[0])}. Correct its first line."
+        )
+    row_names = [names.get(row + 1, "").strip('" ') for row in range(len(rows))]
+    return DesignFile(path, np.array(rows), row_names, columns)

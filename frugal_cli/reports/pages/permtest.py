@@ -1,88 +1,49 @@
-"""The page of `permtest`. `options` and `metrics` are those of its report."""
+"""The page of `permtest`. `options` are those of its report, and `test` the metrics of one contrast."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.io.stacks.layouts import Layout
+from frugal_cli.io.formats.surfaces import Surface
+from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.reports.figures.brain_views import glass_brain, surface_views
 from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.permtest_methods import Record, cited_in, methods
 from frugal_cli.runtime.arrays import Array
 
-_EFFECTS = {"correlation": "Cohen's q", "wasserstein": "Ratio of mean squared distances (1 by chance)"}
-_SYMBOLS = {
-    "welch": "t",
-    "student": "t",
-    "correlation": "difference in r",
-    "wasserstein": "Wasserstein ratio",
+_EFFECTS = {
+    "correlation": "Cohen's q",
+    "wasserstein": "Ratio of mean squared distances (1 by chance)",
+    "difference": "Cohen's d",
+    "mean": "Cohen's d",
+    "F": "Partial η²",
 }
-_NAMES = {
-    "welch": "Welch's t",
-    "student": "Student's t",
-    "correlation": "the difference of their Pearson correlations",
-    "wasserstein": "the ratio of between-group to within-group sums of squared Wasserstein distances on "
-    "graph filtrations (Songdechakraiwut and Chung 2023)",
-}
-_REFERENCES = (
-    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
-    "approach to multiple testing. J R Stat Soc B 57:289–300.",
-    "Besag J, Clifford P (1989). Generalized Monte Carlo significance tests. Biometrika 76:633–642.",
-    "Chung MK et al. (2019). Rapid acceleration of the permutation test via transpositions. "
-    "Connectomics in NeuroImaging, LNCS 11848:42–53.",
-    "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
-    "J Bus Econ Stat 1:292–298.",
-    "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for functional neuroimaging: a primer "
-    "with examples. Hum Brain Mapp 15:1–25.",
-    "Phipson B, Smyth GK (2010). Permutation p-values should never be zero: calculating exact p-values when "
-    "permutations are randomly drawn. Stat Appl Genet Mol Biol 9:39.",
-    "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of smoothing, "
-    "threshold dependence and localization in cluster inference. NeuroImage 44:83–98.",
-    "Songdechakraiwut T, Chung MK (2023). Topological learning for brain networks. Ann Appl Stat 17:403–433.",
-)
+_SYMBOLS = {"correlation": "difference in r", "wasserstein": "Wasserstein ratio", "F": "F"}
+_SCORES = {"tfce": "TFCE score", "cluster_extent": "cluster extent", "cluster_mass": "cluster mass"}
+_MAX_ROWS = 20
+_MAX_NAMED_COLUMNS = 30
 
 
-def _is_cited(reference: str, text: str) -> bool:
-    author, year = reference.split()[0], reference.split("(")[1][:4]
-    return author in text and year in text
+@dataclass(frozen=True, eq=False)
+class Place:
+    """What a map is drawn on. `vertices` are the elements' places on the `meshes`, or −1."""
+
+    layout: Layout
+    background: Array | None
+    meshes: Sequence[Surface]
+    vertices: Array | None
 
 
-def _methods(options: Mapping[str, Any], metrics: Mapping[str, Any]) -> str:
-    (first, m), (second, n) = metrics["groups"].items()
-    name = _NAMES[options["statistic"]]
-    if options["paired"] and _SYMBOLS[options["statistic"]] == "t":
-        name = "the paired t"
-    elif options["covariates"]:
-        name = "a least-squares t" + (" with HC2 standard errors" if options["statistic"] == "welch" else "")
-    sides = "two-sided" if options["alternative"] == "two-sided" else f"one-sided, {options['alternative']}"
-    if metrics["doubled"]:
-        sides += ", twice the smaller tail"
-    text = f"{first} (n = {m}) was compared with {second} (n = {n}) by {name} ({sides})."
-    if options["covariates"]:
-        text += f" {', '.join(options['covariates'])} was adjusted for as by Freedman and Lane (1983)."
-    if options["standardize"]:
-        text += " Each group was first centred and scaled."
-    within = " within pairs" if options["paired"] else ""
-    text += {
-        "exact": f" All {metrics['draws'] + 1:,} arrangements{within} were enumerated.",
-        "permutation": f" p-values come from {metrics['draws']:,} random permutations{within}, with the "
-        "observed one counted among them (Phipson and Smyth 2010).",
-        "transposition": f" p-values come from a walk of transpositions{within} (Chung et al. 2019) in the "
-        f"serial scheme of Besag and Clifford (1989), worth {metrics['effective_draws']:,} draws.",
-    }[metrics["method"]]
-    if options["tfce"]:
-        text += " The maps tested were of TFCE scores (Smith and Nichols 2009; E = 0.5, H = 2, 6 neighbours)."
-    if "p_value" not in metrics:
-        text += (
-            f" Over {metrics['sites']:,} elements, the family-wise error was controlled by the maximum "
-            "(Nichols and Holmes 2002), and the false discovery rate as by Benjamini and Hochberg (1995)."
-        )
-    return text
+def _named(names: Mapping[str, str], test: Record, default: str) -> str:
+    return names.get(test["test_statistic"], names.get(test["kind"], default))
 
 
-def _null_figure(null: Array, observed: float, label: str) -> Figure:
+def _null_figure(null: Array, observed: float, alpha: float, label: str) -> Figure:
     figure, (axis,) = new_figure(height=2.8)
     finite = null[np.isfinite(null)]
     if len(finite):
@@ -91,6 +52,8 @@ def _null_figure(null: Array, observed: float, label: str) -> Figure:
         axis.hist(
             np.minimum(finite, high).astype(np.float32).astype(float), 60, color=COLOURS[5], label="Draws"
         )
+        if (critical := np.quantile(null, 1 - alpha, method="higher")) <= high:
+            axis.axvline(critical, color="black", linestyle="--", linewidth=1, label=f"p = {alpha:g}")
     if np.isfinite(observed):
         axis.axvline(observed, color=COLOURS[1], linewidth=2, label="Observed")
     axis.set(xlabel=label, ylabel="Draws")
@@ -98,60 +61,109 @@ def _null_figure(null: Array, observed: float, label: str) -> Figure:
     return figure
 
 
-def start(
-    options: Mapping[str, Any], metrics: Mapping[str, Any], maps: Mapping[str, Array], null: Array
-) -> Page:
-    """The headline figures and the null distribution."""
-    methods = _methods(options, metrics)
-    references = [reference for reference in _REFERENCES if _is_cited(reference, methods)]
-    page = Page(" against ".join(metrics["groups"]), methods=methods, references=references)
-    symbol, level = _SYMBOLS[options["statistic"]], f"{options['alpha']:g}"
-    facts = {f"Subjects, {name}": size for name, size in metrics["groups"].items()}
-    if single := "p_value" in metrics:
-        facts |= {
-            symbol: metrics["statistic"],
-            "p": metrics["p_value"],
-            _EFFECTS.get(options["statistic"], "Cohen's d"): metrics["effect"],
-        }
-        if "fisher_z" in metrics:
-            facts |= {"Fisher's z": metrics["fisher_z"], "Fisher's p": metrics["fisher_p"]}
-    else:
-        facts["Elements"] = metrics["sites"]
-        facts[f"FWE p ≤ {level}"], facts[f"FDR p ≤ {level}"] = (
-            metrics[f"significant_{k}"] for k in ("fwe", "fdr")
-        )
-        facts["Smallest FWE p"] = metrics["smallest_p_fwe"]
-    facts["Effective draws"] = metrics["effective_draws"]
-    facts["Monte Carlo error" + ("" if single else f" at p = {level}")] = metrics["monte_carlo_error"]
-    page.facts(facts)
-    score, label = (maps["tfce"], "TFCE score") if "tfce" in maps else (maps["stat"], symbol)
-    score, label = {"greater": (score, label), "less": (-score, f"−{label}")}.get(
-        options["alternative"], (np.abs(score), f"|{label}|")
+def start(options: Record, metrics: Record, tests: Sequence[Record], space: str | None) -> Page:
+    text, title = methods(options, metrics, tests, space), tests[0]["test"]
+    if len(tests) > 1:
+        title = f"{len(tests)} contrasts"
+    elif tests[0]["kind"] == "difference":
+        title = " against ".join(metrics["groups"])
+    page = Page(title, methods=text, references=cited_in(text))
+    page.facts(
+        {name if name == "subjects" else f"Subjects, {name}": n for name, n in metrics["groups"].items()}
     )
-    caption = f"{'The statistic' if single else 'The extreme over all elements'} in {len(null):,} draws."
-    page.heading("The null distribution")
-    page.figure(_null_figure(null, np.nanmax(score), label if single else f"Largest {label}"), caption)
     return page
 
 
-def add_subjects(page: Page, values: Mapping[str, Array], features: Sequence[str], *, paired: bool) -> None:
+def _answer(test: Record, level: str) -> str:
+    if "p_value" in test:
+        return f"{test['test']}: p = {test['p_value']:.3g}."
+    if not test["significant_fwe"]:
+        return f"{test['test']}: nothing is significant at a family-wise error (FWE) of {level}."
+    clusters = f", in {test['significant_clusters']:,} cluster(s)" if "significant_clusters" in test else ""
+    return (
+        f"{test['test']}: significant at {test['significant_fwe']:,} of {test['sites']:,} elements"
+        f"{clusters}, at a family-wise error (FWE) of {level}."
+    )
+
+
+def add_answer(page: Page, options: Record, test: Record, *, key: str) -> None:
+    """The result in words, and the headline metrics."""
+    level = f"{options['alpha']:g}"
+    if key:
+        page.heading(f"{key}: {test['test']}")
+    page.text(_answer(test, level))
+    if single := "p_value" in test:
+        facts = {_named(_SYMBOLS, test, "t"): test["statistic"], "p": test["p_value"]}
+        facts[_named(_EFFECTS, test, "Partial r")] = test["effect"]
+        if "fisher_z" in test:
+            facts |= {"Fisher's z": test["fisher_z"], "Fisher's p": test["fisher_p"]}
+    else:
+        facts = {f"{name.upper()} p ≤ {level}": test[f"significant_{name}"] for name in ("fwe", "fdr")}
+        facts["Smallest FWE p"] = test["smallest_p_fwe"]
+    facts["Effective draws"] = test["effective_draws"]
+    facts["Monte Carlo error" + ("" if single else f" at p = {level}")] = test["monte_carlo_error"]
+    page.facts(facts)
+
+
+def add_null(page: Page, options: Record, test: Record, maps: Mapping[str, Array], null: Array) -> None:
+    name = next((name for name in _SCORES if name in maps), "stat")
+    score, label, single = maps[name], _SCORES.get(name, _named(_SYMBOLS, test, "t")), "p_value" in test
+    score, label = {"greater": (score, label), "less": (-score, f"−{label}")}.get(
+        options["alternative"], (np.abs(score), f"|{label}|")
+    )
+    page.heading("The null distribution")
+    page.figure(
+        _null_figure(null, np.nanmax(score), options["alpha"], label if single else f"Largest {label}"),
+        f"{'The statistic' if single else 'The extreme over all elements'} in {len(null):,} draws. They "
+        f"exchange {test['exchanged']}, since {test['exchange_reason']}.",
+    )
+
+
+def add_design(page: Page, columns: Mapping[str, Array], *, paired: bool) -> None:
+    matrix = np.array(list(columns.values()))
+    scaled = matrix / np.abs(matrix).max(axis=1, keepdims=True)
+    figure, (axis,) = new_figure(height=1.0 + 0.25 * min(len(columns), _MAX_NAMED_COLUMNS))
+    extent = (0.5, matrix.shape[1] + 0.5, len(matrix) + 0.5, 0.5)
+    axis.imshow(
+        scaled, cmap="RdBu_r", vmin=-1.2, vmax=1.2, aspect="auto", interpolation="nearest", extent=extent
+    )
+    if len(columns) <= _MAX_NAMED_COLUMNS:
+        axis.set_yticks(np.arange(len(columns)) + 1, [literal(name[:40]) for name in columns])
+    axis.set_xlabel("Pair" if paired else "Row of design_matrix.tsv")
+    page.heading("The design")
+    page.figure(
+        figure, "Each of the model's columns, scaled to its largest value. Red is positive and blue negative."
+    )
+
+
+def add_subjects(
+    page: Page,
+    values: Mapping[str, Array],
+    features: Sequence[str],
+    slope: tuple[str, Array] | None,
+    *,
+    paired: bool,
+) -> None:
     """Each group's values of a single measure (subjects,), or of two correlated ones (subjects, 2)."""
     figure, (axis,) = new_figure()
-    first, second = values.values()
-    labels = [literal(name) for name in features] or ["Value", "Second value"]
-    if first.ndim == 2:
-        lines = [axis.plot(*points.T, "o", markersize=4)[0] for points in (first, second)]
+    groups, labels = list(values.values()), [literal(name) for name in features] or ["Value", "Second value"]
+    if slope is not None:
+        axis.plot(slope[1], np.concatenate(groups), "o", markersize=4)
+        axis.set(xlabel=literal(slope[0]), ylabel=labels[0])
+    elif groups[0].ndim == 2:
+        lines = [axis.plot(*points.T, "o", markersize=4)[0] for points in groups]
         axis.legend(lines, [literal(f" {name}") for name in values], frameon=False)
         axis.set(xlabel=labels[0], ylabel=labels[-1])
     else:
         if paired:
-            axis.plot([first, second], color="lightgrey", linewidth=0.8)
-        for place, points in enumerate((first, second)):
+            axis.plot(groups, color="lightgrey", linewidth=0.8)
+        for place, points in enumerate(groups):
             jitter = 0 if paired else np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
-            axis.plot(np.full(len(points), place) + jitter, points, "o", markersize=4, color=COLOURS[place])
+            colour = COLOURS[place % len(COLOURS)]
+            axis.plot(np.full(len(points), place) + jitter, points, "o", markersize=4, color=colour)
             axis.hlines(points.mean(), place - 0.2, place + 0.2, color="black")
-        axis.set_xticks([0, 1], map(literal, values))
-        axis.set(xlim=(-0.7, 1.7), ylabel=labels[0])
+        axis.set_xticks(range(len(groups)), map(literal, values))
+        axis.set(xlim=(-0.7, len(groups) - 0.3), ylabel=labels[0])
     page.heading("The subjects")
     page.figure(figure, "Each subject's values, as given.")
 
@@ -175,21 +187,46 @@ def add_topology(page: Page, metrics: Mapping[str, Any], means: Mapping[str, Arr
     )
 
 
+def _add_findings(page: Page, found: Array, place: Place, symbol: str) -> None:
+    """`found` is the statistic where it is significant, and 0 elsewhere."""
+    extreme = found.reshape(len(found), -1)
+    extreme = np.take_along_axis(extreme, np.abs(extreme).argmax(axis=1, keepdims=True), axis=1)[:, 0]
+    if isinstance(layout := place.layout, VolumeLayout):
+        figure = glass_brain(layout.to_volume(extreme), layout.mask, layout.grid, symbol)
+        page.figure(figure, "The significant voxels, seen through the mask from three sides.")
+    elif place.vertices is not None:
+        values = np.zeros(sum(len(mesh.vertices) for mesh in place.meshes) + 1)
+        values[place.vertices] = extreme
+        page.figure(surface_views(values[:-1], place.meshes, symbol), "The significant vertices.")
+
+
 def add_maps(
     page: Page,
-    options: Mapping[str, Any],
+    options: Record,
+    test: Record,
     maps: Mapping[str, Array],
-    layout: Layout,
-    background: Array | None,
+    place: Place,
+    clusters: Mapping[str, Any] | None,
     peaks: Mapping[str, Any],
 ) -> None:
-    marked, symbol = maps["p_fwe"] <= options["alpha"], _SYMBOLS[options["statistic"]]
-    figure = map_figure(maps["stat"], layout, symbol, signed=True, marked=marked, background=background)
-    where = " Small values are not drawn; the background is the mean." if layout.grid else ""
-    page.heading("The map")
-    page.figure(
-        figure, f"First group minus second. Elements with FWE p ≤ {options['alpha']:g} are picked out.{where}"
+    marked, symbol = maps["p_fwe"] <= options["alpha"], _named(_SYMBOLS, test, "t")
+    if marked.any() and clusters is not None:
+        page.heading("Significant clusters")
+        _add_findings(page, np.where(marked, np.nan_to_num(maps["stat"]), 0), place, symbol)
+        shown = min(test["significant_clusters"], _MAX_ROWS)
+        page.table(
+            {name: values[:shown] for name, values in clusters.items()},
+            f"{shown} of {test['significant_clusters']:,}, each at its peak. clusters.tsv has them all.",
+        )
+    figure = map_figure(
+        maps["stat"], place.layout, symbol, signed=True, marked=marked, background=place.background
     )
-    page.heading("Peaks")
-    shown = {name: values[:20] for name, values in peaks.items() if not name.endswith("_voxel")}
-    page.table(shown, "The strongest elements, significant or not. peaks.tsv has more.")
+    where = " Small values are not drawn; the background is the mean." if place.layout.grid else ""
+    page.heading("The map")
+    page.figure(figure, f"{test['test']}. Elements with FWE p ≤ {options['alpha']:g} are picked out.{where}")
+    if not (marked.any() and clusters is not None):
+        page.heading("Peaks")
+        strongest = {
+            name: values[:_MAX_ROWS] for name, values in peaks.items() if not name.endswith("_voxel")
+        }
+        page.table(strongest, "The strongest elements, significant or not. peaks.tsv has more.")

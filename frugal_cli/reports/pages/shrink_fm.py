@@ -57,7 +57,7 @@ def _null_figure(null: Array, statistic: float) -> Figure:
     figure, (axis,) = new_figure(height=2.6)
     axis.hist(null, np.linspace(0, 1.05 * max(null.max(), statistic) or 1, 120), label="Relabelled")
     axis.axvline(statistic, color=COLOURS[1], label="Observed")
-    axis.set(xlabel="Distance between the groups' means", ylabel="Permutations")
+    axis.set(xlabel="Difference between the groups' means", ylabel="Permutations")
     axis.legend(frameon=False)
     return figure
 
@@ -70,12 +70,17 @@ def shrink_fm_page(
 ) -> Page:
     """`maps` holds each group's arrays by name; `test` the null statistics and corrected p-values."""
     methods = _METHODS[metrics["estimator"]]
-    if test:
+    if test and metrics["test_statistic"] == "distance":
         methods += (
             " Groups were compared by the root mean square log-Euclidean distance between their "
-            f"{metrics['test_estimator']} means, over {metrics['permutations']:,} permutations; "
-            "elements were "
-            "tested by the ratio of scatter between and within groups, corrected by its maximum."
+            f"{metrics['test_estimator']} means, over {metrics['permutations']:,} permutations; elements "
+            "were tested by the ratio of scatter between and within groups, corrected by its maximum."
+        )
+    elif test:
+        methods += (
+            " Groups were compared by the squared log-Euclidean distance between their plain means over its "
+            f"estimated variance, in {metrics['permutations']:,} draws; {metrics['exchange_reason']}. "
+            "Elements were corrected by the maximum."
         )
     page = Page("Means of SPD matrices", methods=methods, references=_REFERENCES)
     facts = {
@@ -107,7 +112,7 @@ def shrink_fm_page(
     if test:
         page.heading("Group test")
         page.figure(
-            _null_figure(test[0], metrics["statistic"]), "The observed distance among the relabelled ones."
+            _null_figure(test[0], metrics["statistic"]), "The observed statistic among the relabelled ones."
         )
         if metrics["sites"] > 1:
             for figure, _ in element_figures(layout, {"": -np.log10(test[1])}, "−log₁₀ corrected p"):

@@ -1,45 +1,39 @@
-"""A permutation test between two groups."""
+"""Permutation tests of the general linear model, of correlations and of networks' topology."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import TWO_SIDED, Result, observe, permutation_test
+from frugal_cli.inference.permutation.engine import TWO_SIDED, observe, permutation_test
 from frugal_cli.inference.permutation.exceedances import ALTERNATIVES
-from frugal_cli.inference.permutation.plans import METHODS, Plan, make_plan
-from frugal_cli.inference.statistics.correlations import CorrelationDifference
-from frugal_cli.inference.statistics.sums import Observed
+from frugal_cli.inference.permutation.exchange import EXCHANGES
+from frugal_cli.inference.permutation.plans import METHODS
 from frugal_cli.inference.statistics.wasserstein import PARTS
-from frugal_cli.io.stacks.layouts import Layout
-from frugal_cli.io.stacks.stack import open_stack
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.stacks.stack import Stack, open_stack
+from frugal_cli.io.study.groups import require_independent
 from frugal_cli.io.study.identifiers import RepeatedIdError
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
-from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
+from frugal_cli.runtime.errors import InputError, require_choice, require_range
 from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.permtest import results
-from frugal_cli.workflows.permtest.study import (
-    GroupData,
-    Topology,
-    choose_groups,
-    least_subjects,
-    map_shape,
-    read_study,
-)
+from frugal_cli.workflows.permtest.blocks import BLOCK_MODES, is_file, read_blocks
+from frugal_cli.workflows.permtest.comparisons import Comparison, compare, warn_of_floors
+from frugal_cli.workflows.permtest.design import Design, Model, factors_of, file_design, rows_of, table_design
+from frugal_cli.workflows.permtest.space import Space, SpatialOptions, read_space
+from frugal_cli.workflows.permtest.study import GroupData, Topology, least_subjects, map_shape, read_study
 from frugal_cli.workflows.shared.arguments import workflow
-from frugal_cli.workflows.shared.designs import read_covariates
 from frugal_cli.workflows.shared.run import Run
 
 _STATISTICS = ("welch", "student", "correlation", "wasserstein")
-# The share of elements whose groups may differ clearly in mean or spread, by chance or locally.
-_UNLIKE_SHARE = 0.1
+_VISIT_COLUMNS = ("session", "session_id", "ses", "visit", "timepoint", "time", "wave", "condition", "run")
 
 
 @workflow
@@ -48,187 +42,240 @@ def permtest(
     out: PathLike,
     *,
     groups: Sequence[str] | None = None,
+    test: str | None = None,
+    covariates: Sequence[str] | None = None,
+    categorical: Sequence[str] | None = None,
+    design: PathLike | None = None,
+    contrast: PathLike | None = None,
+    f_tests: PathLike | None = None,
+    demean: bool = False,
     statistic: str | None = None,
-    method: str = "auto",
-    permutations: int = 10_000,
     alternative: str = "two-sided",
     two_sided: str = "auto",
-    covariates: Sequence[str] | None = None,
+    standardize: bool | None = None,
     paired: bool = False,
     pair_by: str | None = None,
-    standardize: bool | None = None,
+    blocks: str | Path | None = None,
+    block_mode: str = "auto",
+    exchange: str = "auto",
+    method: str = "auto",
+    permutations: int = 10_000,
     tfce: bool = False,
+    tbss: bool = False,
+    tfce_e: float | None = None,
+    tfce_h: float | None = None,
+    cluster_threshold: float | None = None,
+    cluster_statistic: str | None = None,
+    connectivity: int | None = None,
+    mesh: PathLike | Sequence[PathLike] | None = None,
     alpha: float = 0.05,
+    one_minus_p: bool = False,
     feature: Sequence[str] | None = None,
     participants: PathLike | None = None,
     group_by: str = "group",
     mask: PathLike | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
-    """Compare `groups` (A, B) at every element of a stack, and write stat (A − B), effect and p-values.
+    """Test an effect at every element of a stack, and write its statistic, its size and p-values.
 
-    `statistic` is "welch", "student", "correlation" or "wasserstein"; by default Welch's t, or the
-    least-squares t with `covariates` or pairs. `permutations` counts effective draws.
+    By default the effect is the difference of two `groups` (A, B), A − B. `test` names another: a column,
+    "intercept", or an interaction such as "group:age". `design` and `contrast` give it as matrices instead.
+    docs/group-statistics.md describes the other options and the outputs.
     """
     with Run("permtest", out, settings, locals()) as run, ExitStack() as cleanup:
-        paired, names = paired or pair_by is not None, list(covariates or [])
-        statistic = statistic or ("student" if names else "welch")
-        # Pairs leave one sample of differences, so there is only one t.
-        statistic = "student" if paired and statistic == "welch" else statistic
-        alternative = _check_options(statistic, alternative, bool(names), bool(standardize))
-        require_choice("--method", method, METHODS)
-        require_choice("--two-sided", two_sided, TWO_SIDED)
-        require_range("--permutations", permutations, 1, limits.PERMUTATIONS)
-        require_range("--alpha", alpha, 1e-9, 0.5)
-        run.parameters |= {"statistic": statistic, "alternative": alternative, "paired": paired}
-        try:
-            opened = open_stack(
-                stack,
-                features=feature,
-                participants=participants,
-                mask=mask,
-                set_aside=[group_by, *names, *([pair_by or "pair"] if paired else [])],
-                visits=group_by if paired else None,
+        run.parameters["paired"] = paired = paired or pair_by is not None
+        _check_options(run.parameters)
+        spatial = SpatialOptions.checked(
+            tfce=tfce,
+            tbss=tbss,
+            tfce_e=tfce_e,
+            tfce_h=tfce_h,
+            connectivity=connectivity,
+            cluster_threshold=cluster_threshold,
+            cluster_statistic=cluster_statistic,
+        )
+        opened = _open(run, stack, features=feature, participants=participants, mask=mask)
+        meshes = (
+            []
+            if mesh is None
+            else [mesh]
+            if isinstance(mesh, str) or not isinstance(mesh, Sequence)
+            else mesh
+        )
+        run.add_inputs(
+            [*opened.files, design, contrast, f_tests, blocks if is_file(blocks) else None, *meshes]
+        )
+        shape = map_shape(opened, statistic)
+        space = read_space(results.result_layout(opened, shape), shape, spatial, meshes, stack)
+        planned: Design
+        if design is not None and contrast is not None:
+            planned = file_design(opened, design, contrast, f_tests, demean=demean)
+        else:
+            planned = table_design(
+                opened,
+                test,
+                group_by=group_by,
+                names=groups,
+                covariates=covariates or [],
+                categorical=categorical or [],
+                least=least_subjects(statistic),
+                paired=paired,
+                pair_by=pair_by,
+            )
+        labels = None if blocks is None else read_blocks(opened, blocks, block_mode, rows_of(planned.groups))
+        if not (paired or labels or design):
+            require_independent(opened.ids, planned.groups, opened.path)
+        # A design that cannot be fitted is refused before the long read.
+        planned.model(planned.groups)
+        study = read_study(
+            opened, planned.groups, statistic, paired=paired, workers=run.workers, cleanup=cleanup
+        )
+        model = planned.model(study.groups)
+        comparisons = [
+            compare(
+                study,
+                one,
+                labels and labels.for_contrast(one, rows_of(study.groups)),
+                statistic=statistic,
+                alternative=alternative,
+                paired=paired,
+                standardize=standardize,
+                exchange=exchange,
+                method=method,
+                permutations=permutations,
+                seed=settings.seed,
                 workers=run.workers,
             )
-        except RepeatedIdError as error:
-            hint = "" if paired else " For two conditions of each subject, add --paired."
-            raise InputError(f"{error}{hint}") from None
-        run.add_inputs(opened.files)
-        voxels = _tfce_voxels(opened.layout, map_shape(opened, statistic), stack) if tfce else None
-        nuisance, least = read_covariates(opened, names, group_by), least_subjects(statistic)
-        chosen = choose_groups(
-            opened, group_by, groups, nuisance, least=least, paired=paired, pair_by=pair_by
-        )
-        study = read_study(
-            opened,
-            chosen,
-            nuisance,
-            statistic,
-            paired=paired,
-            workers=run.workers,
-            cleanup=cleanup,
-        )
-        first, second = map(len, study.groups.values())
-        plan = make_plan(study.scheme, first, second, method, permutations, settings.seed)
-        observed = observe(study.statistic, study.values, run.workers)
-        _check_observed(study, observed, plan)
-        if isinstance(study.statistic, CorrelationDifference):
-            run.parameters["standardize"] = standardize = _should_standardize(observed, standardize)
-            study = replace(study, statistic=replace(study.statistic, standardize=standardize))
+            for one in model.contrasts
+        ]
+        space = replace(space, symmetric=results.is_symmetric(comparisons[0].procedure.observed.stat, space))
+        run.parameters |= asdict(spatial) | {"statistic": comparisons[0].statistic}
+        if len(comparisons) == 1:
+            run.parameters["alternative"] = comparisons[0].alternative
 
         run.start()
-        result = permutation_test(
-            study.statistic,
-            study.values,
-            observed,
-            plan,
-            alternative,
-            two_sided=two_sided,
-            voxels=voxels,
-            workers=run.workers,
-            progress=lambda pieces, total: track(pieces, "Permuting", total),
-        )
-        findings = results.gather(study, observed, result, alternative)
-        peaks = results.peaks_table(study, findings, alternative, alpha)
-        results.write(run, study, findings, peaks)
-        run.metrics |= results.summarise(study, observed, result, findings, plan, alpha)
-        if study.topology:
-            _test_births_and_deaths(run, study, study.topology, plan)
-        _warn_of_few_draws(plan, result, alternative, alpha)
-        _warn_of_fdr_floor(run.metrics, plan, alpha)
-        return run.finish(results.page(run, study, findings, peaks) if settings.html else None)
+        outcomes = [_run(run, study, space, spatial, comparison) for comparison in comparisons]
+        _summarise(run, study, model, outcomes)
+        if not settings.html:
+            return run.finish()
+        from frugal_cli.workflows.permtest import page
+
+        return run.finish(page.build(run, study, space, model, outcomes))
 
 
-def _check_options(statistic: str, alternative: str, has_covariates: bool, standardize: bool) -> str:
-    """The alternative to use: any difference raises the Wasserstein ratio, so it has only one."""
-    require_choice("--statistic", statistic, _STATISTICS)
-    require_choice("--alternative", alternative, ALTERNATIVES)
-    if has_covariates and statistic in ("correlation", "wasserstein"):
-        raise InputError(f"--covariates is for the t statistics, not for {statistic}. Leave one of them out.")
-    if standardize and statistic != "correlation":
+def _check_options(options: dict[str, Any]) -> None:
+    statistic = options["statistic"]
+    require_choice("--statistic", statistic or "welch", _STATISTICS)
+    require_choice("--alternative", options["alternative"], ALTERNATIVES)
+    require_choice("--method", options["method"], METHODS)
+    require_choice("--two-sided", options["two_sided"], TWO_SIDED)
+    require_choice("--exchange", options["exchange"], EXCHANGES)
+    require_choice("--block-mode", options["block_mode"], BLOCK_MODES)
+    require_range("--permutations", options["permutations"], 1, limits.PERMUTATIONS)
+    require_range("--alpha", options["alpha"], 1e-9, 0.5)
+    given = {name for name, value in options.items() if value not in (None, False, [], (), "auto")}
+
+    def flag(name: str) -> str:
+        return "--" + name.replace("_", "-")
+
+    for name, needed in (
+        *((name, "design") for name in ("contrast", "f_tests", "demean")),
+        ("design", "contrast"),
+        ("block_mode", "blocks"),
+    ):
+        if name in given and needed not in given:
+            raise InputError(f"{flag(name)} needs {flag(needed)}. Add it, or leave {flag(name)} out.")
+    for name, other in (
+        *((name, "design") for name in ("test", "groups", "covariates", "paired")),
+        ("paired", "blocks"),
+    ):
+        if {name, other} <= given:
+            raise InputError(f"{flag(name)} and {flag(other)} each say what the design is. Leave one out.")
+    for name in given & {"covariates", "design", "exchange"}:
+        if statistic in ("correlation", "wasserstein"):
+            raise InputError(
+                f"{flag(name)} is for the t statistics, not for {statistic}. Leave one of them out."
+            )
+    if options["standardize"] and statistic != "correlation":
         raise InputError("--standardize is for --statistic correlation. Leave it out.")
-    if statistic == "wasserstein" and alternative == "less":
+    if statistic == "wasserstein" and options["alternative"] == "less":
         raise InputError(
             "Groups that differ in any way raise the Wasserstein ratio. Leave --alternative out."
         )
-    return "greater" if statistic == "wasserstein" else alternative
 
 
-def _tfce_voxels(layout: Layout, shape: tuple[int, ...], stack: PathLike) -> Array:
-    if layout.grid is None or len(shape) != 1:
-        raise InputError(f"--tfce needs one 3-D image a subject, which {stack} does not hold. Leave it out.")
-    return layout.voxels()
+def _open(run: Run, stack: PathLike, **reading: Any) -> Stack:
+    """Pairs and blocks allow a subject several rows, which some column must tell apart."""
+    options, blocks = run.parameters, run.parameters["blocks"]
+    tested = factors_of(options["test"], options["group_by"])
+    used = [*tested, options["group_by"], *(options["covariates"] or [])]
+    visits: list[str | None] = [None]
+    if options["paired"]:
+        used, visits = [*used, options["pair_by"] or "pair"], [*tested[:1]] or visits
+    elif blocks is not None:
+        visits += [*used, *_VISIT_COLUMNS]
+        used += [] if is_file(blocks) else [blocks]
+    refusals = []
+    for column in visits:
+        try:
+            aside = [*used, *filter(None, [column])]
+            return open_stack(stack, set_aside=aside, visits=column, workers=run.workers, **reading)
+        except RepeatedIdError as error:
+            refusals.append(error)
+    hint = " For two conditions of each subject, add --paired; for more, --blocks with the column of IDs."
+    hint = " Or tell each subject's rows apart in a column named visit." if blocks is not None else hint
+    raise InputError(f"{refusals[0]}{'' if options['paired'] else hint}")
 
 
-def _check_observed(study: GroupData, observed: Observed, plan: Plan) -> None:
-    tested, path = ~np.isnan(observed.stat), study.stack.path
-    if not tested.any():
-        raise InputError(
-            f"{path} has nothing to test: every element is constant, or has too few values in one of "
-            f"{listing(study.groups)}. Check the data, --feature and --mask."
-        )
-    incomplete = int((observed.incomplete & tested).sum())
-    if incomplete and plan.method == "transposition" and plan.scheme == "residuals":
-        raise InputError(
-            f"{path} has missing values at {incomplete:,} elements, each then with a model of its own, which "
-            "a walk cannot share. Use --method permutation with --covariates."
-        )
-    if incomplete:
-        warn(
-            "missing-values",
-            f"{incomplete:,} element(s) lack some subjects' values, and are tested on the rest.",
-        )
-    if constant := int(observed.constant.sum()):
-        warn(
-            "constant-elements",
-            f"{constant:,} element(s) do not vary. They get a statistic of 0 and p-values of 1.",
-        )
-    if sparse := int((~tested & ~observed.constant).sum()):
-        warn(
-            "untested-elements", f"{sparse:,} element(s) have too few values in a group, and are not tested."
-        )
-
-
-def _should_standardize(observed: Observed, asked: bool | None) -> bool:
-    """Exchanging subjects between groups of unlike means or spreads makes correlations of its own."""
-    if asked or observed.extras["unlike"][~np.isnan(observed.stat)].mean() <= _UNLIKE_SHARE:
-        return bool(asked)
-    cure = "Each is centred and scaled first." if asked is None else "Leave --no-standardize out."
-    warn(
-        "groups-differ-in-marginals",
-        f"The groups differ in a measure's mean or spread, which can pass for a difference in r. {cure}",
+def _run(
+    run: Run, study: GroupData, space: Space, spatial: SpatialOptions, comparison: Comparison
+) -> tuple[Comparison, results.Findings, dict[str, Any]]:
+    options = run.parameters
+    result = comparison.procedure.run(
+        comparison.alternative,
+        two_sided=options["two_sided"],
+        enhancer=spatial.enhancer(space.graph) if spatial.score else None,
+        workers=run.workers,
+        progress=lambda pieces, total: track(pieces, "Permuting", total),
     )
-    return asked is None
+    findings = results.gather(study, space, comparison, result, spatial.score, options["alpha"])
+    results.write(run, study, space, findings, comparison.contrast.key, one_minus_p=options["one_minus_p"])
+    metrics = results.summarise(comparison, result, findings, options["alpha"])
+    if study.topology:
+        results.write_topology(run, study.topology)
+        metrics |= _births_and_deaths(run, study.topology, comparison, metrics)
+    warn_of_floors(comparison, result, metrics, options["alpha"])
+    return comparison, findings, metrics
 
 
-def _test_births_and_deaths(run: Run, study: GroupData, topology: Topology, plan: Plan) -> None:
-    """Add the ratios of the births and of the deaths alone to the metrics."""
+def _births_and_deaths(
+    run: Run, topology: Topology, comparison: Comparison, both: dict[str, Any]
+) -> dict[str, Any]:
+    """The ratios of the births and of the deaths alone, beside that of `both`."""
     points, names = topology.points[:, :2], np.array(PARTS[:2])
-    observed = observe(study.statistic, points)
-    p = permutation_test(
-        study.statistic, points, observed, plan, "greater", workers=run.workers
-    ).elementwise.p
-    run.metrics["ratios"] = dict(zip(PARTS, [*observed.stat, run.metrics["statistic"]], strict=True))
-    run.metrics["ratio_p_values"] = dict(zip(names[~observed.constant].tolist(), p, strict=True))
-    run.metrics["ratio_p_values"]["both"] = run.metrics["p_value"]
+    statistic, (plan,) = comparison.procedure.hypothesis.statistic, comparison.procedure.plans
+    observed = observe(statistic, points)
+    p = permutation_test(statistic, points, observed, plan, "greater", workers=run.workers).elementwise.p
+    return {
+        "ratios": dict(zip(PARTS, [*observed.stat, both["statistic"]], strict=True)),
+        "ratio_p_values": dict(zip(names[observed.tested].tolist(), p, strict=True))
+        | {"both": both["p_value"]},
+    }
 
 
-def _warn_of_few_draws(plan: Plan, result: Result, alternative: str, alpha: float) -> None:
-    mirrored = plan.method == "exact" and plan.scheme != "residuals" and alternative == "two-sided"
-    least = (2 if result.doubled or mirrored else 1) / (plan.draws + 1)
-    if least > alpha:
-        cure = "The groups are too small." if plan.method == "exact" else "Raise --permutations."
-        warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {cure}")
-
-
-def _warn_of_fdr_floor(metrics: dict[str, Any], plan: Plan, alpha: float) -> None:
-    """FDR is the laxer correction, unless the draws are too few to resolve the p-values that it needs."""
-    if (found := metrics["significant_fwe"]) > metrics["significant_fdr"]:
-        needed = metrics["sites"] / (found * alpha)
-        if needed > plan.draws / 2 and plan.method != "exact":
-            warn(
-                "fdr-floor",
-                f"Fewer elements pass FDR than FWE, as no p-value can be below {1 / (plan.draws + 1):.2g}. "
-                f"For FDR, raise --permutations well above {needed:,.0f}.",
-            )
+def _summarise(
+    run: Run,
+    study: GroupData,
+    model: Model,
+    outcomes: list[tuple[Comparison, results.Findings, dict[str, Any]]],
+) -> None:
+    """One contrast's metrics stand at the top; several stand under their keys."""
+    rows = rows_of(study.groups)
+    ids = [study.stack.ids[row] for row in rows[: len(model.contrasts[0].tested)]]
+    write_table(run.output("design_matrix.tsv"), {"participant_id": ids} | model.columns)
+    run.metrics |= {"groups": {name: len(own) for name, own in study.groups.items()}, "subjects": len(rows)}
+    run.metrics["design_columns"] = list(model.columns)
+    if len(outcomes) == 1:
+        run.metrics |= outcomes[0][2]
+    else:
+        run.metrics["contrasts"] = {comparison.contrast.key: metrics for comparison, _, metrics in outcomes}

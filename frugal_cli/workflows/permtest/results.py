@@ -1,29 +1,27 @@
 """What `permtest` writes: maps, tables and metrics."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import Result, element_chunks
-from frugal_cli.inference.permutation.peaks import cluster_sizes, find_peaks
+from frugal_cli.inference.permutation.engine import Result
 from frugal_cli.inference.permutation.plans import Plan
 from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
 from frugal_cli.inference.statistics import wasserstein
 from frugal_cli.inference.statistics.correlations import normal_p
-from frugal_cli.inference.statistics.sums import Observed, deviations
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.stacks.layouts import Layout, TableLayout
+from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.workflows.permtest import tables
+from frugal_cli.workflows.permtest.comparisons import Comparison
+from frugal_cli.workflows.permtest.space import Space
 from frugal_cli.workflows.permtest.study import GroupData, Topology
 from frugal_cli.workflows.shared.run import Run
 
-if TYPE_CHECKING:
-    from frugal_cli.reports.page import Page
-
-MAX_PEAKS = 50
 _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 
 
@@ -31,85 +29,81 @@ _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 class Findings:
     """Flat `maps` by their output names, and the `null` distribution behind p_fwe.
 
-    `distinct` marks the tested elements, with each edge of a symmetric matrix once.
+    `distinct` marks the tested elements, with each edge of a symmetric matrix once. `numbers` say which of
+    the `clusters` each element is in, where elements have neighbours.
     """
 
     maps: dict[str, Array]
     null: Array
     distinct: Array
+    peaks: tables.Table
+    numbers: Array | None
+    clusters: tables.Table | None
 
 
-def _distinct_elements(stat: Array, shape: tuple[int, ...]) -> Array:
-    square = stat.reshape(shape)
-    if len(shape) == 2 and shape[0] == shape[1] and np.allclose(square, square.T, equal_nan=True):
-        return np.triu(~np.isnan(square)).ravel()
-    return np.asarray(~np.isnan(stat))
+def result_layout(stack: Stack, shape: tuple[int, ...]) -> Layout:
+    """The stack's, but that a wide table's two columns make one correlation."""
+    if stack.layout.keys and len(stack.shape) == 1 and shape != stack.shape:
+        return TableLayout({key: [" with ".join(names)] for key, names in stack.layout.keys.items()})
+    return stack.layout
 
 
-def gather(study: GroupData, observed: Observed, result: Result, alternative: str) -> Findings:
+def is_symmetric(stat: Array, space: Space) -> bool:
+    square, shape = stat.reshape(space.shape), space.shape
+    return (
+        len(shape) == 2 and shape[0] == shape[1] and np.allclose(square, square.T, atol=1e-4, equal_nan=True)
+    )
+
+
+def _maps(
+    study: GroupData, comparison: Comparison, result: Result, score: str | None, distinct: Array
+) -> dict[str, Array]:
     """A constant element gets a statistic of 0 and p-values of 1, and is no part of any correction."""
-    tested, plain = ~np.isnan(observed.stat), result.elementwise
+    observed, plain, kind = comparison.procedure.observed, result.elementwise, comparison.contrast.kind
 
     def spread(values: Array) -> Array:
-        everywhere = np.full(len(tested), np.nan)
-        everywhere[tested] = values
+        everywhere = np.full(len(distinct), np.nan)
+        everywhere[observed.tested] = values
         return everywhere
 
+    effect = observed.extras["r"] if kind in ("slope", "interaction", "contrast") else observed.effect
+    maps = {"stat": observed.stat, "effect": np.where(observed.tested, effect, np.nan)}
     main = result.enhanced or plain
-    maps = {"stat": observed.stat, "effect": np.where(tested, observed.effect, np.nan)}
-    maps |= {"p": spread(main.p), "p_fwe": spread(main.fwe), "p_fdr": spread(fdr_adjust(main.p))}
-    if result.scores is not None:
-        maps |= {"tfce": spread(result.scores), "p_voxel": spread(plain.p), "p_fwe_voxel": spread(plain.fwe)}
+    # A cluster has a p-value only as a whole.
+    uncorrected = main.p if score == "tfce" else plain.p
+    maps |= {"p": spread(uncorrected), "p_fwe": spread(main.fwe), "p_fdr": spread(fdr_adjust(uncorrected))}
+    if score and result.scores is not None:
+        maps[score] = spread(result.scores)
+        maps |= ({"p_voxel": spread(plain.p)} if score == "tfce" else {}) | {"p_fwe_voxel": spread(plain.fwe)}
     if "fisher_z" in observed.extras:
         maps["fisher_z"] = observed.extras["fisher_z"]
-        maps["fisher_p"] = normal_p(maps["fisher_z"], alternative)
+        maps["fisher_p"] = normal_p(maps["fisher_z"], comparison.alternative)
     if "difference" in observed.extras:
-        maps["difference"] = observed.extras["difference"]
+        maps["difference" if kind == "difference" else "estimate"] = observed.extras["difference"]
     maps = {
         name: np.where(observed.constant, float(name in _P_MAPS), values) for name, values in maps.items()
     }
     if "fisher_z" in maps:
         for group, key in zip(study.groups, ("r_first", "r_second"), strict=True):
             maps[f"r_{safe_name(group)}"] = observed.extras[key]
-    return Findings(maps, main.null, _distinct_elements(observed.stat, study.shape))
+    return maps
 
 
-def result_layout(study: GroupData) -> Layout:
-    """The stack's, but that a wide table's two columns make one correlation."""
-    layout = study.stack.layout
-    if layout.keys and len(study.stack.shape) == 1 and study.shape != study.stack.shape:
-        return TableLayout({key: [" with ".join(names)] for key, names in layout.keys.items()})
-    return layout
+def gather(
+    study: GroupData, space: Space, comparison: Comparison, result: Result, score: str | None, alpha: float
+) -> Findings:
+    distinct, features = comparison.procedure.observed.tested, study.stack.source.features
+    if space.symmetric:
+        distinct = np.triu(distinct.reshape(space.shape)).ravel()
+    maps, numbers, clusters = _maps(study, comparison, result, score, distinct), None, None
+    if space.kind:
+        numbers = tables.find_clusters(space, maps, score, alpha)
+        clusters = tables.clusters_table(space, features, maps, numbers, distinct)
+    peaks = tables.peaks_table(space, features, maps, numbers, distinct, comparison.alternative, alpha)
+    return Findings(maps, (result.enhanced or result.elementwise).null, distinct, peaks, numbers, clusters)
 
 
-def element_names(study: GroupData, elements: Array) -> dict[str, Any]:
-    """Columns that say where some flat elements are."""
-    layout, index = result_layout(study), list(np.unravel_index(elements, study.shape))
-    names, features = layout.locate(index[0]), study.stack.source.features
-    if layout.lists_elements and len(index) == 2 and study.shape[1] == len(features):
-        return names | {"measure": [features[place] for place in index[1]]}
-    return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis}
-
-
-def peaks_table(study: GroupData, findings: Findings, alternative: str, alpha: float) -> dict[str, Any]:
-    """The strongest elements. In an image: local maxima, with the size of their significant cluster."""
-    maps, layout = findings.maps, study.stack.layout
-    score = maps.get("tfce", maps["stat"])
-    heights = {"greater": score, "less": -score}.get(alternative, np.abs(score))
-    extra = {}
-    if layout.grid and len(study.shape) == 1:
-        voxels = layout.voxels()
-        elements = find_peaks(heights, voxels, layout.grid, MAX_PEAKS)
-        sizes = cluster_sizes(np.where(maps["p_fwe"] <= alpha, np.sign(score), 0), voxels)
-        extra["cluster_mm3"] = (sizes[elements] * layout.grid.voxel_mm3).round(2)
-    else:
-        elements = np.flatnonzero(findings.distinct)
-        most = max(MAX_PEAKS, int((maps["p_fwe"][elements] <= alpha).sum()))
-        elements = elements[np.argsort(-heights[elements], kind="stable")[:most]]
-    return element_names(study, elements) | {name: values[elements] for name, values in maps.items()} | extra
-
-
-def _write_topology(run: Run, topology: Topology) -> None:
+def write_topology(run: Run, topology: Topology) -> None:
     births = topology.nodes - 1
     deaths = births * (births - 1) // 2
     columns: dict[str, Any] = {
@@ -123,20 +117,28 @@ def _write_topology(run: Run, topology: Topology) -> None:
     write_table(run.output("topological_means.tsv"), columns)
 
 
-def write(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any]) -> None:
-    layout, features = result_layout(study), study.stack.source.features
+def write(
+    run: Run, study: GroupData, space: Space, findings: Findings, key: str, *, one_minus_p: bool
+) -> None:
+    """Every name ends in the contrast's `key`, if it has one."""
+    layout, features, end = space.layout, study.stack.source.features, f"_{key}" if key else ""
     columns = features if study.shape[1:] == (len(features),) else None
-    for name, values in findings.maps.items():
-        layout.write(
-            run.output, name, values.reshape(study.shape), fill=float(name in _P_MAPS), columns=columns
-        )
+    maps = dict(findings.maps)
+    if one_minus_p:
+        maps |= {f"one_minus_{name}": 1 - values for name, values in maps.items() if name in _P_MAPS}
+    if findings.numbers is not None:
+        maps["cluster_index"] = findings.numbers.astype(float)
+    for name, values in maps.items():
+        fill = float(name in _P_MAPS)
+        layout.write(run.output, name + end, values.reshape(study.shape), fill=fill, columns=columns)
     if layout.keys:
-        every_element = np.arange(len(findings.distinct))
-        write_table(run.output("results.tsv"), element_names(study, every_element) | findings.maps)
-    if study.topology:
-        _write_topology(run, study.topology)
-    else:
-        write_table(run.output("peaks.tsv"), peaks)
+        names = tables.element_names(space, features, np.arange(len(findings.distinct)))
+        write_table(run.output(f"results{end}.tsv"), names | findings.maps)
+    if findings.clusters is not None:
+        write_table(run.output(f"clusters{end}.tsv"), findings.clusters)
+    if not study.topology:
+        write_table(run.output(f"peaks{end}.tsv"), findings.peaks)
+    write_table(run.output(f"null{end}.tsv"), {"maximum": findings.null})
 
 
 def _single_test(findings: Findings, plan: Plan, doubled: bool) -> dict[str, Any]:
@@ -148,13 +150,17 @@ def _single_test(findings: Findings, plan: Plan, doubled: bool) -> dict[str, Any
     return {"statistic": statistic, "p_value": p, "monte_carlo_error": error, **rest}
 
 
-def summarise(
-    study: GroupData, observed: Observed, result: Result, findings: Findings, plan: Plan, alpha: float
-) -> dict[str, Any]:
-    """The report's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
+def summarise(comparison: Comparison, result: Result, findings: Findings, alpha: float) -> dict[str, Any]:
+    """A contrast's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
     maps = {name: values[findings.distinct] for name, values in findings.maps.items()}
+    procedure = comparison.procedure
+    plan, observed = min(procedure.plans, key=lambda plan: plan.draws), procedure.observed
     metrics: dict[str, Any] = {
-        "groups": {name: len(rows) for name, rows in study.groups.items()},
+        "test": comparison.contrast.name,
+        "kind": comparison.contrast.kind,
+        "test_statistic": comparison.statistic,
+        "exchanged": comparison.exchanged,
+        "exchange_reason": procedure.exchange.reason,
         "method": plan.method,
         "draws": plan.draws,
         "effective_draws": int(plan.effective_draws),
@@ -167,31 +173,12 @@ def summarise(
         "significant_fdr": int((maps["p_fdr"] <= alpha).sum()),
         "smallest_p_fwe": maps["p_fwe"].min(),
     }
+    if findings.clusters is not None:
+        metrics["significant_clusters"] = int((findings.clusters["p_fwe"] <= alpha).sum())
+        if result.enhanced and "tfce" not in maps:
+            metrics["clusters_tested"] = len(findings.clusters["p_fwe"])
     if plan.method == "transposition":
         metrics["transpositions"] = plan.draws * plan.stride
     if len(findings.distinct) == 1:
         metrics |= _single_test(findings, plan, result.doubled)
     return metrics
-
-
-def page(run: Run, study: GroupData, findings: Findings, peaks: dict[str, Any]) -> "Page":
-    from frugal_cli.reports.pages import permtest as permtest_page
-
-    built = permtest_page.start(run.parameters, run.metrics, findings.maps, findings.null)
-    if study.topology:
-        permtest_page.add_topology(built, run.metrics, study.topology.filtrations, study.topology.nodes)
-    elif len(findings.distinct) == 1:
-        first = len(next(iter(study.groups.values())))
-        values = dict(zip(study.groups, np.split(study.values[:, :][:, 0], [first]), strict=True))
-        permtest_page.add_subjects(built, values, study.stack.source.features, paired=study.scheme == "pairs")
-    else:
-        layout, background = result_layout(study), None
-        if layout.grid:
-            with np.errstate(all="ignore"):
-                means = [
-                    deviations(study.values[:, elements])[1] for elements in element_chunks(study.values)
-                ]
-            background = np.concatenate(means).reshape(study.shape[0], -1)[:, 0]
-        maps = {name: values.reshape(study.shape) for name, values in findings.maps.items()}
-        permtest_page.add_maps(built, run.parameters, maps, layout, background, peaks)
-    return built

@@ -1,21 +1,17 @@
-"""What `permtest` reads: two groups' values, arranged for the statistic that will compare them."""
+"""What `permtest` reads: the subjects' values, group by group, arranged for the statistic."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 
 from frugal_cli.inference.permutation.engine import Values, element_chunks
-from frugal_cli.inference.permutation.plans import Scheme
 from frugal_cli.inference.statistics import wasserstein
-from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS, CorrelationDifference
-from frugal_cli.inference.statistics.sums import Statistic
-from frugal_cli.inference.statistics.t_statistics import GroupT, RegressionT
+from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.state.scratch_stack import ScratchStack
-from frugal_cli.io.study.groups import require_independent
 from frugal_cli.io.study.plausibility import screened
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -24,7 +20,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import Workers
 from frugal_cli.workflows.shared import designs as _design
-from frugal_cli.workflows.shared.designs import Covariates, Groups
+from frugal_cli.workflows.shared.designs import Groups
 
 _ASYMMETRY = 1e-5
 
@@ -41,35 +37,33 @@ class Topology:
 
 @dataclass(frozen=True, eq=False)
 class GroupData:
-    """`values` are (subjects of the first group, then of the second; elements, ...). Maps have `shape`."""
+    """`values` are (subjects, group after group; elements, ...). Maps have `shape`."""
 
     stack: Stack
     groups: Groups
     values: Values
     shape: tuple[int, ...]
-    statistic: Statistic
-    scheme: Scheme
     topology: Topology | None
 
 
-def least_subjects(statistic: str) -> int:
+def least_subjects(statistic: str | None) -> int:
     return MIN_SUBJECTS if statistic == "correlation" else 2
 
 
-def map_shape(stack: Stack, statistic: str) -> tuple[int, ...]:
+def map_shape(stack: Stack, statistic: str | None) -> tuple[int, ...]:
     """The shape of a map of the statistic, once it is clear that the stack suits it."""
     shape = stack.shape
     if statistic == "correlation":
         if shape[-1:] != (2,):
             raise InputError(
-                f"--statistic correlation needs two measures a subject, and {stack.path} has the shape "
+                f"--statistic correlation needs two measures per subject, and {stack.path} has the shape "
                 f"{shape}. Name two columns with --feature X,Y, or give an array whose last axis is 2."
             )
         return shape[:-1] or (1,)
     if statistic == "wasserstein":
         if stack.layout.lists_elements or len(shape) != 2 or not 3 <= shape[0] == shape[1]:
             raise InputError(
-                f"--statistic wasserstein needs a square matrix of 3 or more nodes a subject, and "
+                f"--statistic wasserstein needs a square matrix of 3 or more nodes per subject, and "
                 f"{stack.path} has the shape {shape}. Give an array of subjects × nodes × nodes, "
                 "or a cohort of matrices."
             )
@@ -96,7 +90,7 @@ def _network(stack: Stack, row: int, matrix: Array) -> Array:
     return np.asarray(upper + lower + (upper + lower).T)
 
 
-def _spool(
+def _fill_scratch(
     stack: Stack,
     groups: Groups,
     scratch: ScratchStack,
@@ -116,12 +110,12 @@ def _spool(
 
 
 def _read_elements(
-    stack: Stack, groups: Groups, statistic: str, paired: bool, workers: Workers, cleanup: ExitStack
+    stack: Stack, groups: Groups, statistic: str | None, paired: bool, workers: Workers, cleanup: ExitStack
 ) -> tuple[Groups, ScratchStack]:
     shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
     rows = [row for members in groups.values() for row in members]
     scratch = cleanup.enter_context(ScratchStack((len(rows), *shape)))
-    with_data = _spool(stack, groups, scratch, lambda _, array: array, workers)
+    with_data = _fill_scratch(stack, groups, scratch, lambda _, array: array, workers)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
         groups = _design.keeping(groups, with_data, paired=paired)
@@ -145,64 +139,20 @@ def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
         return values
 
     with ScratchStack((len(group_of), edges)) as scratch:
-        _spool(stack, groups, scratch, convert, workers)
+        _fill_scratch(stack, groups, scratch, convert, workers)
         points = wasserstein.embed((scratch[:, elements] for elements in element_chunks(scratch)), nodes)
     return Topology(nodes, points, filtrations, networks)
 
 
-def choose_groups(
-    stack: Stack,
-    group_by: str,
-    names: Sequence[str] | None,
-    covariates: Covariates,
-    *,
-    least: int,
-    paired: bool,
-    pair_by: str | None,
-) -> Groups:
-    groups = stack.groups(group_by, names, count=2, least=least)
-    if paired:
-        groups = _design.in_pairs(stack, groups, pair_by)
-    else:
-        require_independent(stack.ids, groups, stack.path)
-    complete = _design.with_covariates(stack, groups, covariates)
-    groups = _design.keeping(groups, {row for rows in complete.values() for row in rows}, paired=paired)
-    _design.require_sizes(stack, groups, least)
-    if covariates.terms:
-        _design.nuisance_columns(covariates, groups, paired=paired)
-    return groups
-
-
 def read_study(
-    stack: Stack,
-    groups: Groups,
-    covariates: Covariates,
-    statistic: str,
-    *,
-    paired: bool,
-    workers: Workers,
-    cleanup: ExitStack,
+    stack: Stack, groups: Groups, statistic: str | None, *, paired: bool, workers: Workers, cleanup: ExitStack
 ) -> GroupData:
     """Read the groups' values. `cleanup` ends the temporary file that a large stack needs."""
-    shape, topology = map_shape(stack, statistic), None
-    scheme: Scheme = "pairs" if paired else "labels"
-    values: Values
+    shape = map_shape(stack, statistic)
     if statistic == "wasserstein":
         topology = _read_networks(stack, groups, workers)
-        values = topology.points[:, [wasserstein.PARTS.index("both")]]
-    else:
-        groups, values = _read_elements(stack, groups, statistic, paired, workers, cleanup)
-    first, second = map(len, groups.values())
-    nuisance = _design.nuisance_columns(covariates, groups, paired=paired)
-    chosen: Statistic
-    if statistic == "wasserstein":
-        chosen = wasserstein.WassersteinRatio(first, second)
-    elif statistic == "correlation":
-        chosen = CorrelationDifference(first)
-    elif paired:
-        chosen = RegressionT(first, second, nuisance, paired=True)
-    elif nuisance.size:
-        chosen, scheme = RegressionT(first, second, nuisance, welch=statistic == "welch"), "residuals"
-    else:
-        chosen = GroupT(first, second, welch=statistic == "welch")
-    return GroupData(stack, groups, values, shape, chosen, scheme, topology)
+        return GroupData(
+            stack, groups, topology.points[:, [wasserstein.PARTS.index("both")]], shape, topology
+        )
+    groups, values = _read_elements(stack, groups, statistic, paired, workers, cleanup)
+    return GroupData(stack, groups, values, shape, None)

@@ -1,5 +1,6 @@
 """The design of a group study, from a stack's tables: covariates, groups and pairs."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -15,6 +16,13 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 
 _MAX_CODES = 8
+_MIN_SHARING = 4
+_CATEGORY_NAME = re.compile(
+    r"(?<!compo)site|scanner|cent(er|re)|batch|cohort|study|hospital|clinic(?!al)|vendor|manufacturer|protocol|coil|family"
+    r"|ethnic|race|diagnos|group|subject|participant|code|(^|[\W_])id$",
+    re.IGNORECASE,
+)
+_QUANTITY_NAME = re.compile(r"age|year|month|day|educ|score|duration|dose|iq|mmse|moca", re.IGNORECASE)
 Groups: TypeAlias = dict[str, list[int]]
 # A covariate's name, and the category that it marks; None if it is a number.
 Term: TypeAlias = tuple[str, str | None]
@@ -28,17 +36,35 @@ class Covariates:
     values: Array
 
 
+def _looks_like_codes(name: str, numbers: Array) -> bool:
+    """Whole numbers under a name for categories, or a few that many subjects share under an unknown name."""
+    codes, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
+    if len(codes) < 3 or (codes % 1).any():
+        return False
+    if _CATEGORY_NAME.search(name):
+        return True
+    counted = len(codes) <= _MAX_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}
+    return bool(counted or (np.median(counts) >= _MIN_SHARING and not _QUANTITY_NAME.search(name)))
+
+
 def _warn_of_codes(name: str, numbers: Array) -> None:
-    codes = np.unique(numbers[np.isfinite(numbers)]).tolist()
-    if 2 < len(codes) <= _MAX_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}:
+    if _looks_like_codes(name, numbers):
         warn(
             "numeric-codes",
-            f"{name} is fitted as one slope over {codes[0]:g} to {codes[-1]:g}. If those are categories, "
-            f"write them as text, such as {name}1.",
+            f"{name} is fitted as one slope over {np.nanmin(numbers):g} to {np.nanmax(numbers):g}. If those "
+            f"are categories, write them as text, such as {name}1, or give permtest --categorical {name}.",
         )
 
 
-def read_covariates(stack: Stack, names: Sequence[str], group_by: str | None) -> Covariates:
+def read_covariates(
+    stack: Stack,
+    names: Sequence[str],
+    group_by: str | None,
+    *,
+    categorical: Sequence[str] = (),
+    max_categories: int = limits.FEATURES,
+) -> Covariates:
+    """Columns of numbers are slopes, unless they are named as `categorical`."""
     keys = [column_key(name) for name in (*names, group_by or "")]
     if len(set(keys)) < len(keys):
         raise InputError(
@@ -48,7 +74,7 @@ def read_covariates(stack: Stack, names: Sequence[str], group_by: str | None) ->
     columns = []
     for name in names:
         table = stack.table_with(name)
-        if table.is_numeric(name):
+        if table.is_numeric(name) and column_key(name) not in map(column_key, categorical):
             terms.append((name, None))
             numbers = table.numbers(name)
             _warn_of_codes(name, numbers)
@@ -58,7 +84,7 @@ def read_covariates(stack: Stack, names: Sequence[str], group_by: str | None) ->
         levels = sorted(set(filter(None, cells)))
         if not levels:
             raise InputError(f"{table.path}: column {name!r} is empty. Fill it in, or leave it out.")
-        limits.require_within(f"{table.path}, column {name!r}", len(levels), limits.FEATURES, "categories")
+        limits.require_within(f"{table.path}, column {name!r}", len(levels), max_categories, "categories")
         terms += [(name, level) for level in levels]
         columns += [
             np.array([cell == level if cell else np.nan for cell in cells], float) for level in levels
@@ -140,31 +166,3 @@ def keeping(groups: Groups, kept: set[int], *, paired: bool) -> Groups:
     if paired:
         kept = {row for pair in zip(*groups.values(), strict=True) if kept.issuperset(pair) for row in pair}
     return {name: [row for row in rows if row in kept] for name, rows in groups.items()}
-
-
-def nuisance_columns(covariates: Covariates, groups: Groups, *, paired: bool) -> Array:
-    """(subjects of both groups, regressors), once it is clear that they leave a group effect to test."""
-    rows_a, rows_b = groups.values()
-    values = covariates.values[rows_a + rows_b]
-    chosen = regressors(covariates.terms, np.count_nonzero(values, axis=0))
-    values = values[:, chosen]
-    if paired:
-        spread, tested = values[: len(rows_a)] - values[len(rows_a) :], np.ones(len(rows_a))
-    else:
-        spread, tested = values - values[0], np.repeat([1.0, 0.0], [len(rows_a), len(rows_b)])
-    varies = spread.any(axis=0)
-    names = list(dict.fromkeys(name for name, _ in covariates.terms))
-    active = {covariates.terms[position][0] for position in np.array(chosen, int)[varies]}
-    if idle := [name for name in names if name not in active]:
-        warn(
-            "constant-covariate",
-            f"Ignored, being the same {'within each pair' if paired else 'for all'}: {listing(idle)}.",
-        )
-    design = np.column_stack([spread[:, varies], tested, *([] if paired else [np.ones(len(tested))])])
-    design = design / np.linalg.norm(design, axis=0)
-    if len(design) <= design.shape[1] or np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:
-        raise InputError(
-            f"The covariates {listing(names)} cannot be told from each other or from the groups "
-            f"{listing(groups)}, or are too many for {len(values)} subjects. Leave some out."
-        )
-    return np.asarray(values[:, varies])

@@ -247,6 +247,7 @@ def _compare(
     """Test two groups, and return the null statistics and each element's corrected p-value."""
     from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
     from frugal_cli.inference.statistics.spd_groups import compare_groups
+    from frugal_cli.inference.statistics.vector_groups import RELABELLED
 
     first, second = sample
     places = {row: place for place, row in enumerate(first.rows + second.rows)}
@@ -262,7 +263,9 @@ def _compare(
         workers=run.workers,
     )
     run.metrics |= {
-        "test_estimator": "sure" if shrunk else "log-euclidean",
+        "test_estimator": "sure" if shrunk and test.exchange == RELABELLED else "log-euclidean",
+        "test_statistic": "distance" if test.exchange == RELABELLED else "welch-ratio",
+        "exchange_reason": test.exchange,
         "statistic": test.statistic,
         "p_value": test.p_value,
         "p_value_error": monte_carlo_error(test.p_value, len(test.null), exact=test.exact),

@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist, pdist
 from frugal_cli.inference.permutation import engine as permutation
 from frugal_cli.inference.permutation import transpositions
 from frugal_cli.inference.permutation.exceedances import ALTERNATIVES
-from frugal_cli.inference.permutation.plans import BLOCK, arrangements, make_plan
-from frugal_cli.inference.statistics.sums import Tile, _skip_absent, first_group_weights, product_sums
-from tests.inference.studies import make_statistic, run_test
+from frugal_cli.inference.permutation.plans import BATCH, Shuffling, make_plan
+from frugal_cli.inference.statistics.sums import Tile, first_group_weights
+from tests.inference.studies import run_test
 
 pytestmark = pytest.mark.filterwarnings("ignore:Precision loss", "ignore::scipy.stats.ConstantInputWarning")
 
@@ -99,7 +99,7 @@ def test_exact_wasserstein_p_equals_scipy():
 @pytest.mark.parametrize("name", ["welch", "student"])
 def test_missing_values_and_the_maximum_equal_brute_force(name, monkeypatch):
     monkeypatch.setattr(permutation, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(permutation, "PIECE_DRAWS", BLOCK)
+    monkeypatch.setattr(permutation, "PIECE_DRAWS", BATCH)
     values = np.random.default_rng(3).normal(size=(10, 9)) + np.arange(10)[:, None] // 4 * -1.0
     values[[0, 5, 6], 2] = values[1, 3] = values[:3, 8] = np.nan
     values[:, 4] = 0.1
@@ -121,31 +121,6 @@ def test_missing_values_and_the_maximum_equal_brute_force(name, monkeypatch):
     np.testing.assert_allclose(result.elementwise.fwe, (np.nanmax(null, axis=1)[:, None] >= reached).mean(0))
 
 
-@pytest.mark.parametrize(("name", "kind"), [("student", "nonrobust"), ("welch", "HC2")])
-def test_freedman_lane_equals_refitting_in_statsmodels(name, kind):
-    random = np.random.default_rng(4)
-    covariates = random.normal(size=(14, 2)) + np.array([50, 0])
-    values = random.normal(size=(14, 3)) + covariates[:, :1]
-    values[[2, 9], 2] = np.nan
-    design = np.column_stack([np.ones(14), covariates, np.arange(14) < 6])
-    statistic, scheme = make_statistic(name, 6, 8, covariates)
-    observed = permutation.observe(statistic, values)
-    slots = np.vstack([np.arange(14), make_plan(scheme, 6, 8, "permutation", 5, 0).slots(range(1))])
-    tiles = list(statistic.tiles(values, False))
-    found = np.hstack([tile.keys(s) for tile, s in zip(tiles, product_sums(tiles, slots), strict=True)])
-    for site, column in enumerate(values.T):
-        present = ~np.isnan(column)
-        reduced = sm.OLS(column[present], design[present, :3]).fit()
-        for draw, own in enumerate(_skip_absent(slots, ~present)):
-            moved = np.zeros(14)
-            moved[own[present]] = reduced.resid
-            fit = sm.OLS(reduced.fittedvalues + moved[present], design[present]).fit(cov_type=kind)
-            assert statistic.from_key(found[draw, site]) == pytest.approx(fit.tvalues[-1])
-            if draw == 0:
-                assert observed.stat[site] == pytest.approx(fit.tvalues[-1], rel=1e-10)
-                assert observed.effect[site] == pytest.approx(fit.params[-1] / np.sqrt(fit.scale))
-
-
 def test_paired_covariates_and_gaps_equal_statsmodels():
     random = np.random.default_rng(5)
     values, covariates = random.normal(size=(14, 2)), random.normal(size=(14, 1))
@@ -161,22 +136,7 @@ def test_paired_covariates_and_gaps_equal_statsmodels():
         assert result.elementwise.p[site] == pytest.approx(np.mean(np.abs(null) >= abs(null[0]) - 1e-9))
 
 
-def test_skipping_absent_subjects_leaves_a_uniform_permutation():
-    absent = np.array([0, 1, 0, 1, 0], bool)
-    kept = _skip_absent(np.array(list(itertools.permutations(range(5)))), absent)[:, ~absent]
-    orders, counts = np.unique(kept, axis=0, return_counts=True)
-    assert orders.tolist() == list(map(list, itertools.permutations([0, 2, 4]))) and (counts == 20).all()
-
-
-@pytest.mark.parametrize("scheme", ["labels", "pairs", "residuals"])
-def test_enumeration_is_every_other_arrangement(scheme):
-    plan = make_plan(scheme, 3, 3, "auto", 1000, 0)
-    slots = np.vstack([np.arange(6), *(plan.slots(range(i, i + 1)) for i in range(plan.blocks))])
-    seen = slots < 3 if scheme == "labels" else slots
-    assert plan.method == "exact" and len(np.unique(seen, axis=0)) == len(slots) == arrangements(scheme, 3, 3)
-
-
-@pytest.mark.parametrize(("name", "covariates"), [("student", 0), ("welch", 0), ("student", 1)])
+@pytest.mark.parametrize(("name", "covariates"), [("student", 0), ("welch", 0), ("student", 1), ("welch", 1)])
 def test_single_precision_counts_what_double_does_with_ties(name, covariates, monkeypatch):
     values = with_ties(30, 400) + 1000
     nuisance = np.random.default_rng(0).normal(size=(30, 1)) if covariates else None
@@ -190,8 +150,8 @@ def test_single_precision_counts_what_double_does_with_ties(name, covariates, mo
 def walked_weights(scheme, m, n, draws, seed=0, draw=transpositions.walked_sums, method="transposition"):
     """With a feature for each subject, the sums show the weight that each draw gave it."""
     weights = np.arange(m + n, dtype=float)[None] if scheme == "residuals" else first_group_weights(m, m + n)
-    plan = make_plan(scheme, m, n, method, draws, seed)
-    return plan, draw(Tile(np.arange(1), weights, np.eye(m + n)[None], abs), plan, range(plan.blocks))[0]
+    plan = make_plan(Shuffling.of(scheme, m + n, m), method, draws, seed)
+    return plan, draw(Tile(np.arange(1), weights, np.eye(m + n)[None], abs), plan, range(plan.batches))[0]
 
 
 @pytest.mark.parametrize("width", [2, 20])
@@ -200,7 +160,7 @@ def test_the_walk_updates_sums_as_a_product_would_make_them(scheme, width):
     plan, weights = walked_weights(scheme, 6, 6, 300)
     features = np.random.default_rng(0).normal(size=(2, 12, width))
     own = np.arange(12.0)[None] if scheme == "residuals" else first_group_weights(6, 12)
-    sums = transpositions.walked_sums(Tile(np.arange(width), own, features, abs), plan, range(plan.blocks))
+    sums = transpositions.walked_sums(Tile(np.arange(width), own, features, abs), plan, range(plan.batches))
     assert len(weights) == plan.draws and (np.sort(weights) == np.sort(own)).all()
     np.testing.assert_allclose(sums, weights @ features, atol=1e-10)
     if scheme == "pairs":
@@ -212,8 +172,8 @@ def test_the_walk_updates_sums_as_a_product_would_make_them(scheme, width):
 )
 def test_effective_draws_match_the_variance_of_the_walks_means(scheme, m, n):
     plan, weights = walked_weights(scheme, m, n, 20_000)
-    blocks = weights[BLOCK - 1 :].reshape(-1, BLOCK, m + n)
-    worth = weights.var(axis=0).mean() / blocks.mean(axis=1).var(axis=0).mean() / BLOCK
+    blocks = weights[BATCH - 1 :].reshape(-1, BATCH, m + n)
+    worth = weights.var(axis=0).mean() / blocks.mean(axis=1).var(axis=0).mean() / BATCH
     assert plan.effective_draws >= 20_000
     assert worth == pytest.approx(plan.effective_draws / plan.draws, rel=0.08)
 
@@ -250,3 +210,11 @@ def test_groups_that_do_not_overlap_or_vary_get_the_least_p():
     for name in ("welch", "student"):
         observed, result = run_test(name, values, 4, "exact", alternative="greater")
         assert observed.stat == np.inf and result.elementwise.p == pytest.approx(1 / 126)
+
+
+@pytest.mark.parametrize(("dtype", "one"), [(np.float64, 1), (np.float32, 1), (np.float64, 0)])
+def test_rounding_is_not_tested_but_small_values_are(dtype, one):
+    values = np.random.default_rng(0).normal(size=(10, 4)) * [0, 1e-27, 1, 1] + [0, 0, 1e6, 0]
+    values[:, 3] = 2**23 + np.arange(10) % 2
+    values[:, 0] = np.repeat([np.nextafter(dtype(1), dtype(0)), 1], 5) - (1 - one)
+    assert run_test("welch", values, 5, "exact")[0].constant.tolist() == [True, False, False, False]

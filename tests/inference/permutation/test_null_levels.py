@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from frugal_cli.inference.permutation.neighbours import lattice
+from frugal_cli.inference.permutation.tfce import Tfce
 from tests.inference.studies import run_test
 
 # A short run, and one after which p = 0.05 can be met exactly, doubled or not.
@@ -25,7 +27,7 @@ def null_study(name, m, n, kind, random):
         options["covariates"] = age = random.normal(size=(m + n, 1)) + (np.arange(m + n) < m)[:, None]
         values += 2 * age
     if kind == "tfce":
-        options["voxels"] = np.argwhere(np.ones((3, 2, 2)))
+        options["enhancer"] = Tfce(lattice(np.argwhere(np.ones((3, 2, 2)))))
     if "missing" in kind:
         values[random.random(values.shape) < 0.1] = np.nan
     return values - np.nanmean(values, axis=0), options

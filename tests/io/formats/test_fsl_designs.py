@@ -27,6 +27,7 @@ def read(tmp_path, text):
         (CONTRASTS, ["patients > controls", ""]),
         (CONTRASTS.replace("\n", "\r\n"), ["patients > controls", ""]),
         ("/NumWaves 3\n/NumPoints 2\n/Matrix\n1 -1 0\n0 0 .25", ["", ""]),
+        ("a\tb\tmean age\n1\t-1\t0\n0\t0\t0.25\n", ["", ""]),
         ("# from R\n1, -1, 0\n0,0,0.25\n\n", ["", ""]),
     ],
 )
@@ -41,7 +42,7 @@ def test_fsls_files_and_plain_matrices(tmp_path, text, names):
         (CONTRASTS.replace("Waves\t3", "Waves\t4"), "has 3 columns"),
         (CONTRASTS.replace("Contrasts\t2", "Contrasts\tmany"), "has 2 rows"),
         ("1 0\n1\n", "line 2: 1 numbers"),
-        ("age sex\n1 0\n", "'age' is not"),
+        ("age sex\n1 0 1\n", "names 2 columns"),
         ("1 nan\n", "'nan' is not"),
         ("1 1e999\n", "not a finite"),
         ("1,5 0,5\n", "decimal points"),

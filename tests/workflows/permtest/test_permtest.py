@@ -39,20 +39,27 @@ def test_every_kind_of_stack_gives_scipys_maps(frugal, tmp_path, kind):
     assert np.flatnonzero(read_map(result.out, "p_fwe") <= 0.05).tolist() == [1]
     assert result.metrics["method"] == "exact" and result.metrics["significant_fwe"] == 1
     assert pd.read_csv(result.out / "peaks.tsv", sep="\t").stat[0] == pytest.approx(expected.statistic[1])
-    assert (result.out / "report.html").read_text().count("<img") == 2
+    assert (result.out / "report.html").read_text().count("<img") == (4 if kind in ("4d", "cohort") else 3)
 
 
-def test_covariates_give_statsmodels_t(frugal, tmp_path):
+@pytest.mark.parametrize("kind", ["nonrobust", "HC2"])
+def test_covariates_give_statsmodels_t(frugal, tmp_path, kind):
     values, table = volumes(20), people(8, 12, site=list("xyzXy") * 4)
     table.loc[3, "age"] = np.nan
     stack = save_stack(tmp_path, "npy", values, table)
-    result = frugal(
-        "permtest", *stack, "--covariates", "Age,site", "--permutations", 99, "-o", tmp_path / "out"
+    options = (
+        "--covariates",
+        "Age,site",
+        "--permutations",
+        99,
+        *(["--statistic", "student"] * (kind != "HC2")),
     )
+    result = frugal("permtest", *stack, *options, "-o", tmp_path / "out")
     dummies = pd.get_dummies(table.site.str.lower())
     design = np.column_stack([table.group == "a", table.age, dummies]).astype(float)
     expected = [
-        sm.OLS(column, design, missing="drop").fit().tvalues[0] for column in values.reshape(20, -1).T
+        sm.OLS(column, design, missing="drop").fit(cov_type=kind).tvalues[0]
+        for column in values.reshape(20, -1).T
     ]
     np.testing.assert_allclose(read_map(result.out, "stat"), expected, rtol=1e-9)
     assert "no Age: sub-03" in result.stderr and result.metrics["groups"] == {"a": 7, "b": 12}

@@ -1,0 +1,142 @@
+"""Choosing what to exchange, so that p-values hold for the design and the data at hand.
+
+Permutations are exact for errors of any shape, if all subjects' are alike. Sign flips allow each subject
+a spread of its own, if errors are symmetric. So permutations are used unless the design rules them out or
+the spreads differ. Where the errors are skewed as well, neither is exact. Residuals are then also permuted,
+rescaled to the spread of their new slot, and a p-value is the larger of the two kinds.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from frugal_cli.inference.permutation import assumptions
+from frugal_cli.inference.permutation.blocks import Blocks
+from frugal_cli.inference.permutation.engine import Values, as_float64, element_chunks
+from frugal_cli.inference.permutation.plans import Shuffling
+from frugal_cli.inference.statistics.linear_model import LinearModel
+from frugal_cli.inference.statistics.sums import Observed, squares
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
+
+EXCHANGES = ("auto", "permute", "flip", "both")
+# With fewer blocks, flipping them whole gives too few draws.
+_MIN_FLIPPED_BLOCKS = 12
+_ALIKE, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """The `shufflings` to test with, and the `reason` for them. The rest is what the data showed."""
+
+    shufflings: tuple[Shuffling, ...]
+    reason: str
+    spreads_differ: bool = False
+    skewed: bool = False
+    forced: bool = False  # Labels are exchanged although the groups are unlike.
+
+
+def _sample(values: Values, observed: Observed) -> Array:
+    """Tested elements from all over the stack."""
+    tested = np.flatnonzero(observed.tested)
+    chosen = np.zeros(values.shape[1], bool)
+    chosen[np.random.default_rng(0).permutation(tested)[: assumptions.SAMPLED_ELEMENTS]] = True
+    parts = [values[:, part][:, chosen[part]] for part in element_chunks(values) if chosen[part].any()]
+    return as_float64(np.hstack(parts))
+
+
+def _is_missing_by_group(values: Values, observed: Observed, first: int) -> bool:
+    """Judged on the elements that lack the most subjects, since a single one can spoil the maximum."""
+    wanted = observed.incomplete & observed.tested
+    missing = np.zeros((values.shape[0], 0), bool)
+    for part in element_chunks(values):
+        if wanted[part].any():
+            absent = ~np.isfinite(values[:, part][:, wanted[part]])
+            missing = np.hstack([missing, absent.reshape(*absent.shape[:2], -1).any(axis=2)])
+            missing = missing[:, np.argsort(-missing.sum(0), kind="stable")[: assumptions.SAMPLED_ELEMENTS]]
+    return wanted.any() and assumptions.missing_by_design(
+        missing, 1.0 * (np.arange(len(missing)) < first)[:, None]
+    )
+
+
+def for_groups(
+    values: Values,
+    observed: Observed,
+    first: int,
+    blocks: Blocks,
+    reason: str = "that is exact if the groups are alike",
+) -> Exchange:
+    """How to permute the subjects of two groups, of which the first has `first` rows."""
+    permuted = (Shuffling("residuals", blocks, first),)
+    if len(blocks.sizes) > 1:
+        return Exchange(permuted, "the subjects are in blocks")
+    if _is_missing_by_group(values, observed, first):
+        return Exchange(permuted, "values are missing more in one group, and so were kept in place")
+    return Exchange((Shuffling("labels", blocks, first),), reason)
+
+
+@np.errstate(all="ignore")
+def _residuals(model: LinearModel, sample: Array, blocks: Blocks) -> Array:
+    """(2, rows, elements): without and with the tested effect, scaled to have equal variances."""
+    response = model.response(sample)
+    residuals = np.empty((2, *response.shape))
+    for elements, own, fitted in model.fits(response):
+        reduced, _, errors = fitted.split(own)
+        unexplained = 1 - fitted.leverage
+        shares = unexplained + squares(fitted.basis[-model.rank :]), unexplained
+        for kind, (values, share) in enumerate(zip((reduced, errors), shares, strict=True)):
+            if len(blocks.sizes) > 1 and not blocks.whole:
+                values = values - blocks.means(values, fitted.present)
+            usable = fitted.present & (share > 1e-8) & (squares(errors) > 1e-20 * squares(reduced))
+            residuals[kind][:, elements] = np.where(usable, values / np.sqrt(share), np.nan)
+    return residuals
+
+
+def _obstacle(model: LinearModel, blocks: Blocks, incomplete: bool) -> str | None:
+    """Why the rows cannot be permuted, if so."""
+    if model.paired:
+        return "each pair gives one difference, whose mean is tested"
+    if np.abs(model.complete.basis[-model.rank :].sum(axis=1)).max() > 1e-4:
+        return "the tested effect includes the mean, which no permutation changes"
+    if blocks.whole and (incomplete or not blocks.can_permute):
+        return "the blocks differ in size, or in which values they lack"
+    return None
+
+
+def for_model(
+    model: LinearModel,
+    values: Values,
+    observed: Observed,
+    blocks: Blocks,
+    wanted: str = "auto",
+    first: int | None = None,
+) -> Exchange:
+    """`first` is the size of the first group, if the model is of two groups and nothing else."""
+    tested = model.complete.basis[-model.rank :, :, 0].T
+    obstacle = _obstacle(model, blocks, bool(observed.incomplete.any()))
+    if obstacle and wanted in ("permute", "both"):
+        raise InputError(f"--exchange {wanted} is not possible: {obstacle}. Leave it out.")
+    if obstacle and not blocks.whole:
+        blocks = Blocks.none(len(tested))
+    reduced, errors = _residuals(model, _sample(values, observed), blocks)
+    nuisance = model.complete.basis[: -model.rank, :, 0].T
+    unequal = not obstacle and assumptions.spreads_differ(reduced, errors, tested, blocks, nuisance)
+    flipped = replace(blocks, whole=blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
+    signs = (Shuffling("signs", flipped),)
+    flips = bool(obstacle) or wanted in ("flip", "both") or (unequal and wanted == "auto")
+    skewed = flips and assumptions.skew_matters(errors, tested, flipped, int(observed.tested.sum()))
+    if obstacle:
+        return Exchange(signs, obstacle, skewed=skewed)
+    if unequal and (wanted == "both" or (skewed and wanted == "auto")):
+        rescaled = Shuffling(
+            "residuals", blocks, spreads=assumptions.shared_spreads(errors, tested, nuisance)
+        )
+        reason = "the spreads differ and the errors are skewed" if skewed else _ASKED
+        return Exchange((rescaled, *signs), reason, True, skewed)
+    permuted = Exchange((Shuffling("residuals", blocks),), _ALIKE)
+    if first is not None and len(blocks.sizes) == 1:
+        permuted = for_groups(values, observed, first, blocks, _ALIKE)
+    if wanted != "auto":
+        chosen = {"permute": permuted.shufflings, "flip": signs, "both": permuted.shufflings + signs}[wanted]
+        return Exchange(chosen, _ASKED, unequal, skewed)
+    return Exchange(signs, "the spread of the errors depends on the design", True) if unequal else permuted

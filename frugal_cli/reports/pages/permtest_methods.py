@@ -1,0 +1,113 @@
+"""The methods paragraph of `permtest`, which says what this run did, and the sources that it cites."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Record = Mapping[str, Any]
+_REFERENCES = (
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
+    "approach to multiple testing. J R Stat Soc B 57:289–300.",
+    "Besag J, Clifford P (1989). Generalized Monte Carlo significance tests. Biometrika 76:633–642.",
+    "Chung MK et al. (2019). Rapid acceleration of the permutation test via transpositions. "
+    "Connectomics in NeuroImaging, LNCS 11848:42–53.",
+    "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
+    "J Bus Econ Stat 1:292–298.",
+    "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance matrix estimators with "
+    "improved finite sample properties. J Econometrics 29:305–325.",
+    "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for functional neuroimaging: a primer "
+    "with examples. Hum Brain Mapp 15:1–25.",
+    "Phipson B, Smyth GK (2010). Permutation p-values should never be zero: calculating exact p-values when "
+    "permutations are randomly drawn. Stat Appl Genet Mol Biol 9:39.",
+    "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of smoothing, "
+    "threshold dependence and localization in cluster inference. NeuroImage 44:83–98.",
+    "Songdechakraiwut T, Chung MK (2023). Topological learning for brain networks. Ann Appl Stat 17:403–433.",
+    "Winkler AM et al. (2014). Permutation inference for the general linear model. NeuroImage 92:381–397.",
+    "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying differences in brain "
+    "networks. NeuroImage 53:1197–1207.",
+)
+_OTHER_STATISTICS = {
+    "correlation": "the difference of the groups' Pearson correlations",
+    "wasserstein": "the ratio of between-group to within-group sums of squared Wasserstein distances on "
+    "graph filtrations (Songdechakraiwut and Chung 2023)",
+}
+_NEIGHBOURS = {
+    "surface": "neighbours on the mesh",
+    "tracts": "neighbours along each tract",
+    "network": "edges joined where they share a node",
+}
+
+
+def _statistic(options: Record, test: Record) -> str:
+    name, letter = test["test_statistic"], "F" if test["kind"] == "F" else "t"
+    if name in _OTHER_STATISTICS:
+        return _OTHER_STATISTICS[name]
+    if options["paired"]:
+        return "the paired t"
+    if test["kind"] == "difference" and not options["covariates"]:
+        return f"{name.capitalize()}'s t"
+    robust = " with HC2 variances (MacKinnon and White 1985)" if name == "welch" else ""
+    return f"the least-squares {letter}{robust}"
+
+
+def _one_test(options: Record, test: Record) -> str:
+    sides = "two-sided" if options["alternative"] == "two-sided" else f"one-sided, {options['alternative']}"
+    sides = "" if test["kind"] == "F" else f" ({sides}{', twice the smaller tail' * test['doubled']})"
+    exchanged = test["exchanged"]
+    source = " (Freedman and Lane 1983; Winkler et al. 2014)" if "residuals" in exchanged else ""
+    text = (
+        f"The effect “{test['test']}” was tested by {_statistic(options, test)}{sides}. "
+        f"Draws came from exchanging {exchanged}{source}, since {test['exchange_reason']}."
+    )
+    if " and " in exchanged:
+        text += " Each p-value is the larger of the two."
+    return (
+        text
+        + {
+            "exact": f" All {test['draws'] + 1:,} arrangements were enumerated.",
+            "permutation": f" There were {test['draws']:,} random draws, with the observed arrangement "
+            "counted among them (Phipson and Smyth 2010).",
+            "transposition": " The draws came from a walk of transpositions (Chung et al. 2019) in the "
+            f"serial scheme of Besag and Clifford (1989), worth {test['effective_draws']:,} draws.",
+        }[test["method"]]
+    )
+
+
+def _spatial(options: Record, space: str | None) -> str:
+    neighbours = _NEIGHBOURS.get(space or "", f"{options['connectivity'] or 6}-connectivity")
+    if options["tfce"]:
+        exponents = f"E = {options['tfce_e']:g}, H = {options['tfce_h']:g}"
+        return f"The maps tested were of TFCE scores (Smith and Nichols 2009; {exponents}, {neighbours})."
+    if options["cluster_threshold"] is None:
+        return ""
+    source = ": the network-based statistic (Zalesky et al. 2010)" if space == "network" else ""
+    return (
+        f"Clusters were formed beyond a statistic of {options['cluster_threshold']:g} ({neighbours}) and "
+        f"tested by their {options['cluster_statistic']}{source}."
+    )
+
+
+def methods(options: Record, metrics: Record, tests: Sequence[Record], space: str | None) -> str:
+    sizes = ", ".join(f"{name}: {size}" for name, size in metrics["groups"].items())
+    parts = [
+        f"The data had {metrics['subjects']} rows" + (f" ({sizes})." if len(metrics["groups"]) > 1 else ".")
+    ]
+    if len(columns := metrics["design_columns"]) > 2 or options["covariates"] or options["design"]:
+        parts.append(f"The linear model's columns were: {', '.join(columns)}.")
+    if options["statistic"] == "correlation" and options["standardize"] is not False:
+        where = "" if options["standardize"] else " wherever the groups differed in mean or spread"
+        parts.append(f"Each group was first centred and scaled{where}.")
+    parts += [*(_one_test(options, test) for test in tests), _spatial(options, space)]
+    if any(test["sites_with_missing_values"] for test in tests):
+        parts.append("Where values were missing, the remaining subjects were used.")
+    if "p_value" not in tests[0]:
+        parts.append(
+            f"Over {tests[0]['sites']:,} elements, the family-wise error was controlled by the maximum "
+            "(Nichols and Holmes 2002), and the false discovery rate as by Benjamini and Hochberg (1995)."
+        )
+    if len(tests) > 1:
+        parts.append("No correction was made for the number of contrasts.")
+    return " ".join(filter(None, parts))
+
+
+def cited_in(text: str) -> list[str]:
+    return [one for one in _REFERENCES if one.split()[0] in text and one.split("(")[1][:4] in text]

@@ -1,0 +1,185 @@
+"""From a contrast to a test that is ready to run, with the warnings that its data call for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.inference.permutation.blocks import Blocks
+from frugal_cli.inference.permutation.engine import Result
+from frugal_cli.inference.permutation.plans import Shuffling
+from frugal_cli.inference.permutation.procedure import Hypothesis, Procedure, prepare
+from frugal_cli.inference.statistics.correlations import CorrelationDifference
+from frugal_cli.inference.statistics.linear_model import LinearModel
+from frugal_cli.inference.statistics.vector_groups import are_unlike, with_norms
+from frugal_cli.inference.statistics.wasserstein import WassersteinRatio
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.permtest.design import Contrast
+from frugal_cli.workflows.permtest.study import GroupData
+
+# The share of elements whose groups may differ clearly in mean or spread, by chance or locally.
+_UNLIKE_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A contrast with the name of its `statistic`, and the `alternative` that suits that."""
+
+    contrast: Contrast
+    statistic: str
+    alternative: str
+    procedure: Procedure
+
+    @property
+    def exchanged(self) -> str:
+        return " and ".join(map(self._describe, self.procedure.exchange.shufflings))
+
+    def _describe(self, shuffling: Shuffling) -> str:
+        blocks, model = shuffling.blocks, self.procedure.hypothesis.statistic
+        adjusted = isinstance(model, LinearModel) and model.nuisance.shape[1] > model.has_constant
+        moved = {
+            "labels": "group labels",
+            "pairs": "the members of each pair",
+            "residuals": "residuals" if adjusted else "subjects",
+            "signs": "signs of residuals" if adjusted or self.contrast.nuisance.size else "signs",
+        }[shuffling.scheme]
+        moved = moved if shuffling.spreads is None else "rescaled residuals"
+        if len(blocks.sizes) == 1:
+            return moved
+        count = len(blocks.sizes)
+        return f"{moved} by {count} whole blocks" if blocks.whole else f"{moved} within {count} blocks"
+
+
+def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> LinearModel:
+    """Welch's variances by default wherever groups are compared, if every group has a variance."""
+
+    def model(robust: bool) -> LinearModel:
+        return LinearModel(contrast.tested, contrast.nuisance, robust, contrast.kind == "F", paired)
+
+    if paired or statistic == "student" or not (statistic or contrast.of_groups):
+        return model(False)
+    if (robust := model(True)).complete.usable.all():
+        return robust
+    if statistic:
+        raise InputError(
+            f"{contrast.name} rests on a single subject, who has no variance. Use --statistic student."
+        )
+    return model(False)
+
+
+def compare(
+    study: GroupData,
+    contrast: Contrast,
+    blocks: Blocks | None,
+    *,
+    statistic: str | None,
+    alternative: str,
+    paired: bool,
+    standardize: bool | None,
+    **sampling: Any,
+) -> Comparison:
+    """`sampling` holds the options of `prepare`."""
+    sizes = list(map(len, study.groups.values()))
+    two_groups = contrast.kind == "difference" and contrast.nuisance.shape[1] == (not paired)
+    if statistic in ("correlation", "wasserstein"):
+        if not two_groups:
+            raise InputError(f"--statistic {statistic} compares two groups. Use it with --groups A,B alone.")
+        if blocks and not blocks.can_permute:
+            raise InputError(f"For --statistic {statistic}, whole blocks must be of one size. Make them so.")
+        own = (
+            CorrelationDifference(sizes[0], standardize)
+            if statistic == "correlation"
+            else WassersteinRatio(*sizes)
+        )
+        hypothesis = Hypothesis(own, sizes[0], blocks, paired)
+    else:
+        model = _linear_model(contrast, statistic, paired)
+        statistic = "welch" if model.robust else "student"
+        hypothesis = Hypothesis(model, sizes[0] if two_groups and not paired else None, blocks)
+    procedure = prepare(hypothesis, study.values, **sampling)
+    if procedure is None:
+        raise InputError(
+            f"{study.stack.path} has nothing to test: every element is constant, or has too few values in "
+            f"one of {listing(study.groups)}. Check the data, --feature and --mask."
+        )
+    one_tailed = statistic == "wasserstein" or contrast.kind == "F"
+    comparison = Comparison(contrast, statistic, "greater" if one_tailed else alternative, procedure)
+    _warn_of_elements(procedure)
+    _warn_of_assumptions(comparison, study, standardize)
+    return comparison
+
+
+def _warn_of_elements(procedure: Procedure) -> None:
+    observed = procedure.observed
+    if incomplete := int((observed.incomplete & observed.tested).sum()):
+        warn(
+            "missing-values",
+            f"{incomplete:,} element(s) lack some subjects' values, and are tested on the rest.",
+        )
+    if constant := int(observed.constant.sum()):
+        warn(
+            "constant-elements",
+            f"{constant:,} element(s) do not vary. They get a statistic of 0 and p-values of 1.",
+        )
+    if sparse := int((~observed.tested & ~observed.constant).sum()):
+        warn(
+            "untested-elements", f"{sparse:,} element(s) have too few values in a group, and are not tested."
+        )
+
+
+def _warn_of_assumptions(comparison: Comparison, study: GroupData, standardize: bool | None) -> None:
+    procedure, name = comparison.procedure, comparison.contrast.name
+    exchange, observed, hypothesis = procedure.exchange, procedure.observed, procedure.hypothesis
+    schemes = {shuffling.scheme for shuffling in exchange.shufflings}
+    if exchange.skewed and (schemes == {"signs"} or exchange.spreads_differ):
+        cause = (
+            "the subjects also differ in spread" if exchange.spreads_differ else "sign flips assume symmetry"
+        )
+        warn(
+            "skewed-errors",
+            f"{name}: the errors are skewed, and {cause}, so p-values may be too small. Transform the "
+            "values, as by a logarithm, or confirm the findings in another way.",
+        )
+    if exchange.forced or (exchange.spreads_differ and "signs" not in schemes):
+        warn(
+            "not-exchangeable",
+            f"{name}: the subjects differ in spread or in what they lack, so permuting them may give "
+            "p-values that are too small. Leave --exchange and --method out.",
+        )
+    if standardize is False and "unlike" in observed.extras:
+        if observed.extras["unlike"][observed.tested].mean() > _UNLIKE_SHARE:
+            warn(
+                "groups-differ-in-marginals",
+                "The groups differ in a measure's mean or spread, which can pass for a difference in r. "
+                "Leave --no-standardize out.",
+            )
+    elif study.topology and hypothesis.first and 2 * hypothesis.first != study.values.shape[0]:
+        points = study.values[:, :]
+        if are_unlike(with_norms(points / np.abs(points).max()), hypothesis.first):
+            warn(
+                "unequal-spread",
+                "The groups differ in size and in spread, and the Wasserstein ratio responds to that alone. "
+                "A small p-value does not show that their mean networks differ. Compare groups of one size.",
+            )
+
+
+def warn_of_floors(comparison: Comparison, result: Result, metrics: dict[str, Any], alpha: float) -> None:
+    """Too few draws keep p-values above `alpha`, or above what FDR needs."""
+    plan = min(comparison.procedure.plans, key=lambda plan: plan.draws)
+    unsigned = comparison.alternative == "two-sided" or comparison.contrast.kind == "F"
+    mirrored = plan.method == "exact" and plan.shuffling.is_mirrored and unsigned
+    least = (2 if result.doubled or mirrored else 1) / (plan.draws + 1)
+    if least > alpha:
+        cure = "There are too few subjects or blocks." if plan.method == "exact" else "Raise --permutations."
+        warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {cure}")
+    if (found := metrics["significant_fwe"]) > metrics[
+        "significant_fdr"
+    ] and "clusters_tested" not in metrics:
+        needed = metrics["sites"] / (found * alpha)
+        if needed > plan.draws / 2 and plan.method != "exact":
+            warn(
+                "fdr-floor",
+                f"Fewer elements pass FDR than FWE, as no p-value can be below {1 / (plan.draws + 1):.2g}. "
+                f"For FDR, raise --permutations well above {needed:,.0f}.",
+            )

@@ -1,0 +1,281 @@
+"""What `permtest` tests: a design from the columns of the subjects' table, or from FSL's files."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+
+from frugal_cli.inference.statistics.regression import dependent_columns, partition, spans
+from frugal_cli.io.formats.fsl_designs import DesignFile, read_design_file
+from frugal_cli.io.formats.tables import column_key
+from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.shared import designs
+from frugal_cli.workflows.shared.designs import Covariates, Groups
+
+INTERCEPT = "intercept"
+# The one group of a design that has none.
+EVERYONE = "subjects"
+_MAX_CATEGORIES = 1_000
+Columns = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """One test. `key` ends its outputs' names if there are several.
+
+    `kind` is difference, mean, slope, interaction or contrast for t, and F otherwise. `of_groups` says that
+    it compares categories, whose variances may differ.
+    """
+
+    name: str
+    kind: str
+    tested: Array
+    nuisance: Array
+    of_groups: bool
+    key: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The design's `columns`, with one row per subject or per pair, and what is tested in it."""
+
+    columns: Columns
+    contrasts: list[Contrast]
+
+
+class Design(Protocol):
+    """`groups` hold the stack's rows that can take part. `model` is for those of them that have data."""
+
+    @property
+    def groups(self) -> Groups: ...
+
+    def model(self, groups: Groups) -> Model: ...
+
+
+def rows_of(groups: Groups) -> list[int]:
+    return [row for rows in groups.values() for row in rows]
+
+
+def _as_matrix(columns: Columns, rows: int) -> Array:
+    return np.array(list(columns.values()), float).reshape(len(columns), rows).T
+
+
+def _require_full_rank(columns: Columns, source: str) -> None:
+    matrix = np.column_stack(list(columns.values()))
+    if dependent := dependent_columns(matrix):
+        names = listing(list(columns)[column] for column in dependent)
+        cause = "is always 0" if len(dependent) == 1 else "cannot be told from each other"
+        raise InputError(f"{source} is rank-deficient: {names} {cause}. Leave one of them out.")
+    if len(matrix) <= len(columns):
+        raise InputError(
+            f"{source} has {len(columns)} columns ({listing(columns)}) for {len(matrix)} rows, so that its "
+            "effects cannot be told from noise. Leave some out."
+        )
+
+
+def factors_of(test: str | None, group_by: str) -> list[str]:
+    """The columns whose effect or interaction is tested; none for the intercept."""
+    factors = [name.strip() for name in (group_by if test is None else test).split(":")]
+    if not all(factors) or len(set(map(column_key, factors))) < len(factors):
+        raise InputError(
+            f"--test {test!r} must be a column, {INTERCEPT}, or different columns as in group:age."
+        )
+    return [] if test is not None and list(map(column_key, factors)) == [INTERCEPT] else factors
+
+
+@dataclass(frozen=True, eq=False)
+class TableDesign:
+    """`factors` has each tested column's numbers, or the rows of each of its categories."""
+
+    groups: Groups
+    factors: dict[str, Array | Groups]
+    covariates: Covariates
+    paired: bool
+
+    def _coded(self, name: str, rows: list[int]) -> Columns:
+        """Numbers less their mean, or each category against the last."""
+        factor = self.factors[name]
+        if not isinstance(factor, dict):
+            return {name: factor[rows] - factor[rows].mean()}
+        members = {level: np.isin(rows, own) * 1.0 for level, own in factor.items()}
+        *levels, last = (level for level, column in members.items() if column.any())
+        if not levels:
+            raise InputError(f"Every subject's {name} is {last}, so there is nothing to compare.")
+        return {f"{name} ({level} minus {last})": members[level] for level in levels}
+
+    def _term(self, names: Sequence[str], rows: list[int]) -> Columns:
+        products = itertools.product(*(self._coded(name, rows).items() for name in names))
+        return {
+            " × ".join(name for name, _ in parts): reduce(np.multiply, [column for _, column in parts])
+            for parts in products
+        }
+
+    def _nuisance(self, rows: list[int]) -> Columns:
+        """The covariates that vary: less their means, or as the difference within each pair."""
+        terms, values = self.covariates.terms, self.covariates.values[rows]
+        change = np.subtract(*np.split(values, 2)) if self.paired else values - values[0]
+        chosen = [
+            k for k in designs.regressors(terms, np.count_nonzero(values, axis=0)) if change[:, k].any()
+        ]
+        if idle := [name for name in dict(terms) if name not in {terms[k][0] for k in chosen}]:
+            same = "within each pair" if self.paired else "for all"
+            warn("constant-covariate", f"Ignored, being the same {same}: {listing(idle)}.")
+        change = change if self.paired else change - change.mean(axis=0)
+        return {"{} ({})".format(*terms[k]) if terms[k][1] else terms[k][0]: change[:, k] for k in chosen}
+
+    def model(self, groups: Groups) -> Model:
+        rows, names = rows_of(groups), list(self.factors)
+        count, nuisance = len(rows) // (1 + self.paired), self._nuisance(rows)
+        categories = [name for name, factor in self.factors.items() if isinstance(factor, dict)]
+        if self.paired or not names:
+            tested = {" minus ".join(groups) if self.paired else INTERCEPT: np.ones(count)}
+            kind = "difference" if self.paired else "mean"
+        else:
+            tested = self._term(names, rows)
+            lower = (part for size in range(1, len(names)) for part in itertools.combinations(names, size))
+            terms = [self._term(part, rows) for part in lower]
+            nuisance = reduce(dict.__or__, [{INTERCEPT: np.ones(count)}, *terms, nuisance])
+            kind = "interaction" if len(names) > 1 else "difference" if categories else "slope"
+        _require_full_rank(tested | nuisance, "The design")
+        name = ":".join(names) if len(tested) > 1 else next(iter(tested))
+        binary = any(
+            len(np.unique(column)) == 2 for name in names for column in self._coded(name, rows).values()
+        )
+        matrices = _as_matrix(tested, count), _as_matrix(nuisance, count)
+        contrast = Contrast(name, "F" if len(tested) > 1 else kind, *matrices, binary and not self.paired)
+        return Model(tested | nuisance, [contrast])
+
+
+def table_design(
+    stack: Stack,
+    test: str | None,
+    *,
+    group_by: str,
+    names: Sequence[str] | None,
+    covariates: Sequence[str],
+    categorical: Sequence[str],
+    least: int,
+    paired: bool,
+    pair_by: str | None,
+) -> TableDesign:
+    """`names` choose and order the groups. If those are not what is tested, they only choose the subjects."""
+    tested, categorical = factors_of(test, group_by), [group_by, *categorical]
+    if len(tested) > 1:
+        covariates = [name for name in covariates if column_key(name) not in map(column_key, tested)]
+    options = {"categorical": categorical, "max_categories": _MAX_CATEGORIES}
+    nuisance = designs.read_covariates(stack, covariates, tested[0] if tested else None, **options)  # type: ignore[arg-type]
+    factors: dict[str, Array | Groups] = {}
+    numbers = []
+    for name in tested:
+        if column_key(name) == column_key(group_by):
+            factors[name] = stack.groups(
+                name, names, count=2 if test is None or paired else None, least=least
+            )
+        elif stack.table_with(name).is_numeric(name) and column_key(name) not in map(column_key, categorical):
+            numbers.append(designs.read_covariates(stack, [name], None))
+            factors[name] = numbers[-1].values[:, 0]
+        else:
+            factors[name] = stack.groups(name, None, count=2 if paired else None, least=least)
+    splits = [factor for factor in factors.values() if isinstance(factor, dict)]
+    groups = splits[0] if splits else {EVERYONE: list(range(len(stack)))}
+    if paired and (len(tested) != 1 or not splits):
+        raise InputError("--paired compares two conditions. For other designs, use --blocks.")
+    groups = designs.in_pairs(stack, groups, pair_by) if paired else groups
+    for chosen in (*splits, *([stack.groups(group_by, names)] if names else [])):
+        groups = designs.keeping(groups, set(rows_of(chosen)), paired=paired)
+    for needed in (*numbers, nuisance):
+        complete = designs.with_covariates(stack, groups, needed)
+        groups = designs.keeping(groups, set(rows_of(complete)), paired=paired)
+    designs.require_sizes(stack, groups, least)
+    return TableDesign(groups, factors, nuisance, paired)
+
+
+@dataclass(frozen=True, eq=False)
+class FileDesign:
+    """`tests` are each output key's name and rows of contrasts. A key that starts with f is an F test."""
+
+    groups: Groups
+    file: DesignFile
+    tests: dict[str, tuple[str, Array]]
+    demean: bool
+
+    def model(self, groups: Groups) -> Model:
+        matrix = self.file.matrix[rows_of(groups)]
+        names = [f"column {k + 1}" for k in range(matrix.shape[1])]
+        names = [f"{name} ({own})" for name, own in zip(names, self.file.columns, strict=False)] or names
+        columns, constant = dict(zip(names, matrix.T, strict=True)), np.ones((len(matrix), 1))
+        _require_full_rank(columns, str(self.file.path))
+        if not (has_constant := spans(matrix, constant, rounded=True)) and not self.demean:
+            warn(
+                "no-intercept",
+                f"No columns of {self.file.path.name} add up to a constant, so the data are taken to have a "
+                "mean of 0. Unless they do, add --demean.",
+            )
+        added = constant[:, : int(self.demean and not has_constant)]
+        if added.size:
+            _require_full_rank(columns := columns | {INTERCEPT: constant[:, 0]}, str(self.file.path))
+        contrasts = []
+        for key, (name, weights) in self.tests.items():
+            tested, nuisance = partition(matrix, weights)
+            if self.demean and spans(np.hstack([tested, nuisance]), constant) > spans(
+                nuisance, constant, rounded=True
+            ):
+                raise InputError(f"{name} tests the mean, which --demean removes. Leave one of them out.")
+            # Columns of 0 and ±1 mark groups, whether or not they have been centred.
+            of_groups = all(len(np.unique(column)) <= 3 for column in matrix.T[weights.any(axis=0)])
+            kind, own = "F" if key[0] == "f" else "contrast", key if len(self.tests) > 1 else ""
+            contrasts.append(Contrast(name, kind, tested, np.hstack([added, nuisance]), of_groups, own))
+        return Model(columns, contrasts)
+
+
+def _f_tests(path: PathLike, contrasts: DesignFile) -> dict[str, tuple[str, Array]]:
+    file, tests = read_design_file(absolute(path)), {}
+    if file.matrix.shape[1] != len(contrasts.matrix) or not np.isin(file.matrix, (0, 1)).all():
+        raise InputError(
+            f"{file.path} must have a 0 or a 1 for each of the {len(contrasts.matrix)} contrasts of "
+            f"{contrasts.path.name}, in one row per F test. Write it again."
+        )
+    for number, row in enumerate(file.matrix, 1):
+        members, weights = listing(np.flatnonzero(row) + 1), contrasts.matrix[row == 1]
+        if not len(weights) or dependent_columns(weights.T):
+            raise InputError(
+                f"{file.path}: F test {number} needs contrasts that do not follow from each other, and has: "
+                f"{members}. Correct that row."
+            )
+        tests[f"f{number}"] = f"F test of contrasts {members}", weights
+    return tests
+
+
+def file_design(
+    stack: Stack, design: PathLike, contrast: PathLike, f_tests: PathLike | None, *, demean: bool
+) -> FileDesign:
+    file, contrasts = read_design_file(absolute(design)), read_design_file(absolute(contrast))
+    if file.matrix.shape == (1, len(stack)):
+        file = DesignFile(file.path, file.matrix.T, [""] * len(stack))
+    if len(file.matrix) != len(stack):
+        raise InputError(
+            f"{file.path} has {len(file.matrix)} rows and {stack.path} has {len(stack)} subjects. "
+            "Give one row per subject, in the stack's order."
+        )
+    if contrasts.matrix.shape[1] != file.matrix.shape[1]:
+        raise InputError(
+            f"{contrasts.path} has {contrasts.matrix.shape[1]} columns and {file.path} has "
+            f"{file.matrix.shape[1]}. Give each contrast one weight per column of the design."
+        )
+    tests = {}
+    for number, (name, weights) in enumerate(zip(contrasts.names, contrasts.matrix, strict=True), 1):
+        if not weights.any():
+            raise InputError(
+                f"{contrasts.path}: contrast {number} is 0 in every column. Correct or remove it."
+            )
+        tests[f"t{number}"] = name or f"contrast {number}", weights[None]
+    if f_tests is not None:
+        tests |= _f_tests(f_tests, contrasts)
+    return FileDesign({EVERYONE: list(range(len(stack)))}, file, tests, demean)

@@ -1,0 +1,174 @@
+"""Which of a stack's elements are neighbours, and the spatial statistic that `permtest` was asked for."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from frugal_cli.inference.permutation import neighbours
+from frugal_cli.inference.permutation.engine import Enhancer
+from frugal_cli.inference.permutation.neighbours import CONNECTIVITIES, Graph
+from frugal_cli.io.formats.surfaces import Surface, read_surface
+from frugal_cli.io.stacks.layouts import Layout
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, require_choice, require_positive, require_range
+from frugal_cli.runtime.files import PathLike, absolute
+
+_NODE_COLUMN = re.compile(r"node|pos|point|seg|section|dist|place", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class SpatialOptions:
+    tfce: bool
+    tfce_e: float
+    tfce_h: float
+    connectivity: int | None
+    cluster_threshold: float | None
+    cluster_statistic: str
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        tfce: bool,
+        tbss: bool,
+        tfce_e: float | None,
+        tfce_h: float | None,
+        connectivity: int | None,
+        cluster_threshold: float | None,
+        cluster_statistic: str | None,
+    ) -> "SpatialOptions":
+        if not (tfce or tbss) and (tfce_e, tfce_h) != (None, None):
+            raise InputError("--tfce-e and --tfce-h are for --tfce. Add it, or leave them out.")
+        if cluster_threshold is None and cluster_statistic:
+            raise InputError("--cluster-statistic needs --cluster-threshold, such as 3.1 for t.")
+        if cluster_threshold is not None:
+            require_positive("--cluster-threshold", cluster_threshold)
+            if tfce or tbss:
+                raise InputError("--tfce and --cluster-threshold are two tests. Choose one.")
+        options = cls(
+            tfce or tbss,
+            (1.0 if tbss else 0.5) if tfce_e is None else tfce_e,
+            2.0 if tfce_h is None else tfce_h,
+            26 if tbss and connectivity is None else connectivity,
+            cluster_threshold,
+            cluster_statistic or "mass",
+        )
+        require_range("--tfce-e", options.tfce_e, 0, 3)
+        require_range("--tfce-h", options.tfce_h, 0, 4)
+        require_choice("--cluster-statistic", options.cluster_statistic, ("extent", "mass"))
+        if connectivity is not None:
+            require_choice("--connectivity", str(connectivity), map(str, CONNECTIVITIES))
+        return options
+
+    @property
+    def score(self) -> str | None:
+        """The name of the map of scores."""
+        if self.cluster_threshold is not None:
+            return f"cluster_{self.cluster_statistic}"
+        return "tfce" if self.tfce else None
+
+    def enhancer(self, graph: Graph) -> Enhancer:
+        from frugal_cli.inference.permutation.clusters import Clusters
+        from frugal_cli.inference.permutation.tfce import Tfce
+
+        if self.cluster_threshold is None:
+            return Tfce(graph, self.tfce_e, self.tfce_h)
+        return Clusters(graph, self.cluster_threshold, self.cluster_statistic == "mass")
+
+
+def _along_tracts(layout: Layout) -> tuple[Array, Array] | None:
+    """Each element's tract and position, if one of the table's keys holds the numbers of nodes."""
+    numbers = {}
+    for key, cells in layout.keys.items():
+        try:
+            numbers[key] = np.array(cells, float)
+        except ValueError:
+            continue
+    named = [key for key in numbers if _NODE_COLUMN.search(key)]
+    if not (keys := named or (list(numbers) if len(layout.keys) > 1 else [])):
+        return None
+    others = [cells for key, cells in layout.keys.items() if key != keys[-1]]
+    tracts = (
+        np.unique(np.array(others).T, axis=0, return_inverse=True)[1] if others else 0 * numbers[keys[-1]]
+    )
+    return tracts.ravel(), numbers[keys[-1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Maps of `shape` in a `layout`. `vertices` are the elements' places on the `meshes`, taken in turn."""
+
+    layout: Layout
+    shape: tuple[int, ...]
+    connectivity: int | None
+    meshes: list[Surface]
+    vertices: Array | None = None
+    symmetric: bool = False
+
+    @cached_property
+    def kind(self) -> str | None:
+        """volume, surface, tracts, network or grid; None if the elements have no neighbours."""
+        if self.layout.grid is not None:
+            return "volume"
+        if self.meshes:
+            return "surface"
+        if self.layout.lists_elements:
+            return "tracts" if _along_tracts(self.layout) else None
+        if self.connectivity and len(self.shape) <= 3:
+            return "grid"
+        return "network" if len(self.shape) == 2 and self.shape[0] == self.shape[1] > 2 else None
+
+    @cached_property
+    def graph(self) -> Graph:
+        if self.kind == "network":
+            return neighbours.network(self.shape[0], symmetric=self.symmetric)
+        if self.kind == "grid":
+            return neighbours.lattice(np.argwhere(np.ones(self.shape, bool)), self.connectivity or 6)
+        if self.kind == "volume":
+            graph = neighbours.lattice(self.layout.voxels(), self.connectivity or 6)
+        elif self.vertices is not None:
+            starts = np.cumsum([0, *(len(mesh.vertices) for mesh in self.meshes)])
+            triangles = np.vstack(
+                [mesh.triangles + start for mesh, start in zip(self.meshes, starts, strict=False)]
+            )
+            graph = neighbours.mesh(triangles, self.vertices)
+        else:
+            places = _along_tracts(self.layout)
+            assert places is not None
+            graph = neighbours.profiles(*places)
+        return graph.for_measures(math.prod(self.shape[1:]))
+
+
+def _on_meshes(layout: Layout, shape: tuple[int, ...], meshes: list[Surface], stack: PathLike) -> Array:
+    if layout.grid is not None or layout.keys:
+        raise InputError(f"--mesh is for values at vertices, which {stack} does not hold. Leave it out.")
+    if bare := [mesh.path for mesh in meshes if not len(mesh.triangles)]:
+        raise InputError(f"{bare[0]} has no triangles. Give a surface mesh.")
+    mask = getattr(layout, "mask", None)
+    count, available = shape[0] if mask is None else len(mask), sum(len(mesh.vertices) for mesh in meshes)
+    if count != available:
+        raise InputError(
+            f"{stack} has values at {count:,} vertices, and --mesh has {available:,}. Give the mesh that the "
+            "values lie on; for two hemispheres, give --mesh twice, in the order of the values."
+        )
+    return np.arange(count) if mask is None else np.flatnonzero(mask)
+
+
+def read_space(
+    layout: Layout, shape: tuple[int, ...], options: SpatialOptions, mesh: Sequence[PathLike], stack: PathLike
+) -> Space:
+    meshes = [read_surface(absolute(path)) for path in mesh]
+    vertices = _on_meshes(layout, shape, meshes, stack) if meshes else None
+    space = Space(layout, shape, options.connectivity, meshes, vertices)
+    if options.score and (space.kind is None or math.prod(shape) == 1):
+        option = "--tfce" if options.tfce else "--cluster-threshold"
+        raise InputError(
+            f"{option} needs to know which elements of {stack} are neighbours. Give a 3-D image or a square "
+            "matrix per subject, a long table of tracts and nodes, or values at vertices with --mesh. For an "
+            "array on a regular grid, add --connectivity 6."
+        )
+    return space

@@ -1,0 +1,83 @@
+"""The tables of peaks and of clusters that `permtest` writes."""
+
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.inference.permutation.peaks import find_peaks
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.workflows.permtest.space import Space
+
+MAX_PEAKS = 50
+Table = dict[str, Any]
+
+
+def strength(values: Array, alternative: str) -> Array:
+    """Larger is further towards the alternative."""
+    return {"greater": values, "less": -values}.get(alternative, np.abs(values))
+
+
+def element_names(space: Space, features: list[str], elements: Array) -> Table:
+    """Columns that say where some flat elements are."""
+    index = list(np.unravel_index(elements, space.shape))
+    names = space.layout.locate(index[0])
+    if space.layout.lists_elements and len(index) == 2 and space.shape[1] == len(features):
+        return names | {"measure": [features[place] for place in index[1]]}
+    return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis}
+
+
+def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha: float) -> Array:
+    """Each element's cluster, numbered from 1 by p-value and then size, or 0.
+
+    These are the clusters that were tested, or else the connected elements that pass FWE.
+    """
+    tested = score is not None and score != "tfce"
+    members = np.nan_to_num(maps[score]) != 0 if score and tested else maps["p_fwe"] <= alpha
+    numbers = np.zeros(len(members), np.int32)
+    if members.any():
+        signs = np.where(members, np.sign(maps["stat"]), 0).astype(np.int8)
+        labels = np.unique(space.graph.components(signs)[members], return_inverse=True)[1]
+        least = np.ones(labels.max() + 1)
+        np.minimum.at(least, labels, maps["p_fwe"][members])
+        numbers[members] = np.argsort(np.lexsort((-np.bincount(labels), least)))[labels] + 1
+    return numbers
+
+
+def clusters_table(
+    space: Space, features: list[str], maps: dict[str, Array], numbers: Array, distinct: Array
+) -> Table:
+    """One row per cluster, located by its strongest element."""
+    members = np.flatnonzero((numbers > 0) & distinct)
+    members = members[np.lexsort((-np.abs(maps["stat"][members]), numbers[members]))]
+    clusters, starts, sizes = np.unique(numbers[members], return_index=True, return_counts=True)
+    peaks, grid = members[starts], space.layout.grid
+    table: Table = {"cluster": clusters, "size": sizes}
+    if grid is not None:
+        table["volume_mm3"] = (sizes * grid.voxel_mm3).round(2)
+    table["mass"] = np.add.reduceat(maps["stat"][members], starts)
+    table["p_fwe"] = np.minimum.reduceat(maps["p_fwe"][members], starts)
+    table |= {"peak_stat": maps["stat"][peaks], "peak_effect": maps["effect"][peaks]}
+    return table | element_names(space, features, peaks)
+
+
+def peaks_table(
+    space: Space,
+    features: list[str],
+    maps: dict[str, Array],
+    numbers: Array | None,
+    distinct: Array,
+    alternative: str,
+    alpha: float,
+) -> Table:
+    """The strongest elements. In an image: local maxima, with the size of their significant cluster."""
+    heights, grid, extra = strength(maps.get("tfce", maps["stat"]), alternative), space.layout.grid, {}
+    if grid is not None and numbers is not None and len(space.shape) == 1:
+        elements = find_peaks(heights, space.layout.voxels(), grid, MAX_PEAKS)
+        sizes = np.bincount(numbers)[numbers[elements]] * (maps["p_fwe"][elements] <= alpha)
+        extra["cluster_mm3"] = (sizes * grid.voxel_mm3).round(2)
+    else:
+        elements = np.flatnonzero(distinct)
+        most = max(MAX_PEAKS, int((maps["p_fwe"][elements] <= alpha).sum()))
+        elements = elements[np.argsort(-heights[elements], kind="stable")[:most]]
+    found = {name: values[elements] for name, values in maps.items()}
+    return element_names(space, features, elements) | found | extra

@@ -1,0 +1,86 @@
+"""Clusters and TFCE through the command, for each kind of stack."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import ndimage
+
+from frugal_cli.io.formats.surfaces import write_surface
+from tests.workflows.group_studies import people, read_map, save_stack, volumes
+
+QUICK = ("--permutations", 199)
+
+
+def clusters_of(out):
+    return pd.read_csv(out / "clusters.tsv", sep="\t")
+
+
+@pytest.mark.parametrize(("statistic", "connectivity"), [("extent", 6), ("mass", 26)])
+def test_clusters_of_an_image(frugal, sample_data, tmp_path, statistic, connectivity):
+    folder = sample_data / "groups"
+    options = ("--cluster-threshold", 2.5, "--cluster-statistic", statistic, "--connectivity", connectivity)
+    out = frugal("permtest", folder / "cohort.tsv", "--feature", "fa", *options, *QUICK, "-o", tmp_path).out
+    t, table = nib.load(out / "stat.nii.gz").get_fdata(), clusters_of(out)
+    reach = ndimage.generate_binary_structure(3, 1 if connectivity == 6 else 3)
+    sizes = [np.bincount(ndimage.label(side, reach)[0].ravel())[1:] for side in (t > 2.5, t < -2.5)]
+    assert sorted(table["size"]) == sorted(np.concatenate(sizes))
+    first, null = read_map(out, "cluster_index") == 1, pd.read_csv(out / "null.tsv", sep="\t").maximum
+    score = first.sum() if statistic == "extent" else t.ravel()[first].sum()
+    np.testing.assert_allclose(read_map(out, f"cluster_{statistic}")[first], score, rtol=1e-5)
+    assert table.p_fwe[0] == pytest.approx((1 + (null >= score).sum()) / 200) and table.p_fwe[0] < 0.05
+    assert read_map(folder, "truth")[first].mean() > 0.5 and table.p_fwe.is_monotonic_increasing
+
+
+def test_the_skeleton_setting_equals_its_options(frugal, tmp_path):
+    command = (
+        "permtest",
+        *save_stack(tmp_path, "4d", volumes(12), people(6, 6)),
+        *QUICK,
+        "-o",
+        tmp_path / "o",
+    )
+    options = (["--tbss"], ["--tfce", "--tfce-e", 1, "--connectivity", 26], ["--tfce"])
+    skeleton, spelt, plain = (read_map(frugal(*command, *one).out, "tfce") for one in options)
+    assert np.array_equal(skeleton, spelt) and not np.allclose(skeleton, plain)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes"),
+    [("long", [2, 2]), ("surface", [4]), ("npy", [2, 2])],
+    ids=["tracts", "mesh", "network"],
+)
+def test_an_effect_makes_the_clusters_that_the_neighbours_allow(frugal, tmp_path, kind, sizes):
+    values, options = volumes(20), []
+    values.reshape(20, -1)[:10, 4:8] += 6
+    if kind == "surface":
+        points = np.column_stack([np.zeros(24), np.arange(24), np.arange(24) % 2])
+        write_surface(tmp_path / "mesh.gii", points, np.arange(22)[:, None] + np.arange(3))
+        options = ["--mesh", tmp_path / "mesh.gii"]
+    if kind == "npy":
+        values = np.triu(np.random.default_rng(0).normal(size=(20, 7, 7)), 1)
+        values[:10, [0, 1, 3, 3], [1, 2, 4, 5]] += 6
+        values += values.swapaxes(1, 2)
+    command = ("permtest", *save_stack(tmp_path, kind, values, people(10, 10)), *options, *QUICK)
+    out = frugal(*command, "--cluster-threshold", 5, "-o", tmp_path / "a", html=True).out
+    table, found = clusters_of(out), read_map(out, "cluster_index") > 0
+    assert table["size"].tolist() == sizes and (table.p_fwe < 0.05).all()
+    enhanced = read_map(frugal(*command, "--tfce", "-o", tmp_path / "b").out, "p_fwe") <= 0.05
+    assert enhanced[found].all() and enhanced[~found].mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("surface", "--tfce", "with --mesh"),
+        ("wide", "--cluster-threshold 2", "are neighbours"),
+        ("surface", "--mesh surfaces/sphere.surf.gii", "values at 24 vertices"),
+        ("4d", "--tfce --cluster-threshold 2", "Choose one"),
+        ("4d", "--tfce --connectivity 8", "6, 18, 26"),
+        ("4d", "--tfce-e 1", "for --tfce"),
+    ],
+)
+def test_unusable_spatial_options_are_refused(frugal, sample_data, tmp_path, kind, options, message):
+    words = [sample_data / word if "/" in word else word for word in options.split()]
+    stack = save_stack(tmp_path, kind, volumes(8), people(4, 4))
+    assert message in frugal("permtest", *stack, *words, "-o", tmp_path / "out", code=2).stderr
