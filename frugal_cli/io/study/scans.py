@@ -109,7 +109,7 @@ class ScanFiles:
                 return indices, values
             warn(
                 "voxels-left-out",
-                f"{self.id}: {(~finite).sum():,} mask voxels have a NaN or infinite feature; left out.",
+                f"{self.id}: {(~finite).sum():,} voxels have a NaN or infinite feature and are left out.",
             )
             return indices[finite], values.compress(finite, axis=1)
         volumes = [image.read(onto=grid).ravel(order="F") for image in images]
