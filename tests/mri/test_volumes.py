@@ -1,11 +1,13 @@
 """Each kernel against SciPy, or against its equation in NumPy."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from frugal_cli.mri.anat.brain import template_mask
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.tissues import segment
 from frugal_cli.mri.filters import gaussian
@@ -131,6 +133,16 @@ def test_block_score_and_its_derivative(signed):
     np.testing.assert_allclose(several, [score(np.eye(4)), score(matrix)], atol=1e-4)
     change = (score(matrix + 1e-7 * direction) - score(matrix - 1e-7 * direction)) / 2e-7
     assert (slopes[0] * direction[:3]).sum() == pytest.approx(change, rel=0.02)
+
+
+@pytest.mark.parametrize("shift", [(0, 0, 0), (20, -25, 5), (0, 500, 0)])
+def test_the_template_mask_is_whole_wherever_the_brain_lies_in_the_scan(shift):
+    brain = Volume(np.pad(np.ones((6, 5, 4), np.float32), ((4, 4), (4, 3), (3, 3))), GRID)
+    identity = CoordinateMap(GRID, voxel_positions(GRID).reshape(*GRID.shape, 3))
+    grid = Grid((70, 70, 70), rigid((0, 0, 0), np.add((-35, -20, -10), shift)))
+    mask = template_mask(SimpleNamespace(brain=brain), SimpleNamespace(to_template=identity), grid)
+    expected = brain.at(voxel_positions(grid)).reshape(grid.shape) > 0.3
+    assert (mask == expected).all() and mask.any() == (shift[1] < 500)
 
 
 def test_non_local_means():

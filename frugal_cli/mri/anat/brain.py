@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.tissues import TISSUES, segment
-from frugal_cli.mri.grids import Box, bounding_box, subgrid
+from frugal_cli.mri.grids import Box, bounding_box, subgrid, transformed
 from frugal_cli.mri.quality import doubts
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
 from frugal_cli.mri.registration.template import Normalisation, Template
@@ -54,8 +54,14 @@ def template_mask(template: Template, normalisation: Normalisation, grid: Grid) 
     to_template = normalisation.to_template
     share = template.brain.at(to_template.coordinates.reshape(-1, 3)).reshape(to_template.grid.shape)
     warped, mask = Volume(share, to_template.grid), np.zeros(grid.shape, bool)
-    for start in range(0, grid.shape[0], 16):
-        box = (slice(start, start + 16), slice(None), slice(None))
+    if not (share > _MIN_BRAIN).any():
+        return mask
+    # Most of a scan is far from the brain. Interpolation reaches one voxel of the map beyond it.
+    voxels = transformed(np.linalg.inv(grid.affine), voxel_positions(warped.grid, share > _MIN_BRAIN))
+    reach = np.linalg.norm(warped.grid.spacing) / grid.spacing + 1
+    low, high = np.clip([voxels.min(0) - reach, voxels.max(0) + reach + 1], 0, grid.shape).astype(int)
+    for start in range(low[0], high[0], 8):
+        box = (slice(start, min(start + 8, high[0])), *map(slice, low[1:], high[1:]))
         mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _MIN_BRAIN
     return mask
 
