@@ -106,9 +106,23 @@ class Mixture:
         """max over m of Σ_k t_k(y) (ν_km + 1) / (ν_km + δ_km²), with ν = 0 for Gaussians."""
         return self._evaluate(voxels, proximity=True)[1]
 
+    def responsibilities(self, voxels: Array) -> Array:
+        """t_k(y), of shape (components, n), in float64."""
+        joint = np.empty((self.components, voxels.shape[1]))
+        for k, (mean, axes, scales) in enumerate(zip(self.means, self.axes, self.scales, strict=True)):
+            squares = ((axes / np.sqrt(scales)).T @ (voxels - mean[:, None])) ** 2
+            if self.dof is not None:
+                squares = (self.dof[k, :, None] + 1) * np.log1p(squares / self.dof[k, :, None])
+            joint[k] = self.log_peaks[k] - squares.sum(axis=0) / 2
+        shares = np.exp(joint - joint.max(axis=0))
+        return np.asarray(shares / shares.sum(axis=0))
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        chosen = rng.choice(self.components, count, p=self.weights)
-        shape = (count, self.features)
+        return self.sample_from(rng.choice(self.components, count, p=self.weights), rng)
+
+    def sample_from(self, chosen: Array, rng: np.random.Generator) -> Array:
+        """One voxel from each of the `chosen` components."""
+        shape = (len(chosen), self.features)
         standard = rng.standard_normal(shape) if self.dof is None else rng.standard_t(self.dof[chosen])
         along_axes = standard * np.sqrt(self.scales)[chosen]
         return np.asarray(self.means[chosen] + np.einsum("nij,nj->ni", self.axes[chosen], along_axes)).T
