@@ -1,6 +1,7 @@
 # Reproductions and benchmarks. They need the [test] extra, for the peers.
 #
 #   make -C pipelines papers        each paper's experiment, saying whether its data are public or simulated
+#   make -C pipelines table1        the mixtures beside neural networks; needs WORK=FOLDER and the [networks] extra
 #   make -C pipelines benchmarks    every benchmark; run nothing else meanwhile
 #   make -C pipelines sample-data   sample_data/, from the simulators
 #
@@ -12,10 +13,13 @@ BENCHMARKS := $(filter-out benchmarks/harness.py,$(wildcard benchmarks/*.py))
 SAMPLES := $(wildcard sample_data/*.py)
 
 .NOTPARALLEL:
-.PHONY: papers benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
+.PHONY: papers table1 benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
 papers: $(PAPERS)
 benchmarks: $(BENCHMARKS)
 sample-data: $(SAMPLES)
+
+table1:
+	$(PYTHON) papers/oudoumanessah2023_table1 $(or $(WORK),$(error set WORK to a folder for the scans and results))
 
 $(PAPERS) $(BENCHMARKS) $(SAMPLES):
 	$(PYTHON) $@

@@ -1,7 +1,8 @@
-"""fit-reference, detect and --spatial beside scikit-learn and nibabel.
+"""fit-reference, detect and --spatial beside scikit-learn, nibabel and another release.
 
-    python pipelines/benchmarks/main_job.py [estep] [small] [paper] [memory] [detect] [spatial] [startup]
+    python pipelines/benchmarks/main_job.py [PART ...]
 
+The parts are stream, likelihood, stability, estep, small, paper, memory, detect, spatial and startup.
 FRUGAL_BENCHMARK_DATA names a folder in which to keep the simulated cohorts (3 GB) between runs.
 """
 
@@ -9,16 +10,22 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import best_seconds, run_frugal, show
+from harness import best_seconds, has_baseline, run_frugal, show
+from isal import igzip
 from sklearn.mixture import GaussianMixture
 
+from frugal_cli.anomaly.scores import mixture_scores
 from frugal_cli.io.formats.tables import read_table, write_table
+from frugal_cli.io.state.references import load_reference
+from frugal_cli.io.study.cohorts import read_cohort
+from frugal_cli.io.study.scans import scan_files
 from frugal_cli.mixture.expectation import expect
 from frugal_cli.mixture.online_em import fit_sample
 from frugal_cli.mixture.scaling import Scaling
@@ -32,11 +39,17 @@ PAPER_MM = 1.195
 
 
 def cohort(data, resolution, distinct, rows=None):
-    """A table of `rows` controls, which repeat `distinct` sets of files under different names."""
+    """A table of `rows` controls, from `distinct` brains.
+
+    A control listed twice counts once, so further rows take each feature from another of the brains.
+    """
     folder = data / f"{resolution}mm-{distinct}"
     simulate(folder, controls=distinct, patients=0, resolution=resolution, settings=Settings(html=False))
     table, rows = read_table(folder / "controls.tsv"), rows or distinct
-    columns = {name: (table.cells(name) * rows)[:rows] for name in (*FEATURES, "mask")}
+    columns = {
+        name: [table.cells(name)[(row + row // distinct * shift) % distinct] for row in range(rows)]
+        for shift, name in enumerate((*FEATURES, "mask"))
+    }
     write_table(folder / f"{rows}.tsv", {"participant_id": [f"s{row}" for row in range(rows)]} | columns)
     return folder / f"{rows}.tsv"
 
@@ -57,6 +70,103 @@ def warm_up(data, out):
     for options in (["--model", "gmm"], [], ["--spatial"]):
         run_frugal("fit-reference", small, *options, out=out / "model")
         run_frugal("detect", out / "model", small, out=out / "maps")
+
+
+def decompress(path):
+    with igzip.open(path) as file:
+        while file.read(2**18):
+            pass
+
+
+def stream(data, out):
+    table = cohort(data, 1.0, 12, 48)
+    files = [table.parent / name for feature in FEATURES for name in read_table(table).cells(feature)]
+    workers, started = Workers(2), time.process_time()
+    floor = best_seconds(lambda: list(workers.map(decompress, files)), 1)
+    floor_cpu = time.process_time() - started
+    workers.close()
+
+    def fit(**release):
+        run_frugal("fit-reference", cohort(data, 6.0, 3), out=out / "warm", **release)
+        runs = (run_frugal("fit-reference", table, "-j", 2, out=out / "stream", **release) for _ in range(2))
+        return min(runs, key=lambda run: run[0])
+
+    def compare(name, seconds, cpu_seconds, **target):
+        cpu_ratio = report["process_cpu_s"] / cpu_seconds
+        detail = f"{ours:.1f} against {seconds:.1f} s; {cpu_ratio:.2f} of the CPU time"
+        show(name, ours / seconds, detail=detail, **target)
+
+    ours, report = fit()
+    compare("fit-reference, 48 subjects at 1 mm, over one pass of the decompressor", floor, floor_cpu)
+    show("  peak memory, MB", report["resources"]["peak_rss_mb"], at_most=350)
+    if has_baseline("  over the other release"):
+        theirs, other = fit(baseline=True)
+        compare("  over the other release", theirs, other["process_cpu_s"], at_most=0.6)
+
+
+def studies(out):
+    """For each data set: a name, the table of controls, and the voxels of other subjects or tissue."""
+
+    def voxels(table, features, rows=slice(None)):
+        return np.hstack([one.read().values for one in scan_files(read_cohort(table), features)[rows]])
+
+    sample = Path(__file__).resolve().parents[2] / "sample_data/cohort"
+    yield "sample_data", sample / "controls.tsv", voxels(sample / "new_controls.tsv", FEATURES)
+    if real := os.environ.get("FRUGAL_TEST_DATA"):
+        glioma, ixi = Path(real).resolve() / "glioma", Path(real).resolve() / "ixi-mni/cohort.tsv"
+        first = with_rows(ixi, out / "ixi.tsv", slice(36))
+        yield "ixi-mni", first, voxels(ixi, ["t1w"], slice(36, None))
+        yield "glioma", glioma / "controls.tsv", voxels(glioma / "patients.tsv", FEATURES)
+
+
+def with_rows(source, path, rows=slice(None), prefix=""):
+    """A copy of a table, with some of its rows, under IDs that start with `prefix`."""
+    table = read_table(source)
+    images = [name for name in (*FEATURES, "mask") if table.find(name)]
+    columns = {name: [str(source.parent / cell) for cell in table.cells(name)[rows]] for name in images}
+    write_table(
+        path, {"participant_id": [prefix + one for one in table.cells("participant_id")[rows]]} | columns
+    )
+    return path
+
+
+def fitted(table, out, *options, baseline=False):
+    run_frugal("fit-reference", table, *options, "-j", 1, out=out / "fitted", baseline=baseline)
+    return load_reference(out / "fitted")[0]
+
+
+def likelihood(data, out):
+    def mean(reference, voxels):
+        standard = reference.mixture.log_density(reference.scaling.apply(voxels))
+        return standard.mean(dtype=float) + reference.scaling.log_jacobian
+
+    for name, table, voxels in studies(out) if has_baseline("Log-likelihood of new voxels") else ():
+        for model in ("mst", "gmm"):
+            ours, theirs = (
+                mean(fitted(table, out, "--model", model, baseline=other), voxels) for other in (False, True)
+            )
+            title = f"Log-likelihood of new voxels, {name}, {model}, less the other release's"
+            show(title, round(ours - theirs, 4), at_least=0, detail=f"{ours:.4f} against {theirs:.4f}")
+
+
+def stability(data, out):
+    """Other IDs change the sample of voxels and who is held out, and so lead to an equally good fit."""
+
+    def dice(references, voxels, score):
+        first, second = (mixture_scores(one.mixture, one.scaling.apply(voxels), score) for one in references)
+        if score == "proximity":
+            cuts = [one.calibration.threshold(one.alpha) for one in references]
+        else:
+            cuts = [np.quantile(scores, 1 - references[0].alpha) for scores in (first, second)]
+        first, second = first > cuts[0], second > cuts[1]
+        return 2 * (first & second).sum() / (first.sum() + second.sum())
+
+    for name, table, voxels in studies(out):
+        usual, reseeded = fitted(table, out), fitted(table, out, "--seed", 1)
+        show(f"Dice of two seeds' maps, {name}", dice((usual, reseeded), voxels, "proximity"), at_least=0.9)
+        renamed = fitted(with_rows(table, out / "renamed.tsv", prefix="x"), out)
+        for score in ("proximity", "density"):
+            show(f"  of two equally good fits' maps, {score}", dice((usual, renamed), voxels, score))
 
 
 def estep(data, out):
@@ -209,11 +319,17 @@ def startup(data, out):
 
 
 def main():
-    parts = {part.__name__: part for part in (estep, small, paper, memory, detect, spatial, startup)}
+    parts = {
+        part.__name__: part
+        for part in (stream, likelihood, stability, estep, small, paper, memory, detect, spatial, startup)
+    }
     with tempfile.TemporaryDirectory() as folder:
         data, out = Path(os.environ.get("FRUGAL_BENCHMARK_DATA", folder)), Path(folder) / "out"
-        warm_up(data, out)
-        for name in sys.argv[1:] or parts:
+        out.mkdir()
+        names = sys.argv[1:] or parts
+        if set(names) - {"stream", "likelihood", "stability"}:
+            warm_up(data, out)
+        for name in names:
             parts[name](data, out)
 
 

@@ -1,4 +1,4 @@
-"""Table 1 and Figure 1 of Oudoumanessah et al. (2023), on SIMULATED data: PPMI is not open to redistribute.
+"""The experiment of Oudoumanessah et al. (2023), on SIMULATED data: PPMI is not open to redistribute.
 
 Patients at stage 1 and 2 have their nuclei's FA lowered and MD raised, by more at stage 2. So the
 protocol and the costs compare with the paper's; the g-means and percents only illustrate them.
