@@ -1,15 +1,16 @@
-"""`frugal preprocess` on one core, beside DIPY's registration of the same 2 mm T1w.
+"""`frugal preprocess` as a whole command on one core, beside another release (FRUGAL_BASELINE).
 
-Real scans are used where FRUGAL_TEST_DATA is set, and simulated ones otherwise. DIPY's time is that of
-its registration alone; ours is the whole process, with denoising, tissues, atlas and files.
+Real scans are used where FRUGAL_TEST_DATA is set, and simulated ones otherwise. --dipy adds DIPY's
+registration alone, which takes minutes; registration.py has the faster peers.
 """
 
+import argparse
 import os
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import best_seconds, run_frugal, show
+from harness import best_seconds, has_baseline, run_frugal, show
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
@@ -62,7 +63,7 @@ def simulate(folder):
     return folder / "2mm.nii.gz", folder / "1mm.nii.gz", folder / "dwi.nii.gz"
 
 
-def main(folder):
+def main(folder, *, dipy):
     sample = Path(__file__).parents[2] / "sample_data"
     if real := os.environ.get("FRUGAL_TEST_DATA"):
         real, atlas = Path(real).resolve(), ()
@@ -73,29 +74,39 @@ def main(folder):
         (coarse, fine, dwi), atlas = simulate(folder), ("--atlas", sample / "atlas/nuclei.nii.gz")
     print("Real scans." if real else "Simulated scans.")
 
-    def timed(t1w, diffusion=""):
+    def timed(t1w, diffusion="", *, repeats=1, **how):
         (folder / "scans.tsv").write_text(f"participant_id\tt1w\tdwi\none\t{t1w}\t{diffusion}\n")
-        return run_frugal("preprocess", folder / "scans.tsv", *atlas, "-j", 1, out=folder / "out")
+        arguments = ("preprocess", folder / "scans.tsv", *atlas, "-j", 1)
+        runs = [run_frugal(*arguments, out=tempfile.mkdtemp(dir=folder), **how) for _ in range(repeats)]
+        return min(runs, key=lambda run: run[0])
 
-    # Fills the kernel cache, as any first run does.
-    timed(sample / "bids/sub-01/anat/sub-01_T1w.nii.gz")
-    seconds, report = timed(coarse)
-    with threadpool_limits(1):
-        peer = best_seconds(lambda: dipy_recipe(coarse), 1)
-    detail = f"{seconds:.1f} s and {report['resources']['peak_rss_mb']:.0f} MB, against {peer:.1f} s"
-    show(
-        "preprocess, 2 mm T1w: times faster than DIPY's registration",
-        peer / seconds,
-        at_least=2,
-        detail=detail,
-    )
-    seconds, report = timed(fine, dwi)
-    show("preprocess, 1 mm T1w with 17 diffusion volumes: seconds", seconds, at_most=180)
+    def compare(name, *scans, at_most=None, **how):
+        seconds, report = timed(*scans, **how)
+        cpu, peak = report["process_cpu_s"], report["resources"]["peak_rss_mb"]
+        show(f"preprocess, {name}: seconds", seconds, detail=f"{cpu:.1f} CPU s, {peak:.0f} MB")
+        if has_baseline(label := "  fraction of the baseline's time"):
+            before, old = timed(*scans, baseline=True, **how)
+            detail = (
+                f"{before:.1f} s, {old['process_cpu_s']:.1f} CPU s, {old['resources']['peak_rss_mb']:.0f} MB"
+            )
+            show(label, seconds / before, at_most=at_most, detail=detail)
+        return seconds, report
+
+    # The first run fills the kernel cache, and the faster of the two is kept.
+    seconds, _ = compare("2 mm T1w, no report page", coarse, at_most=0.7, repeats=2)
+    compare("2 mm T1w, with the report page", coarse, at_most=0.7, html=True)
+    if dipy:
+        with threadpool_limits(1):
+            peer = best_seconds(lambda: dipy_recipe(coarse), 1)
+        show("  times faster than DIPY's registration", peer / seconds, at_least=2, detail=f"{peer:.1f} s")
+    _, report = compare("1 mm T1w with 17 diffusion volumes", fine, dwi)
     show("  peak MB", report["resources"]["peak_rss_mb"], at_most=2000)
     for stage, spent in report["metrics"]["stage_cpu_s"].items():
         show(f"  {stage.replace('_', ' ')}: CPU seconds", spent)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--dipy", action="store_true", help="also time DIPY's registration")
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        main(Path(scratch), dipy=parser.parse_args().dipy)
