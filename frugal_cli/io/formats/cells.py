@@ -90,6 +90,11 @@ def _excel_lines(path: Path) -> Iterator[Line]:
         yield number, ["" if cell is None else str(cell) for cell in row]
 
 
+def _is_kept(row: list[str], keep_empty: bool) -> bool:
+    is_code_fence = len(row) == 1 and row[0].startswith("```")
+    return (any(row) or (keep_empty and bool(row))) and not is_code_fence
+
+
 def read_cells(path: Path, *, keep_empty: bool = False) -> tuple[list[Line], str]:
     """The rows that hold anything, trimmed and with their line numbers, and the separator.
 
@@ -105,7 +110,7 @@ def read_cells(path: Path, *, keep_empty: bool = False) -> tuple[list[Line], str
     try:
         lines, separator = (_excel_lines(path), "") if head.startswith(b"PK\x03\x04") else _text_lines(path)
         trimmed = ((number, [cell.strip(_INVISIBLE) for cell in row]) for number, row in lines)
-        return [(number, row) for number, row in trimmed if any(row) or (keep_empty and row)], separator
+        return [(number, row) for number, row in trimmed if _is_kept(row, keep_empty)], separator
     except (csv.Error, ValueError) as error:
         if isinstance(error, InputError):
             raise

@@ -1,6 +1,8 @@
 """Telling a table's header and row names from its titles and its data."""
 
+import itertools
 import re
+import unicodedata
 from collections import Counter
 
 from frugal_cli.io.formats.cells import Line
@@ -15,7 +17,7 @@ _ROWS_TO_COMPARE = 20
 
 def column_key(name: str) -> str:
     """Column names match whatever their case, spaces, hyphens and underscores."""
-    return re.sub(r"[\s_-]+", "", name).casefold()
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def names_ids(header: list[str]) -> bool:
@@ -65,7 +67,10 @@ def _is_first_subject(row: list[str], below: list[list[str]]) -> bool:
         # Atlas labels rise, or stand above fractions.
         values_below = [cell for cell in below[0] if NUMBER.fullmatch(cell)]
         return are_whole(values_below) and numbers != sorted(numbers, key=lambda cell: (len(cell), cell))
-    return True
+    # Frequencies and thresholds rise in even steps.
+    values = [float(cell.replace(",", ".").replace("−", "-")) for cell in numbers]
+    steps = [after - before for before, after in itertools.pairwise(values)]
+    return not (len(steps) > 1 and 0 < 0.99 * max(steps) < min(steps))
 
 
 def is_header(row: list[str], body: list[Line]) -> bool:

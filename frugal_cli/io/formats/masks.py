@@ -48,7 +48,10 @@ def _height(positive: Array) -> float:
 def as_mask(values: Array, source: object) -> Array:
     """True for any label above 0. Interpolated values and probabilities are cut at half their height."""
     inside = np.asarray(values > 0)
-    positive = values[inside]
+    if values.dtype.kind != "f" and values.max() <= 1:
+        return inside
+    flat = values.ravel("K")
+    positive = flat[flat > 0]
     positive = positive[np.isfinite(positive)]
     if not len(positive) or positive.min() == positive.max():
         return inside

@@ -14,6 +14,9 @@ from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 
+# The version and byte order that close the header. Its text may say 7.0 in such a file.
+_HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")
+
 
 def is_matlab(path: Path) -> bool:
     return path.suffix.lower() == ".mat"
@@ -84,7 +87,7 @@ def _load(path: Path) -> Mapping[str, Any]:
     if head.lstrip().startswith(b"/"):
         raise InputError(f"{path} is an FSL design, not a MATLAB file. Give it to --design.")
     try:
-        if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        if head[124:128] in _HDF5_VERSIONS or head.startswith(b"\x89HDF"):
             import h5py
 
             with h5py.File(path, "r", locking=False) as file:

@@ -3,6 +3,7 @@
 Labels that are numbers look like data. They give themselves away by recurring in other subjects' files.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -62,12 +63,18 @@ class CellGrid:
         return any(NUMBER.fullmatch(cell) and not are_whole([cell.lstrip("-")]) for cell in cells)
 
 
-def _is_title(row: list[str], following: list[str], width: int) -> bool:
-    if not any(row):
-        return any(not is_value(cell) for cell in following)
-    if row[0].startswith("#"):
-        return len(row) != width or following[0].startswith("#")
-    return filled(row) == 1 and not is_value(row[0]) and width > 1 and not is_value(following[-1])
+def _without_titles(lines: list[Line]) -> list[Line]:
+    """Comments go, and so do rows of one word or none above a header of words."""
+    width = len(lines[-1][1]) if lines else 0
+    start = 0
+    for (_, row), (_, following) in itertools.pairwise(lines):
+        if not (row[0].startswith("#") and (len(row) != width or following[0].startswith("#"))):
+            break
+        start += 1
+    for position, (_, row) in enumerate(lines[start:], start):
+        if filled(row) > 1 or not all(cell == "" or not is_value(cell) for cell in row):
+            return lines[position if not is_value(row[-1]) else start :]
+    return lines[start:]
 
 
 def _trimmed(lines: list[Line]) -> list[Line]:
@@ -86,12 +93,10 @@ def _trimmed(lines: list[Line]) -> list[Line]:
 
 def read_grid(path: Path) -> CellGrid:
     lines, separator = read_cells(path, keep_empty=True)
-    start = 0
-    while start + 1 < len(lines) and _is_title(lines[start][1], lines[start + 1][1], len(lines[-1][1])):
-        start += 1
-    if not any(any(row) for _, row in lines[start:]):
+    lines = _without_titles(lines)
+    if not any(any(row) for _, row in lines):
         raise InputError(f"{path} holds no numbers. Give a table of numbers.")
-    lines = _trimmed(lines[start:])
+    lines = _trimmed(lines)
     rows = [row for _, row in lines]
     width = max(map(len, rows))
     limits.require_within(path, len(rows) * width, limits.TABLE_BYTES // 8, "cells")

@@ -44,7 +44,7 @@ def open_npy(path: Path) -> NpyFile:
             f"{path} holds {mapped.dtype} of shape {mapped.shape}. Save an array of real numbers."
         )
     limits.require_within(
-        path, math.prod(mapped.shape[1:]), limits.ARRAY_VALUES_PER_SUBJECT, "values a subject"
+        path, math.prod(mapped.shape[1:]), limits.ARRAY_VALUES_PER_SUBJECT, "values per subject"
     )
     return NpyFile(path, mapped.shape, mapped.dtype)
 

@@ -1,6 +1,7 @@
 """Numbers as tables hold them, and the words and codes that stand for a missing one."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +26,9 @@ def is_value(cell: str) -> bool:
 
 def label_key(label: str) -> str:
     """Labels match whatever their case, and 1 matches the 1.0 that pandas writes beside missing cells."""
-    return re.split("[.,]", label)[0] if _WHOLE.fullmatch(label) else label.casefold()
+    if _WHOLE.fullmatch(label):
+        return re.split("[.,]", label)[0]
+    return unicodedata.normalize("NFKC", label).casefold()
 
 
 def are_whole(cells: Sequence[str]) -> bool:
@@ -64,8 +67,11 @@ def find_codes(values: Array) -> tuple[list[float], list[float]]:
         low, high = others.min(), others.max()
         gap = max(low - code, code - high)
         far = gap / _FAR_RANGES > max(abs(low), abs(high))
+        apart = gap / 2 > high / 2 - low / 2 and len(np.unique(others)) > 4
+        # A measurement would hardly be this very number twice, or among fractions.
+        pointed = np.count_nonzero(values == code) > 1 or np.mean(others != np.rint(others)) > 0.5
         if code in MISSING_CODES and (far or code < -99 < 0 <= low):
             certain.append(code)
-        elif gap / 2 > high / 2 - low / 2 and len(np.unique(others)) > 4:
+        elif apart or (code in MISSING_CODES and gap > 0 and pointed):
             possible.append(code)
     return certain, possible

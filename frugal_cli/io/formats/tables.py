@@ -31,6 +31,7 @@ from frugal_cli.io.formats.numbers import (
     plain_numbers,
 )
 from frugal_cli.io.study.identifiers import id_key, require_distinct
+from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute, atomic_write, write_text
@@ -259,13 +260,13 @@ def read_table(source: PathLike) -> Table:
     path = absolute(source)
     lines, separator = read_cells(path)
     if not lines:
-        raise InputError(f"{path} holds no table. Give it a header and a row for each subject.")
+        raise InputError(f"{path} holds no table. Give it a header and one row per subject.")
     lines = lines[header_position(lines) :]
     header, body = lines[0][1], lines[1:]
     if not is_header(header, body):
         header, body = [f"column_{i + 1}" for i in range(len(header))], lines
     if not body:
-        raise InputError(f"{path} has a header but no rows. Add a row for each subject.")
+        raise InputError(f"{path} has a header but no rows. Add one row per subject.")
     if has_row_names(header, [row for _, row in body], separator):
         header = ["", *header]
     for number, row in body:
@@ -284,6 +285,7 @@ def read_table(source: PathLike) -> Table:
         raise InputError(f"{path} has no named column. Give it a header.")
     if repeated := [name for name, count in Counter(columns).items() if count > 1]:
         raise InputError(f"{path} has more than one column named {listing(repeated)}. Rename or remove one.")
+    limits.require_within(path, len(body) * len(kept), limits.TABLE_BYTES // 8, "cells")
     rows = [[_unescape(row[i]) if i < len(row) else "" for i in kept] for _, row in body]
     return Table(path, columns, rows, [number for number, _ in body], separator)
 

@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from frugal_cli.io.formats.numbers import are_numeric_labels
-from frugal_cli.io.formats.tables import Table
+from frugal_cli.io.formats.tables import Table, column_key
 from frugal_cli.io.landmarks.specimen import Specimen
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -25,7 +25,9 @@ _CENTRED = 1e-4
 def coordinate_columns(table: Table) -> list[str]:
     """Raw coordinates before Procrustes ones; with no header, all that follow the label."""
     for stem in ("RawCoord", "ProcCoord"):
-        count = sum(bool(re.fullmatch(rf"{stem} ?\d+", name, re.IGNORECASE)) for name in table.columns)
+        count = sum(
+            bool(re.fullmatch(rf"{stem}\d+", column_key(name), re.IGNORECASE)) for name in table.columns
+        )
         if count:
             return [table.require(f"{stem}{number + 1}") for number in range(count)]
     if table.columns[0] != "column_1" or len(table.columns) <= _MIN_COORDINATES:

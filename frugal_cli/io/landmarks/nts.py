@@ -1,4 +1,4 @@
-"""NTSYS matrices: a row a specimen, or one specimen with a row a landmark.
+"""NTSYS matrices: one row per specimen, or one specimen with one row per landmark.
 
 The header is `1 ROWS[L|B|E] COLUMNS[L] 0|1 [MISSING] [DIM=k]`. Labels come in a list before the
 data (L), or at the beginning (B) or end (E) of each row.

@@ -1,7 +1,7 @@
 """Stacks with a tensor, a vector or harmonics at each element: their frames, and results per element.
 
 Reorienting an image moves its voxels and leaves the components alone, so images stored in different
-axis orders agree only once their components are turned too.
+axis orders agree only once their components are rotated too.
 """
 
 from collections.abc import Callable
@@ -26,8 +26,8 @@ def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
     if frame == "world" or grid is None or len(stack.shape) == 1:
         return {}
     odd = {
-        place * len(stack) // len(images): image
-        for place, image in enumerate(images)
+        position * len(stack) // len(images): image
+        for position, image in enumerate(images)
         if image.grid.axes_onto(grid) != ([0, 1, 2], [False] * 3)
     }
     if odd and frame is None:
@@ -40,7 +40,7 @@ def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
     return {row: np.rint(to_world(grid.affine).T @ to_world(image.grid.affine)) for row, image in odd.items()}
 
 
-def describe_place(stack: Stack, row: int, element: int, element_shape: tuple[int, ...]) -> str:
+def describe_location(stack: Stack, row: int, element: int, element_shape: tuple[int, ...]) -> str:
     """A subject and element as the user knows them."""
     subject = f"subject {stack.ids[row]}" if stack.has_ids else f"subject {row + 1} (index {row})"
     return f"{subject} at {stack.layout.name(element, element_shape)}" if element_shape else subject

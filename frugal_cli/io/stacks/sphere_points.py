@@ -1,4 +1,4 @@
-"""Stacks of points on a sphere, or on one sphere an element: directions, axes, densities and ODFs."""
+"""Stacks of points on a sphere, or on one sphere per element: directions, axes, densities and ODFs."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 
 from frugal_cli.geometry import sphere
 from frugal_cli.io.formats.images import is_image
-from frugal_cli.io.stacks.fields import describe_place, frame_changes, write_element_values
+from frugal_cli.io.stacks.fields import describe_location, frame_changes, write_element_values
 from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.io.state.archive import open_state
@@ -33,7 +33,7 @@ _DEEPEST_DIP = 0.35
 
 @dataclass(frozen=True, eq=False)
 class PointStack:
-    """`element_shape` is () when a subject is one point, as is an image with one value a voxel.
+    """`element_shape` is () when a subject is one point, as is an image with one value per voxel.
 
     Points with an `embedding` come from `embed`, as square roots already. `inside` marks elements that the
     stack's own masks keep. Reading fills `missing` and `clipped`, by row, with counts of elements and of
@@ -115,7 +115,7 @@ class PointStack:
         coefficient_like = could_be_harmonics and (finite[:, 1:] < 0).sum() > 0.3 * np.count_nonzero(finite)
         if coefficient_like or -lowest.clip(max=0).sum() > _DEEPEST_DIP * highest.clip(min=0).sum():
             raise InputError(
-                f"{self.stack.path}: {describe_place(self.stack, row, 0, ())} has values too negative for a "
+                f"{self.stack.path}: {describe_location(self.stack, row, 0, ())} has values too negative for a "
                 "density. If they are harmonic coefficients, name their basis with --sh-basis; otherwise "
                 "use --kind direction."
             )
@@ -147,7 +147,7 @@ class PointStack:
     def antipodal(self, row: int, element: int) -> InputError:
         return InputError(
             f"{self.stack.path}: the vector of "
-            f"{describe_place(self.stack, row, element, self.element_shape)} is "
+            f"{describe_location(self.stack, row, element, self.element_shape)} is "
             "antipodal (opposite) to the mean, so no one geodesic joins them. If x and -x mean the same, as "
             "for eigenvectors and quaternions, use --kind axis."
         )
@@ -202,10 +202,12 @@ def _check_shape(stack: Stack, chose_columns: bool, sh_basis: str | None) -> Non
             "Give subjects × [elements ×] k values, with k at least 2."
         )
     if stack.layout.lists_elements and len(stack.shape) > 2:
-        raise InputError(f"{stack.path} has {stack.shape[1:]} values an element. Give one vector an element.")
+        raise InputError(
+            f"{stack.path} has {stack.shape[1:]} values per element. Give one vector per element."
+        )
     if sh_basis and stack.shape[-1] not in odf_harmonics.ORDER_OF_COUNT:
         raise InputError(
-            f"{stack.path} has {stack.shape[-1]:,} values an element, but even harmonics come in counts of "
+            f"{stack.path} has {stack.shape[-1]:,} values per element, but even harmonics come in counts of "
             f"{listing(odf_harmonics.ORDER_OF_COUNT)}. Check the files, or leave --sh-basis out."
         )
     if is_image(stack.path):
@@ -243,7 +245,7 @@ def open_points(
     voxels: VolumeLayout | None = None,
     workers: Workers = SERIAL,
 ) -> PointStack:
-    """Check that a stack holds [elements ×] k values a subject. Images are read on `voxels`, if given."""
+    """Check that a stack holds [elements ×] k values per subject. Images are read on `voxels`, if given."""
     kind = kind or ("density" if sh_basis else "direction")
     require_choice("--kind", kind, KINDS)
     if sh_basis:
@@ -271,7 +273,7 @@ def open_points(
     if rotations and not sh_basis and (kind == "density" or stack.shape[-1] != 3):
         raise InputError(
             f"{stack.path}: the images differ in their axis order, and only 3-D vectors and harmonics can be "
-            "turned to match. Store them in one order, or use --frame world if the values need no turning."
+            "rotated to match. Store them in one order, or use --frame world if the values need no rotation."
         )
     is_field = stack.layout.grid and len(stack.shape) > 1
     if is_field and kind != "density" and not rooted and stack.shape[-1] > 4:

@@ -192,6 +192,11 @@ def from_long_table(table: Table, keys: list[str], features: list[str], set_asid
                 f"{table.path}, line {table.lines[row]}: {name} has {' '.join(key[row] for key in spelt)} "
                 f"twice. Keep one session for each subject; its elements are told apart by {listing(keys)}."
             )
+    if 100 * len(cells) < len(subjects) * len(elements):
+        raise InputError(
+            f"{table.path}: hardly any of its subjects share a value of {listing(keys)}. "
+            "Name the elements alike for every subject."
+        )
     limits.require_within(
         table.path, len(subjects) * len(elements), limits.ARRAY_VALUES_PER_SUBJECT, "values"
     )

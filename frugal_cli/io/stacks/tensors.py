@@ -9,7 +9,7 @@ import numpy as np
 
 from frugal_cli.geometry import spd
 from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, is_image
-from frugal_cli.io.stacks.fields import describe_place, frame_changes, write_element_values
+from frugal_cli.io.stacks.fields import describe_location, frame_changes, write_element_values
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -80,10 +80,8 @@ class MatrixStack:
             return np.asarray((lower + upper) / 2)
 
     def name(self, row: int, element: int) -> str:
-        """A matrix's place, for a message."""
-        return (
-            f"{self.stack.path}: the matrix of {describe_place(self.stack, row, element, self.element_shape)}"
-        )
+        """A matrix's location, for a message."""
+        return f"{self.stack.path}: the matrix of {describe_location(self.stack, row, element, self.element_shape)}"
 
     def write_matrices(self, output: Callable[[str], Path], name: str, packed: Array) -> None:
         """Write matrices (elements, q) as the input stored them. Images have zeros in place of NaN."""
@@ -100,11 +98,11 @@ class MatrixStack:
     def write_elements(
         self, output: Callable[[str], Path], name: str, values: Array, fill: float = 0
     ) -> None:
-        """Write one number an element. Images have `fill` in place of NaN, and outside the mask."""
+        """Write one number per element. Images have `fill` in place of NaN, and outside the mask."""
         write_element_values(output, name, values, self.stack.layout, self.element_shape, fill)
 
     def read_elements(self, path: Path) -> Array:
-        """One number an element (elements,), from a .npy file or an image."""
+        """One number per element (elements,), from a .npy file or an image."""
         return self.stack.layout.read_map(path, self.element_shape, self.stack.path)
 
 
@@ -123,7 +121,7 @@ def _order(stack: Stack, tensor_format: str | None) -> tuple[str, ...]:
         if stated is None:
             orders = "; ".join(f"{name} is {' '.join(order)}" for name, order in TENSOR_ORDERS.items())
             raise InputError(
-                f"{stack.path} has six values a tensor, and nothing gives their order. Name it with "
+                f"{stack.path} has six values per tensor, and nothing gives their order. Name it with "
                 f"--tensor-format: {orders}. dipy_fit_dti writes fsl's order by default."
             )
         return stated
@@ -147,7 +145,7 @@ def open_matrices(
     set_aside: Sequence[str] = (),
     workers: Workers = SERIAL,
 ) -> MatrixStack:
-    """Check that a stack holds [elements ×] n × n or [elements ×] 6 values a subject, ready to stream it."""
+    """Check that a stack holds [elements ×] n × n or [elements ×] 6 values per subject, ready to stream it."""
     if tensor_format is not None:
         require_choice("--tensor-format", tensor_format, TENSOR_ORDERS)
     stack = open_stack(
@@ -185,7 +183,7 @@ def open_matrices(
     if rotations and frame is None:
         warn(
             "axis-order",
-            f"{len(rotations)} image(s) are stored in another axis order. Their tensors are turned as in "
+            f"{len(rotations)} image(s) are stored in another axis order. Their tensors are rotated as in "
             "FSL's frame; if they follow other axes, give --frame.",
         )
     stack = stack.without_background(workers)

@@ -20,7 +20,7 @@ SPHERE_REFERENCE = (
 def element_figures(
     layout: Layout, series: Mapping[str, Array], label: str, *, signed: bool = False
 ) -> list[tuple[Figure, str]]:
-    """Figures of one number an element, each with the words for its caption that tell it from the others."""
+    """Figures of one number per element, each with the words for its caption that tell it from the others."""
     if layout.lists_elements:
         return [
             (

@@ -131,3 +131,9 @@ def test_safe_names_stay_in_their_folder_and_apart(first, second):
 def test_a_header_one_name_short_is_not_shifted_unless_r_wrote_it(path):
     with pytest.raises(InputError, match="3 cells under a header of 2"):
         table_of(path, "id\tx\na\t1\tnote\nb\t2\tnote\nc\t3\tnote\n")
+
+
+def test_a_header_of_many_numbers_and_then_a_word_is_read_at_once(path):
+    """A pattern that could split each number in several ways took for ever to give up on such a line."""
+    names = [*map(str, range(1001, 1041)), "total"]
+    assert table_of(path, " ".join(names) + "\n" + " ".join(["0.5"] * 41)).columns == names

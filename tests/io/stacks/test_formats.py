@@ -9,6 +9,7 @@ from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiMetaData
 from scipy import sparse, stats
 from scipy.io import savemat
 
+from frugal_cli.io.formats.matlab import read_matlab
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
 
@@ -49,7 +50,7 @@ def save_73(path, variables):
         for name, values in variables.items():
             file.create_dataset(name, data=values.T).attrs["MATLAB_class"] = np.bytes_("double")
     with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+        file.write(b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM")
 
 
 @pytest.mark.parametrize(("axis", "suffix"), [(DENSE, ".dscalar.nii"), (PARCELS, ".pscalar.nii")])
@@ -178,6 +179,22 @@ def test_matlab_variables_cells_and_names(tmp_path):
         open_stack(tmp_path / "a.mat")
     stack = open_stack(tmp_path / "a.mat", features=["fc"], participants=listing(tmp_path))
     np.testing.assert_array_equal(stack.load(np.argsort(stack.ids)).reshape(8, 12), DATA)
+
+
+def test_cells_text_and_sparse_matrices_in_matlab_73(tmp_path):
+    save_73(tmp_path / "a.mat", {})
+    matrix = sparse.csc_array(np.triu(DATA[:3, :4]))
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        for name in ("left", "right"):
+            text = file.create_dataset(f"#refs#/{name}", data=np.uint16([[ord(letter)] for letter in name]))
+            text.attrs["MATLAB_class"] = np.bytes_("char")
+        file["rois"] = np.array([[text.ref for text in file["#refs#"].values()]], h5py.ref_dtype)
+        group = file.create_group("s/W")
+        group.attrs["MATLAB_sparse"] = 3
+        group.update({"data": matrix.data, "ir": np.uint64(matrix.indices), "jc": np.uint64(matrix.indptr)})
+    found = read_matlab(tmp_path / "a.mat")
+    np.testing.assert_array_equal(found.array("W"), matrix.toarray())
+    assert found.names(2) == ["left", "right"]
 
 
 def test_a_matlab_file_per_subject_is_matched_by_its_labels(tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from frugal_cli.io.formats.matrices import read_matrix
 from frugal_cli.io.formats.tables import read_table
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
@@ -163,6 +164,7 @@ def test_numbers_that_are_labels_are_not_data(tmp_path, write, columns):
         ([-0.3, 0.2, -999, 999], [2, 3], "missing-codes"),
         ([1, 2, 2, 999], [3], "missing-codes"),
         ([21, 25, 30, 28, 22, 99], [], "possible-missing-codes"),
+        ([3000.5, 7100.25, 9999], [], "possible-missing-codes"),
         ([950, 999, 1020, 870], [], None),
         ([-1500, -999, 300], [], None),
         ([-1, 1, 1, -1], [], None),
@@ -189,3 +191,19 @@ def test_rows_longer_than_csv_takes_for_a_cell(tmp_path, how):
     truth = np.random.default_rng(3).uniform(size=(3, 7200))
     pd.DataFrame(truth, list("abc")).add_prefix("e").to_csv(tmp_path / "t.csv", **how)
     np.testing.assert_array_equal(open_stack(tmp_path / "t.csv").load(), truth)
+
+
+def test_titles_above_a_subjects_matrix(tmp_path):
+    (tmp_path / "m.csv").write_text("# made by hand\nRun 2,,\n,,\n,a,b\na,1,0.5\nb,0.5,1\n,,\n")
+    matrix = read_matrix(tmp_path / "m.csv")
+    assert matrix.values.tolist() == [[1, 0.5], [0.5, 1]] and matrix.labels == [["a", "b"]] * 2
+
+
+def test_accents_match_however_they_are_encoded(tmp_path):
+    (tmp_path / "t.csv").write_text("id,group,x\na,t\u00e9moin,1\nb,te\u0301moin,2", "utf-8")
+    assert list(open_stack(tmp_path / "t.csv").groups("group", None).values()) == [[0, 1]]
+
+
+def test_a_header_of_thresholds_is_no_subject(tmp_path):
+    (tmp_path / "t.csv").write_text("animal,0.1,0.2,0.3\nrex,0.5,0.4,0.7\ntom,0.1,0.3,0.2\nben,1,2,3")
+    assert open_stack(tmp_path / "t.csv").ids == ["rex", "tom", "ben"]
