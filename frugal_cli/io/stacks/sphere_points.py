@@ -115,9 +115,9 @@ class PointStack:
         coefficient_like = could_be_harmonics and (finite[:, 1:] < 0).sum() > 0.3 * np.count_nonzero(finite)
         if coefficient_like or -lowest.clip(max=0).sum() > _DEEPEST_DIP * highest.clip(min=0).sum():
             raise InputError(
-                f"{self.stack.path}: {describe_location(self.stack, row, 0, ())} has values too negative for a "
-                "density. If they are harmonic coefficients, name their basis with --sh-basis; otherwise "
-                "use --kind direction."
+                f"{self.stack.path}: {describe_location(self.stack, row, 0, ())} has values too negative "
+                "for a density. If they are harmonic coefficients, name their basis with --sh-basis; "
+                "otherwise use --kind direction."
             )
 
     def with_data(self, rows: Sequence[int]) -> list[int]:

@@ -81,7 +81,8 @@ class MatrixStack:
 
     def name(self, row: int, element: int) -> str:
         """A matrix's location, for a message."""
-        return f"{self.stack.path}: the matrix of {describe_location(self.stack, row, element, self.element_shape)}"
+        location = describe_location(self.stack, row, element, self.element_shape)
+        return f"{self.stack.path}: the matrix of {location}"
 
     def write_matrices(self, output: Callable[[str], Path], name: str, packed: Array) -> None:
         """Write matrices (elements, q) as the input stored them. Images have zeros in place of NaN."""
@@ -145,7 +146,7 @@ def open_matrices(
     set_aside: Sequence[str] = (),
     workers: Workers = SERIAL,
 ) -> MatrixStack:
-    """Check that a stack holds [elements ×] n × n or [elements ×] 6 values per subject, ready to stream it."""
+    """Check that a stack holds [elements ×] n × n or [elements ×] 6 values per subject."""
     if tensor_format is not None:
         require_choice("--tensor-format", tensor_format, TENSOR_ORDERS)
     stack = open_stack(
