@@ -14,7 +14,6 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any, Literal, TypeVar
 
-from frugal_cli.runtime.allocation import default_jobs as default_jobs
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on
 from frugal_cli.runtime.resources import Meter, Usage, peak_rss_mb, process_name

@@ -27,7 +27,7 @@ problems=$(
     done
 )
 {
-    echo "$((${#labels[@]} / 2)) of $(($(wc -l < "$OUT/subjects.txt"))) subjects have maps in $OUT/maps."
+    echo "$((${#labels[@]} / 2)) of $(($(wc -l < "$OUT/subjects.txt"))) subjects were mapped into $OUT/maps."
     if [ -n "$problems" ]; then
         printf '\n%s\n\n%s\n' "$problems" "Put these right and submit again. Finished work is kept."
     fi

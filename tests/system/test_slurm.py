@@ -62,7 +62,7 @@ def test_a_failed_reference_leaves_no_job_waiting(submit):
 
 def test_a_study_with_no_failure_says_only_that(submit):
     _, out = submit(["1"])
-    assert (out / "summary.txt").read_text() == f"1 of 1 subjects have maps in {out}/maps.\n"
+    assert (out / "summary.txt").read_text() == f"1 of 1 subjects were mapped into {out}/maps.\n"
 
 
 def test_a_refused_job_withdraws_those_before_it(submit, tmp_path):
