@@ -9,6 +9,7 @@ from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared import landmarks as _landmarks
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.shooting import Shooting
 
 
 @workflow
@@ -40,14 +41,18 @@ def landmark_average(
         study = _landmarks.prepare(landmarks, groups, align, kernel_width, kernel_order)
         run.start(*_landmarks.OUTPUTS)
 
-        average = _landmarks.find_average(run, study, range(len(groups)), weights)
+        shooting = Shooting(run, study.shapes)
+        average = _landmarks.find_average(shooting, study, range(len(groups)), weights)
         _landmarks.record_misses(run, landmarks.ids, average.shots)
         subjects = _landmarks.describe_subjects(study, average, average.shots, by_group=False)
         _landmarks.save_average(run, study, average, average.shots, subjects)
-        if not settings.html:
-            return run.finish()
-        from frugal_cli.reports.pages.landmark_average import average_page
+        page = None
+        if settings.html:
+            from frugal_cli.reports.pages.landmark_average import average_page
 
-        return run.finish(
-            average_page(run.parameters, run.metrics, average, study.shapes, landmarks.labels, subjects)
-        )
+            page = average_page(
+                run.parameters, run.metrics, average, study.shapes, landmarks.labels, subjects
+            )
+        report = run.finish(page)
+        shooting.discard()
+        return report

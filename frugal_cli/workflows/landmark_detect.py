@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.geometry.landmarks.average import shoot_all
+from frugal_cli.geometry.landmarks.average import Round
 from frugal_cli.geometry.landmarks.procrustes import principal_axes
 from frugal_cli.inference.permutation.resampling import plan_relabellings
 from frugal_cli.inference.predictive.regions import PREDICTOR_OVERLAP, Predictive, predict_groups
@@ -23,6 +23,7 @@ from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared import landmarks as _landmarks
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.shooting import Shooting
 
 _MIXED_R_HAT = 1.1
 _ALPHA = 0.05
@@ -58,13 +59,13 @@ def _require_variation(study: _landmarks.AlignedShapes) -> None:
         )
 
 
-def _unbiased_momenta(run: Run, study: _landmarks.AlignedShapes, weights: str) -> Array:
+def _unbiased_momenta(run: Run, shooting: Shooting, study: _landmarks.AlignedShapes, weights: str) -> Array:
     """Momenta from the average of both groups.
 
     Those from the controls' average sum to zero over the controls alone, so relabelling them would
     not be a fair test. This template is the same under every labelling.
     """
-    pooled = _landmarks.find_average(run, study, range(len(study.shapes)), weights)
+    pooled = _landmarks.find_average(shooting, study, range(len(study.shapes)), weights)
     _landmarks.record_misses(run, study.landmarks.ids, pooled.shots)
     return _landmarks.momenta_of(pooled.shots)
 
@@ -159,13 +160,14 @@ def landmark_detect(
         _require_variation(study)
         run.start(*_landmarks.OUTPUTS, "landmarks.tsv")
 
-        average = _landmarks.find_average(run, study, range(controls), weights)
-        shots = average.shots + shoot_all(average.template, study.shapes[controls:], workers=run.workers)
+        shooting = Shooting(run, study.shapes)
+        average = _landmarks.find_average(shooting, study, range(controls), weights)
+        shots = average.shots + shooting.shoot(Round(average.template, study.shapes[controls:]))
         _landmarks.record_misses(run, landmarks.ids, shots)
         momenta = _landmarks.momenta_of(shots)
         modelled = tested = study.shapes
         if representation == "momentum":
-            modelled, tested = momenta, _unbiased_momenta(run, study, weights)
+            modelled, tested = momenta, _unbiased_momenta(run, shooting, study, weights)
         kept = np.isfinite(momenta + tested).all(axis=(1, 2))
         vectors = _by_group(modelled, controls, kept)
         log.info("Sampling the predictive distributions")
@@ -178,12 +180,13 @@ def landmark_detect(
         run.metrics["groups"] = dict(zip(members, map(len, vectors), strict=True))
         tests = _test(run, _by_group(tested, controls, kept), permutations)
         table = _save_landmarks(run, landmarks.labels, _by_group(momenta, controls, kept), predictive, tests)
-        if not settings.html:
-            return run.finish()
-        from frugal_cli.reports.pages.landmark_detect import detect_page
+        page = None
+        if settings.html:
+            from frugal_cli.reports.pages.landmark_detect import detect_page
 
-        return run.finish(
-            detect_page(
+            page = detect_page(
                 run.parameters, run.metrics, average.template.shape, vectors, predictive, table, subjects
             )
-        )
+        report = run.finish(page)
+        shooting.discard()
+        return report

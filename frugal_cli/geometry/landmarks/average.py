@@ -1,14 +1,14 @@
 """The average of landmark shapes, and the momenta from it (Huzurbazar, Kuang and Lee, Algorithm 1)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from frugal_cli.geometry.landmarks.geodesics import MISS_TOLERANCE, Shot, Template
 from frugal_cli.geometry.landmarks.kernels import Kernel
+from frugal_cli.geometry.landmarks.mixing import Mixer
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.messages import log
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 WEIGHTS = ("equal", "robust")
@@ -16,9 +16,11 @@ WEIGHTS = ("equal", "robust")
 STEP_TOLERANCE = 1e-7
 MAX_ITERATIONS = 100
 OUTLIER_SCORE = 3.5
-_SUBJECTS_A_PIECE = 8
+# Small shapes are handed to a thread several at a time.
+_PAIRS_PER_TASK = 10_000
 _FAILURES_ALLOWED = 2
-_PAIRS_WORTH_PROGRESS = 5_000_000
+_FIRST_TOLERANCE = 1e-4
+_SECANTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +34,30 @@ class Average:
     converged: bool
 
 
-def shoot_all(
-    template: Template,
-    shapes: Array,
-    guesses: Sequence[Shot | None] | None = None,
-    *,
-    tolerance: float = MISS_TOLERANCE,
-    workers: Workers = SERIAL,
-) -> list[Shot]:
-    """Log of each of (subjects, landmarks, dim)."""
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A shot at each of (subjects, landmarks, dim), with the options of `Template.log`."""
 
-    def shoot_piece(first: int) -> list[Shot]:
-        rows = range(first, min(first + _SUBJECTS_A_PIECE, len(shapes)))
-        return [template.log(shapes[row], guesses[row] if guesses else None, tolerance) for row in rows]
+    template: Template
+    shapes: Array
+    guesses: Sequence[Shot] = ()
+    tolerance: float = MISS_TOLERANCE
+    check: bool = True
 
-    pieces = workers.map(shoot_piece, range(0, len(shapes), _SUBJECTS_A_PIECE), where="here")
-    return [shot for piece in pieces for shot in piece]
+    def shoot(self, workers: Workers = SERIAL) -> list[Shot]:
+        count = len(self.shapes)
+        size = max(1, _PAIRS_PER_TASK // len(self.template.shape) ** 2)
+
+        def shoot_one(row: int) -> Shot:
+            guess = self.guesses[row] if self.guesses else None
+            return self.template.log(self.shapes[row], guess, self.tolerance, check=self.check)
+
+        def shoot_some(first: int) -> list[Shot]:
+            return [shoot_one(row) for row in range(first, min(first + size, count))]
+
+        return [
+            shot for some in workers.map(shoot_some, range(0, count, size), where="here") for shot in some
+        ]
 
 
 def median_weights(points: Array, resolution: float) -> Array:
@@ -94,43 +104,57 @@ def _first_guess(shapes: Array, robust: bool) -> Array:
     return np.asarray(guess.reshape(shapes.shape[1:]))
 
 
+def _next_tolerance(steps: list[float]) -> float:
+    """Early shots need only be a few times more exact than the template's next step is likely to be."""
+    shrinking = steps[-1] / steps[-2] if len(steps) > 1 else 0
+    return max(steps[-1] * min(max(shrinking, 0.03), 1) / 8, MISS_TOLERANCE)
+
+
 def average_shapes(
-    shapes: Array, kernel: Kernel, *, robust: bool = False, workers: Workers = SERIAL
+    shapes: Array,
+    kernel: Kernel,
+    *,
+    robust: bool = False,
+    shoot: Callable[[Round], list[Shot]] = Round.shoot,
+    on_step: Callable[[int, float], None] = lambda iteration, step: None,
 ) -> Average:
     """The shape from which the weighted mean momentum to (subjects, landmarks, dim) is zero.
 
     Equal weights minimise the sum of squared geodesic distances, and robust ones the sum of distances.
     """
     template = Template(_first_guess(shapes, robust), kernel)
-    shots = [Shot(template.inverse @ (shape - template.shape)) for shape in shapes]
+    shots = [template.flat_guess(shape) for shape in shapes]
     failures = np.zeros(len(shapes), int)
     steps: list[float] = []
-    tolerance, stride = 1e-4, 1.0
-    tell = log.info if len(shapes) * shapes.shape[1] ** 2 > _PAIRS_WORTH_PROGRESS else log.debug
+    tolerance, stride, exact = _FIRST_TOLERANCE, 1.0, False
+    # Where landmarks are close, plain steps along the mean momentum overshoot, to and fro.
+    mixer = Mixer(shapes[0].size, _SECANTS)
     while True:
         rows = np.flatnonzero(failures < _FAILURES_ALLOWED)
-        found = shoot_all(
-            template, shapes[rows], [shots[row] for row in rows], tolerance=tolerance, workers=workers
-        )
+        found = shoot(Round(template, shapes[rows], [shots[row] for row in rows], tolerance, exact))
         for row, shot in zip(rows, found, strict=True):
             shots[row] = replace(shot, retries=max(shot.retries, shots[row].retries))
             failures[row] += not shot.converged
         weights, mean = _weigh(template, shots, robust)
-        steps.append(template.separation(template.matrix @ mean, np.zeros_like(mean)))
-        tell("Iteration %d: the average moves by %.2g of its radius", len(steps), steps[-1])
-        converged = steps[-1] <= STEP_TOLERANCE and tolerance == MISS_TOLERANCE
-        if converged or len(steps) >= MAX_ITERATIONS or not weights.any():
-            return Average(template, shots, weights, steps, converged and bool(weights.any()))
-        if len(steps) > 1 and steps[-1] > max(steps[-2], 10 * tolerance):
-            stride = max(stride / 2, 1 / 16)
-        # Early shots need only be as exact as the template is.
-        rough = steps[-1] > 100 * STEP_TOLERANCE and len(steps) < MAX_ITERATIONS - 1
-        tolerance = min(tolerance, steps[-1] / 300) if rough else MISS_TOLERANCE
-        template = Template(template.exp(stride * mean), kernel)
+        velocity = template.matrix @ mean
+        step = template.separation(velocity, np.zeros_like(mean))
+        if step <= STEP_TOLERANCE and weights.any() and not exact:
+            tolerance, exact = MISS_TOLERANCE, True
+            continue
+        steps.append(step)
+        on_step(len(steps), step)
+        if step <= STEP_TOLERANCE or len(steps) >= MAX_ITERATIONS:
+            return Average(template, shots, weights, steps, step <= STEP_TOLERANCE and bool(weights.any()))
+        if len(steps) > 2 and step > max(*steps[-3:-1], 10 * tolerance):
+            stride, mixer = max(stride / 2, 1 / 16), Mixer(mean.size, _SECANTS)
+        mixed, velocity = mixer.mix(template.shape, velocity)
+        move = template.inverse @ (mixed - template.shape + stride * velocity)
+        template = Template(template.exp(move), kernel)
+        tolerance, exact = min(tolerance, _next_tolerance(steps)), False
         shots = [
-            replace(shot, momenta=shot.momenta - stride * mean)
+            replace(shot, momenta=shot.momenta - move)
             if shot.converged
-            else Shot(template.inverse @ (shape - template.shape), miss=shot.miss, retries=shot.retries)
+            else replace(template.flat_guess(shape), miss=shot.miss, retries=shot.retries)
             for shot, shape in zip(shots, shapes, strict=True)
         ]
 

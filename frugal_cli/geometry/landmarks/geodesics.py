@@ -7,17 +7,21 @@ import numpy as np
 
 from frugal_cli.geometry.landmarks.flow import flow
 from frugal_cli.geometry.landmarks.kernels import Kernel
+from frugal_cli.geometry.landmarks.mixing import Mixer
 from frugal_cli.geometry.landmarks.procrustes import radius
+from frugal_cli.geometry.landmarks.tableau import ORDER
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 
 # Both are RMS errors of a landmark, relative to the shape's radius.
 MISS_TOLERANCE = 1e-9
 INTEGRATION_TOLERANCE = 1e-7
-MAX_STEPS = 1024
+MAX_STEPS = 384
 _GAINS = (1.0, 0.3)
+# The fewest time steps of each attempt at a shot.
+_MIN_STEPS = (1, 2, 6, 12)
 _CORRECTIONS = 120
-_SECANTS = 12
+_SECANTS = 20
 # Corrections in a row that may bring no improvement before a search is given up.
 _PATIENCE = 12
 # Newton's method takes one shot for each coordinate.
@@ -29,26 +33,10 @@ class Shot:
     """Initial momenta, the time steps that they need, and their relative RMS miss of the target."""
 
     momenta: Array
-    steps: int = 2
+    steps: int = 1
     miss: float = math.inf
     converged: bool = False
     retries: int = 0
-
-
-def _unexplained(secants: Array, pair: Array) -> Array:
-    """A pair of momenta and miss, less the mix of `secants` (pairs of changes in both) nearest in miss."""
-    shares = secants[:, 1] @ pair[1]
-    return np.asarray(pair - (shares @ secants.reshape(len(secants), pair.size)).reshape(pair.shape))
-
-
-def _with_secant(secants: Array, change: Array) -> Array:
-    """Add a change to the memory, which starts afresh when it is full or the change tells nothing new."""
-    secants = secants[: len(secants) % _SECANTS]
-    new = _unexplained(secants, change)
-    size = new[1] @ new[1]
-    if not size > 1e-8 * (change[1] @ change[1]):
-        return secants[:0]
-    return np.concatenate([secants, new[None] / math.sqrt(size)])
 
 
 class Template:
@@ -87,7 +75,7 @@ class Template:
 
     def exp(self, momenta: Array) -> Array:
         """The end of the geodesic, with time steps halved until that no longer moves it."""
-        steps, end = 2, self.shoot(momenta, 2)[0]
+        steps, end = 1, self.shoot(momenta, 1)[0]
         while steps <= MAX_STEPS:
             steps *= 2
             coarse, end = end, self.shoot(momenta, steps)[0]
@@ -95,70 +83,77 @@ class Template:
                 return end
         raise RunError("Landmarks collide along a geodesic. Use a smaller --kernel-width.")
 
-    def log(self, target: Array, guess: Shot | None = None, tolerance: float = MISS_TOLERANCE) -> Shot:
+    def flat_guess(self, target: Array) -> Shot:
+        """The momenta that would reach `target` if landmarks moved in straight lines."""
+        return Shot(self.inverse @ (target - self.shape))
+
+    def log(
+        self,
+        target: Array,
+        guess: Shot | None = None,
+        tolerance: float = MISS_TOLERANCE,
+        *,
+        check: bool = True,
+    ) -> Shot:
         """The momenta that carry the template to `target`, by prediction and correction.
 
         A search that fails is tried again with smaller corrections and time steps, and last from
-        a relaxed path. A shot has converged only if it also hits with time steps half as long.
+        a relaxed path. A shot has converged only if time steps half as long end at the same place.
+        Without `check`, the time steps of a guess that had converged are trusted.
         """
-        guess = guess or Shot(self.inverse @ (target - self.shape))
-        for retries in range(len(_GAINS) + 2):
-            momenta, steps = guess.momenta, max(guess.steps, 16 if retries else 0)
+        guess = guess or self.flat_guess(target)
+        for retries, fewest in enumerate(_MIN_STEPS):
+            momenta, steps = guess.momenta, max(guess.steps, fewest)
             if retries > len(_GAINS):
                 from frugal_cli.geometry.landmarks.paths import relaxed_momenta
 
-                momenta, steps = relaxed_momenta(self.shape, target, self.kernel), max(steps, 32)
+                momenta = relaxed_momenta(self.shape, target, self.kernel)
             elif retries == len(_GAINS) and not guess.converged:
                 # From a blind guess, Newton's method may find a geodesic that is not the shortest.
                 continue
+            trusted = guess.converged and not check and not retries
             with np.errstate(over="ignore", invalid="ignore"):
-                shot = self._search(target, momenta, steps, tolerance, retries)
+                shot = self._search(target, momenta, steps, tolerance, retries, trusted)
             if shot.converged:
                 break
         return shot
 
-    def _search(self, target: Array, momenta: Array, steps: int, tolerance: float, retries: int) -> Shot:
-        allowed = max(tolerance, INTEGRATION_TOLERANCE)
+    def _search(
+        self, target: Array, momenta: Array, steps: int, tolerance: float, retries: int, trusted: bool
+    ) -> Shot:
         while True:
-            momenta, miss = self._correct(target, momenta, steps, tolerance, retries)
-            if miss > tolerance and retries >= len(_GAINS):
-                momenta, miss = self._newton(target, momenta, steps)
-            if not miss <= tolerance:
-                return Shot(momenta, steps, miss, False, retries)
-            miss = self.separation(self.shoot(momenta, 2 * steps)[0], target)
-            if miss <= 2 * allowed or steps >= MAX_STEPS:
-                return Shot(momenta, steps, miss, miss <= 2 * allowed, retries)
-            # The error of Runge–Kutta falls with the fourth power of the step.
-            growth = (miss / allowed) ** 0.25 if miss < 1 else 4
-            steps = min(math.ceil(1.1 * steps * min(growth, 8)), MAX_STEPS)
+            momenta, end = self._correct(target, momenta, steps, tolerance, retries)
+            if not self.separation(end, target) <= tolerance and retries >= len(_GAINS):
+                momenta, end = self._newton(target, momenta, steps)
+            miss = self.separation(end, target)
+            if trusted or not miss <= tolerance:
+                return Shot(momenta, steps, miss, miss <= tolerance, retries)
+            finer = self.shoot(momenta, 2 * steps)[0]
+            error, miss = self.separation(finer, end), self.separation(finer, target)
+            if error <= INTEGRATION_TOLERANCE or steps >= MAX_STEPS:
+                return Shot(momenta, steps, miss, error <= INTEGRATION_TOLERANCE, retries)
+            growth = (error / INTEGRATION_TOLERANCE) ** (1 / ORDER) if error < 1 else 4
+            steps = min(math.ceil(steps * min(growth, 4)), MAX_STEPS)
 
     def _correct(
         self, target: Array, momenta: Array, steps: int, tolerance: float, retries: int
-    ) -> tuple[Array, float]:
-        """The best momenta of p ← p + gain · K⁻¹ (target − Exp p) (eq. 2.14 and 2.15), and their miss.
-
-        Anderson's mixing speeds this up: the part of the miss that earlier corrections explain is
-        removed by those corrections. Their effects are kept orthonormal, so no system is solved.
-        """
+    ) -> tuple[Array, Array]:
+        """The best momenta of p ← p + gain · K⁻¹ (target − Exp p) (eq. 2.14 and 2.15), and their end."""
         gain = _GAINS[min(retries, len(_GAINS) - 1)]
-        best, least, stalled = momenta, math.inf, 0
-        secants, last = np.empty((0, 2, target.size)), None
+        best, least, stalled = (momenta, np.full_like(target, np.inf)), math.inf, 0
+        mixer = Mixer(target.size, _SECANTS)
         for _ in range(_CORRECTIONS):
             end = self.shoot(momenta, steps)[0]
             error, stalled = self.separation(end, target), stalled + 1
             if error < least:
-                best, least, stalled = momenta, error, 0
+                best, least, stalled = (momenta, end), error, 0
             if least <= tolerance or stalled > _PATIENCE or not error < 100 * least:
                 break
-            pair = np.array([momenta, target - end]).reshape(2, -1)
-            if last is not None:
-                secants = _with_secant(secants, pair - last)
-            last = pair
-            mixed, miss = _unexplained(secants, pair).reshape(2, *target.shape)
+            mixed, miss = mixer.mix(momenta, target - end)
             momenta = mixed + gain * (self.inverse @ miss)
-        return best, least
+        return best
 
-    def _newton(self, target: Array, momenta: Array, steps: int) -> tuple[Array, float]:
+    def _newton(self, target: Array, momenta: Array, steps: int) -> tuple[Array, Array]:
         from scipy.optimize import root
 
         def misses(flat: Array) -> Array:
@@ -167,4 +162,4 @@ class Template:
         if target.size <= _MAX_COORDINATES_FOR_NEWTON:
             options = {"xtol": 1e-12, "maxfev": 12 * target.size + 200, "factor": 0.1}
             momenta = root(misses, momenta.ravel(), options=options).x.reshape(target.shape)
-        return momenta, self.separation(self.shoot(momenta, steps)[0], target)
+        return momenta, self.shoot(momenta, steps)[0]

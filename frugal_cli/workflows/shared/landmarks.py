@@ -32,6 +32,7 @@ from frugal_cli.runtime.errors import (
 )
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.shooting import Shooting
 
 OUTPUTS = ("average.tsv", "average.mrk.json", "average.tps", "aligned.tsv", "momenta.tsv", "subjects.tsv")
 _SAME_PLACE = 1e-9
@@ -120,10 +121,14 @@ def prepare(
     return AlignedShapes(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
 
 
-def find_average(run: Run, study: AlignedShapes, rows: Sequence[int], weights: str) -> Average:
+def find_average(shooting: Shooting, study: AlignedShapes, rows: Sequence[int], weights: str) -> Average:
     log.info("Averaging %d subject(s)", len(rows))
     average = average_shapes(
-        study.shapes[list(rows)], study.kernel, robust=weights == "robust", workers=run.workers
+        study.shapes[list(rows)],
+        study.kernel,
+        robust=weights == "robust",
+        shoot=shooting.shoot,
+        on_step=shooting.show_step,
     )
     if not average.weights.any():
         raise RunError(f"No geodesic reached any subject of {study.landmarks.source}. {_CURE}")

@@ -1,6 +1,7 @@
 """The particle system in plain NumPy, as equation 2.12 has it."""
 
 import numpy as np
+from scipy.integrate import DOP853
 
 
 def conic(r):
@@ -17,11 +18,10 @@ def rates(q, p, profile):
 
 
 def flow(start, momenta, steps, profile=conic):
-    state, h = np.array([start, momenta]), 1 / steps
+    state = np.array([start, momenta])
     for _ in range(steps):
-        a = rates(*state, profile)
-        b = rates(*(state + h / 2 * a), profile)
-        c = rates(*(state + h / 2 * b), profile)
-        d = rates(*(state + h * c), profile)
-        state = state + h / 6 * (a + 2 * b + 2 * c + d)
+        stages = np.zeros((DOP853.n_stages, *state.shape))
+        for stage, weights in enumerate(DOP853.A):
+            stages[stage] = rates(*(state + np.tensordot(weights, stages, 1) / steps), profile)
+        state = state + np.tensordot(DOP853.B, stages, 1) / steps
     return state
