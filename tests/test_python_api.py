@@ -211,6 +211,10 @@ def test_landmarks_and_meshes(sample_data, tmp_path):
     for name, files in (("file", file), ("frame", pd.read_table(file)), ("frames", [pd.read_table(file)])):
         report = frugal_cli.landmark_average(files, tmp_path / name, settings=QUIET)
         assert_same_results(tmp_path / "file", report.folder)
+    shapes = pd.read_table(file)[["x", "y"]].to_numpy().reshape(report.metrics["subjects"], -1, 2)
+    for files in (shapes, list(shapes)):
+        bare = frugal_cli.landmark_average(files, tmp_path / "array", settings=QUIET)
+        assert bare.metrics["median_distance"] == report.metrics["median_distance"]
     files = [sample_data / "surfaces" / f"{name}.surf.gii" for name in ("folded", "sphere")]
     expected = frugal_cli.spharm(files[0], tmp_path / "a", sphere=files[1], degree=3, settings=QUIET)
     surface, sphere = map(nib.load, files)

@@ -23,7 +23,10 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class SavedPoints:
-    """Empty on a first run. `subjects` are IDs or, for a stack with none, digests of their values."""
+    """Empty on a first run. `subjects` are IDs or, for a stack with none, digests of their values.
+
+    Images have `voxels`; surfaces and arrays with named regions have a `layout`.
+    """
 
     options: dict[str, Any]
     elements: dict[str, Any]
@@ -31,7 +34,7 @@ class SavedPoints:
     arrays: dict[str, Array]
     voxels: VolumeLayout | None
     files: list[Path]
-    surface: Layout | None = None
+    layout: Layout | None = None
 
     @property
     def shape(self) -> list[int]:
@@ -73,6 +76,14 @@ class SavedPoints:
                 f"{source.stack.path} does not have the elements and components of {self.files[0]}: "
                 f"{_brief(elements)}, against {_brief(self.elements)}. Give the same shape, names and order."
             )
+        if self.layout is not None:
+            # It refuses other vertices, or regions in another order.
+            positions = self.layout.match(source.stack.layout, (self.shape[0],) * 2, source.stack.path)
+            if positions is None or not np.array_equal(positions, np.arange(self.shape[0])):
+                raise InputError(
+                    f"{source.stack.path} holds {source.stack.layout.describe(source.stack.shape)} that "
+                    f"do not match those of {self.files[0]}. Give data of the same kind."
+                )
         self._require_same_embedding(source)
 
 
@@ -102,10 +113,10 @@ def read_saved(folder: PathLike | None, command: str) -> SavedPoints:
             mask[arrays.pop("voxels")] = True
             voxels = VolumeLayout(grid, mask.reshape(grid.shape, order="F"))
         subjects = [str(name) for name in content["subjects"]]
-        elements, surface = dict(content["sites"]), None
+        elements, layout = dict(content["sites"]), None
         if "layout" in content:
-            surface = layout_from_record(content["layout"], arrays, elements["shape"][0])
-        return SavedPoints(dict(content["options"]), elements, subjects, arrays, voxels, state.files, surface)
+            layout = layout_from_record(content["layout"], arrays, elements["shape"][0])
+        return SavedPoints(dict(content["options"]), elements, subjects, arrays, voxels, state.files, layout)
 
 
 def write_saved(
@@ -130,7 +141,7 @@ def write_saved(
         "subjects": saved.subjects + [names[row] for row in added],
     }
     located = {"voxels": layout.indices} if layout.grid else {}
-    if layout.is_spatial and not layout.grid:
+    if not layout.grid and (layout.is_spatial or getattr(layout, "labels", None)):
         content["layout"], located = layout.to_record()
     save_state(
         output,

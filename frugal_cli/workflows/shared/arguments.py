@@ -8,6 +8,7 @@ import importlib
 import inspect
 import numbers
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
@@ -27,7 +28,7 @@ P = ParamSpec("P")
 def _kinds(annotation: object) -> list[str]:
     """The alternatives of an annotation, such as ["float", "path", "None"]."""
     text = inspect.formatannotation(annotation).replace("collections.abc.", "")
-    return text.replace("str | os.PathLike[str]", "path").split(" | ")
+    return re.sub(r"str \| os\.PathLike\[str\]|pathlib\.(_local\.)?Path", "path", text).split(" | ")
 
 
 def _items(value: Any) -> list[Any]:

@@ -51,8 +51,8 @@ def open_new_points(
             **others,
         )
     run.add_inputs(source.stack.files)
-    if saved.surface is not None:
-        source = replace(source, stack=update.mask(source.stack, saved.surface, saved.shape[0], mask))
+    if saved.layout is not None:
+        source = replace(source, stack=update.mask(source.stack, saved.layout, saved.shape[0], mask))
     elif source.inside is not None:
         # Images are on the saved voxels by now. What is left to settle is whether their own masks count.
         if mask and (not source.inside.all() or any(one.code == "voxels-left-out" for one in notices)):

@@ -2,6 +2,7 @@
 
 import json
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,3 +99,19 @@ def test_the_saved_mask_outranks_a_cohorts_and_cannot_change(frugal, tmp_path, c
             not in frugal(command, part, "--update", first, "-o", first).report["warning_codes"]
         )
     np.testing.assert_allclose(load(first / "mean.nii.gz"), load(whole / "mean.nii.gz"), atol=1e-6)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_saved_mask_of_a_surface_carries_over(frugal, tmp_path, command):
+    for n, field in enumerate(vectors(6, 5).astype(np.float32)):
+        nib.save(nib.GiftiImage(darrays=list(map(nib.gifti.GiftiDataArray, field.T))), tmp_path / f"{n}.gii")
+    np.save(tmp_path / "given.npy", [0, 1, 1, 0, 1])
+    np.save(tmp_path / "other.npy", [1, 1, 1, 0, 0])
+    table = pd.DataFrame({"participant_id": list("abcdef"), "v": [f"{n}.gii" for n in range(6)]})
+    parts = [write(tmp_path / f"{n}.tsv", rows) for n, rows in enumerate((table, table[:3], table[3:]))]
+    options = ("--feature", "v", "--mask", tmp_path / "given.npy")
+    whole, first = (frugal(command, path, *options, "-o", path.with_suffix("")).out for path in parts[:2])
+    update = (command, parts[2], "--update", first, "-o", first)
+    assert "covers other vertices" in frugal(*update, "--mask", tmp_path / "other.npy", code=2).stderr
+    frugal(*update)
+    np.testing.assert_allclose(*(nib.load(out / "mean.gii").agg_data() for out in (first, whole)), atol=1e-6)
