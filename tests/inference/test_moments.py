@@ -51,3 +51,9 @@ def test_what_is_not_determined_is_nan_and_a_constant_has_no_effect():
     assert np.isnan(welch_t(fed(values, collinear), fed(values[:1], collinear[:1]))).all()
     assert welch_t(fed(values[:3], collinear[:3]), fed(values[3:], collinear[3:]))[1] == 0
     assert regress([fed(values, collinear[:, :1])])[1][1, 1] == 0
+
+
+def test_an_element_that_a_part_lacks_has_no_subjects():
+    moments = Moments.empty(2, 0).add(np.array([1.0, 2]), np.empty(0)).add(np.array([3.0, 8]), np.empty(0))
+    gathered = moments.gather(np.array([1, -1, 0]))
+    np.testing.assert_array_equal([gathered.count, gathered.mean], [[2, 0, 2], [5, np.nan, 2]])
