@@ -5,6 +5,9 @@ its imports. The peers also get the template's dilated brain as a mask, and a st
 the brain; frugal searches for its own. Dice is against DLMUSE's automatic labels, with the template's mask
 and the CIT168 atlas carried to the scan by the same code for all.
 
+The template has no skull, and ANTs expects a scan without one too. --stripped gives every program the brain
+alone, cut out by the labels: compare the structures then, since the mask is given away.
+
 It needs FRUGAL_TEST_DATA, and `pip install antspyx picsl-greedy` here or for the interpreter --peer-python.
 """
 
@@ -101,7 +104,7 @@ def installed(python, peer):
     return not missing
 
 
-def main(data, python, peers, subjects):
+def main(data, python, peers, subjects, *, stripped):
     os.environ["NILEARN_DATA"] = str(data / "nilearn-cache")
     atlas, _ = read_atlas(None)
     results = {name: [] for name in ["frugal", *(peer for peer in peers if installed(python, peer))]}
@@ -109,6 +112,8 @@ def main(data, python, peers, subjects):
         scan = read_upright(open_image(path))
         labels = open_image(path.with_name(path.name.replace("T1w", "dlmuse")))
         truth = Volume(labels.read_labels(onto=scan.grid), scan.grid)
+        if stripped:
+            scan = scan.holding(scan.data * (truth.data > 0))
         if not results["frugal"]:
             run_ours(scan)  # Loads or compiles the kernels.
         for name, rows in results.items():
@@ -125,7 +130,7 @@ def main(data, python, peers, subjects):
             show(
                 f"  Dice, {structure}",
                 means[column],
-                detail=f"lowest {lowest:.3f}" + behind * "; above frugal's",
+                detail=f"lowest {lowest:.3f}" + ("; above frugal's" if behind else ""),
             )
 
 
@@ -134,9 +139,16 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", default=sys.executable, help="the interpreter that has the peers")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=["greedy", "ants"])
     parser.add_argument("--subjects", type=int, default=3, help="how many scans, up to 12")
+    parser.add_argument("--stripped", action="store_true", help="remove the skull first, for all programs")
     options = parser.parse_args()
     if real := os.environ.get("FRUGAL_TEST_DATA"):
         with threadpool_limits(1):
-            main(Path(real).resolve(), options.peer_python, options.peers, options.subjects)
+            main(
+                Path(real).resolve(),
+                options.peer_python,
+                options.peers,
+                options.subjects,
+                stripped=options.stripped,
+            )
     else:
         skip("registration", "set FRUGAL_TEST_DATA to the folder that holds ixi-raw")
