@@ -73,5 +73,6 @@ def landmark_detect(
     return report, (
         f"Compared {sizes} at {found['landmarks']} landmarks. Whole shape: p = {found['p_value']:.3g}.\n"
         f"Overlap under 0.5 (the predictor, which is no test): {listing(found['predictor'])}.\n"
+        f"Unusually large mean momentum (no test either): {listing(found['momentum_predictor'])}.\n"
         f"Corrected p of 0.05 or less: {listing(found['significant'])}."
     )

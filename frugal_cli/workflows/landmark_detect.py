@@ -8,8 +8,10 @@ import numpy as np
 from frugal_cli.geometry.landmarks.average import Round
 from frugal_cli.geometry.landmarks.procrustes import principal_axes
 from frugal_cli.inference.permutation.resampling import plan_relabellings
+from frugal_cli.inference.predictive.mean_momentum import unusually_large
 from frugal_cli.inference.predictive.regions import PREDICTOR_OVERLAP, Predictive, predict_groups
 from frugal_cli.inference.statistics.landmark_groups import compare_groups
+from frugal_cli.inference.statistics.vector_groups import RELABELLED
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.landmarks.collection import LandmarkSet, read_landmarks
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, require_independent
@@ -82,7 +84,12 @@ def _by_group(vectors: Array, controls: int, kept: Array) -> tuple[Array, Array]
 def _test(run: Run, groups: tuple[Array, Array], permutations: int) -> dict[str, Array]:
     plan = plan_relabellings(len(groups[0]), len(groups[1]), permutations, run.settings.seed)
     test = compare_groups(np.concatenate(groups), plan, run.workers)
-    run.metrics |= {"p_value": test.overall_p, "permutations": plan.draws, "exact": plan.exact}
+    run.metrics |= {
+        "p_value": test.overall_p,
+        "permutations": plan.draws,
+        "exact": plan.exact and test.exchange == RELABELLED,
+        "exchange_reason": test.exchange,
+    }
     return {"p": test.p, "p_fwe": test.p_fwe, "p_fdr": test.p_fdr, "hotelling_t2": test.hotelling}
 
 
@@ -91,9 +98,11 @@ def _save_landmarks(
 ) -> dict[str, Any]:
     controls, cases = (group.mean(axis=0) for group in momenta)
     predictor = predictive.overlap < PREDICTOR_OVERLAP
+    lengths = np.linalg.norm(cases, axis=1)
+    large = unusually_large(lengths)
     table = {
         "landmark": labels,
-        "mean_momentum": np.linalg.norm(cases, axis=1),
+        "mean_momentum": lengths,
         "overlap": predictive.overlap,
         **tests,
         "predictor": predictor,
@@ -102,10 +111,12 @@ def _save_landmarks(
         **_landmarks.by_axis(cases, "momentum_"),
         "r_hat": predictive.r_hat,
         "effective_draws": predictive.effective_draws,
+        "momentum_predictor": large,
     }
     write_table(run.output("landmarks.tsv"), table)
     run.metrics |= {
         "predictor": [labels[i] for i in np.flatnonzero(predictor)],
+        "momentum_predictor": [labels[i] for i in np.flatnonzero(large)],
         "significant": [labels[i] for i in np.flatnonzero(tests["p_fwe"] <= _ALPHA)],
         "r_hat": np.nanmax(predictive.r_hat),
         "effective_draws": np.nanmin(predictive.effective_draws),
@@ -171,7 +182,7 @@ def landmark_detect(
         kept = np.isfinite(momenta + tested).all(axis=(1, 2))
         vectors = _by_group(modelled, controls, kept)
         log.info("Sampling the predictive distributions")
-        # The boxes follow the shape's own axes, so as not to depend on how the input was turned.
+        # The boxes follow the shape's own axes, so as not to depend on how the input was rotated.
         axes = np.eye(momenta.shape[2]) if align == "none" else principal_axes(average.template.shape)
         predictive = predict_groups(*vectors, axes, draws, settings.seed)
 

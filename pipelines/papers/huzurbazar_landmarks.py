@@ -1,4 +1,4 @@
-"""Huzurbazar, Kuang and Lee: the example of section 3.1, and Tables 1 to 4, beside the paper's figures.
+"""Huzurbazar, Kuang and Lee: the example of section 3.1, and Tables 1 to 5, beside the paper's values.
 
 The tables need Bookstein's public landmarks, in the folder `bookstein` of FRUGAL_TEST_DATA.
 """
@@ -25,7 +25,7 @@ TABLE_4 = [.7900, .6636, .5480, .6249, .5559, .6045, .5528, .5887, .5022, .6171,
 
 
 def ellipse_example():
-    print("Section 3.1 (simulated data; the paper has pictures only). How far the average is drawn from the")
+    print("Section 3.1 (simulated data; the paper has figures only). How far the average is drawn from the")
     print("ellipses' own mean, as a share of the way to the heart; the mean of 10 groups of 20 shapes.")
     print("outliers   equal  robust  an ellipse's own RMS distance")
     for share in (0.1, 0.2, 0.3, 0.4):
@@ -79,10 +79,33 @@ def bookstein_tables(folder, scratch):
     print(f"Largest gap to the authors' own momenta: {np.abs(found.shapes - published.shapes).max():.4f}")
 
 
+def predictors(folder, scratch):
+    """Table 5, and the paper's options changed to the defaults one at a time."""
+    raw, aligned = folder / "landmarks.csv", scratch / "defaults" / "aligned.tsv"
+    groups = {"participants": scratch / "defaults" / "subjects.tsv"}
+    trials = {
+        "defaults": (raw, 0, {}),
+        "defaults, another seed": (raw, 1, {}),
+        "aligned, boxes on the x and y axes": (aligned, 0, {"align": "none", **groups}),
+        "aligned, the paper's width": (raw, 0, {"kernel_width": 1.0}),
+        "not aligned, the default width": (raw, 0, {"align": "none"}),
+        "the paper's options": (raw, 0, {"align": "none", "kernel_width": 1.0}),
+    }
+    print(f"\n{'Table 5':<36} {'mean momentum':<14} {'overlap < 0.5':<16} overlap of 6, of 10")
+    print(f"{'the paper':<36} {'1 6 13':<14} {'1 2 6 13':<16} {TABLE_3[5]:.3f} {TABLE_3[9]:.3f}")
+    for name, (source, seed, options) in trials.items():
+        settings, out = Settings(html=False, seed=seed), scratch / name
+        found = landmark_detect(source, out, groups=["con", "scz"], settings=settings, **options).metrics
+        overlap = read_table(out / "landmarks.tsv").numbers("overlap")
+        large, low = (" ".join(found[key]) for key in ("momentum_predictor", "predictor"))
+        print(f"{name:<36} {large:<14} {low:<16} {overlap[5]:.3f} {overlap[9]:.3f}")
+
+
 if __name__ == "__main__":
     ellipse_example()
     if data := os.environ.get("FRUGAL_TEST_DATA"):
         with tempfile.TemporaryDirectory() as scratch:
             bookstein_tables(Path(data) / "bookstein", Path(scratch))
+            predictors(Path(data) / "bookstein", Path(scratch))
     else:
-        print("\nTables 1 to 4 are skipped: FRUGAL_TEST_DATA is not set.")
+        print("\nTables 1 to 5 are skipped: FRUGAL_TEST_DATA is not set.")

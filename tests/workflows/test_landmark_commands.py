@@ -10,8 +10,10 @@ from scipy.stats import special_ortho_group
 from frugal_cli.geometry.landmarks import average as landmark_average
 from frugal_cli.geometry.landmarks.geodesics import Template
 from frugal_cli.geometry.landmarks.kernels import Kernel
+from frugal_cli.inference.predictive.mean_momentum import unusually_large
 from frugal_cli.io.landmarks.collection import read_landmarks
 from frugal_cli.phantoms.shapes import landmark_cohort, spread_landmarks
+from frugal_cli.workflows.shared import shooting
 from tests.io.landmarks import landmark_files as formats
 
 RNG = np.random.default_rng(0)
@@ -262,6 +264,7 @@ def test_the_papers_tables(frugal, real_data, tmp_path):
     np.testing.assert_allclose(found.mean_momentum, paper["TABLE_2"], rtol=0, atol=0.003)
     np.testing.assert_allclose(found.overlap, paper["TABLE_3"], rtol=0, atol=0.06)
     assert set(found.nsmallest(4, "overlap").landmark) == {1, 2, 6, 13}
+    assert result.metrics["momentum_predictor"] == ["1", "6", "13"]
     assert found.p[[0, 12]].max() < 0.025 and found.p_fwe.min() > 0.05
     published = pd.read_csv(folder / "published_momenta.csv")[["x", "y"]]
     np.testing.assert_allclose(numbers(result, "momenta"), published, rtol=0, atol=0.01)
@@ -275,3 +278,36 @@ def test_afids_runs_with_default_options(frugal, real_data, tmp_path, command):
     result = frugal(command, *sorted(real_data.glob("afids/*/*.fcsv")), "-o", tmp_path)
     assert result.metrics["subjects"] == 70 and result.metrics["outliers"] == ["OAS1_0109_MR1_T1_MEAN"]
     assert "matched by order" in result.stderr
+
+
+def test_the_mean_momentum_predictor_makes_the_papers_choice_from_its_table():
+    lengths = np.array(runpy.run_path(PAPER)["TABLE_2"])
+    assert (np.flatnonzero(unusually_large(lengths)) + 1).tolist() == [1, 6, 13]
+    assert unusually_large(np.array([0, 0, 0, 1e-17, 1])).tolist() == [False] * 4 + [True]
+
+
+@both
+def test_a_long_run_goes_on_after_an_interruption_to_the_same_numbers(
+    frugal, clean, tmp_path, monkeypatch, command
+):
+    def counted(self, *arguments):
+        rounds.append(self)
+        if len(rounds) == interrupt_at:
+            raise KeyboardInterrupt
+        return shoot(self, *arguments)
+
+    shoot = landmark_average.Round.shoot
+    monkeypatch.setattr(landmark_average.Round, "shoot", counted)
+    monkeypatch.setattr(shooting, "LONG_RUN_PAIRS", 0)
+    (tmp_path / "in.csv").write_text(CLEAN)
+    words, out = (command, tmp_path / "in.csv", *QUICK[command], "-j", 1, "-o"), tmp_path / "out"
+    rounds, interrupt_at = [], None
+    frugal(*words, tmp_path / "undisturbed")
+    total, rounds, interrupt_at = len(rounds), [], 4
+    assert "go on" in frugal(*words, out, code=1).stderr
+    next(out.glob(".frugal/shots/*.npz")).write_bytes(b"damaged")
+    rounds, interrupt_at = [], None
+    frugal(*words, out)
+    assert len(rounds) == total - 2 and not (out / ".frugal" / "shots").exists()
+    for name in ("momenta.tsv", "subjects.tsv"):
+        assert (out / name).read_bytes() == (clean[command].out / name).read_bytes()

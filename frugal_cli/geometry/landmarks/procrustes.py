@@ -58,10 +58,10 @@ def align_shapes(shapes: Array, method: str) -> Alignment:
     if method == "none":
         return Alignment(shapes, 1.0, np.zeros(shapes.shape[-1]))
     units = _unit(shapes)
-    turns, origin = rotations(units, _consensus(units)), shapes.mean(axis=(0, 1))
+    rotation, origin = rotations(units, _consensus(units)), shapes.mean(axis=(0, 1))
     if method == "rigid":
-        return Alignment(centred(shapes) @ turns, 1.0, origin)
-    return Alignment(units @ turns, float(np.median(centroid_size(shapes))), origin)
+        return Alignment(centred(shapes) @ rotation, 1.0, origin)
+    return Alignment(units @ rotation, float(np.median(centroid_size(shapes))), origin)
 
 
 def mirrored(shapes: Array) -> Array:
@@ -76,7 +76,7 @@ def mirrored(shapes: Array) -> Array:
 
 
 def principal_axes(shape: Array) -> Array:
-    """(dim, dim): axes, as columns, that turn with the shape. The landmarks' order settles their signs."""
+    """(dim, dim): axes, as columns, that rotate with the shape. The landmarks' order sets their signs."""
     points = centred(shape)
     axes = np.linalg.eigh(points.T @ points)[1][:, ::-1]
     along = points @ axes

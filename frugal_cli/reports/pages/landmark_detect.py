@@ -7,13 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from frugal_cli.geometry.landmarks.procrustes import radius
+from frugal_cli.inference.predictive.mean_momentum import TIMES_MEDIAN
 from frugal_cli.inference.predictive.regions import Predictive
+from frugal_cli.inference.statistics.vector_groups import RELABELLED
 from frugal_cli.reports.figures.landmarks import PAPER, averaging_methods, draw_distances, shape_views
 from frugal_cli.reports.figures.style import COLOURS, PAGE_WIDTH_INCHES, literal, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
-_PANELS_A_ROW = 7
+_PANELS_PER_ROW = 7
 _MAX_CONTOURS = 140
 _SHOWN = ("landmark", "mean_momentum", "overlap", "region_overlap", "predictor", "p", "p_fwe", "p_fdr")
 
@@ -38,10 +40,10 @@ def _contours_figure(
     vectors: tuple[Array, Array], predictive: Predictive, table: Mapping[str, Any]
 ) -> Figure:
     shown = np.argsort(predictive.overlap)[: min(np.isfinite(predictive.overlap).sum(), _MAX_CONTOURS)]
-    rows = -(-len(shown) // _PANELS_A_ROW)
+    rows = -(-len(shown) // _PANELS_PER_ROW)
     # One pair of axes for all the cells: a pair for each would take longer than the analysis.
-    figure = Figure((PAGE_WIDTH_INCHES, PAGE_WIDTH_INCHES * 1.2 * rows / _PANELS_A_ROW), dpi=100)
-    canvas = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, _PANELS_A_ROW - 0.5), ylim=(0.7 - 1.2 * rows, 0.7))
+    figure = Figure((PAGE_WIDTH_INCHES, PAGE_WIDTH_INCHES * 1.2 * rows / _PANELS_PER_ROW), dpi=100)
+    canvas = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, _PANELS_PER_ROW - 0.5), ylim=(0.7 - 1.2 * rows, 0.7))
     canvas.set_axis_off()
     angles = np.linspace(0, 2 * np.pi, 60)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -56,7 +58,7 @@ def _contours_figure(
             (everything.min(axis=0) + everything.max(axis=0)) / 2,
             0.88 / np.ptp(everything, axis=0).max(),
         )
-        cell = np.array([place % _PANELS_A_ROW, -1.2 * (place // _PANELS_A_ROW)])
+        cell = np.array([place % _PANELS_PER_ROW, -1.2 * (place // _PANELS_PER_ROW)])
         for outline, own, colour, style in zip(outlines, points, COLOURS, ("-", "--"), strict=False):
             canvas.plot(*(cell + scale * (outline - middle)).T, style, color=colour, linewidth=1.2)
             canvas.plot(*(cell + scale * (own - middle)).T, ".", color=colour, markersize=2.5)
@@ -78,14 +80,18 @@ def _viewing_plane(centres: Array, factors: Array) -> Array:
 def _methods(options: Mapping[str, Any], metrics: Mapping[str, Any]) -> str:
     kind = options["representation"]
     template = ", on momenta from the average of both groups together" if kind == "momentum" else ""
+    if metrics["exchange_reason"] == RELABELLED:
+        test = "Each landmark was tested by Hotelling's T², and the whole shape by the sum of Pillai's trace."
+    else:
+        test = f"In the test, {metrics['exchange_reason']}."
     return (
         f"{averaging_methods(options, metrics, 'the controls')} The {kind} vectors at each landmark were "
         f"given a hierarchical normal model, sampled by MCMC ({options['draws']:,} draws; largest R-hat "
         f"{metrics['r_hat']:.3f}, smallest effective size {metrics['effective_draws']:.0f}). Overlap is the "
-        "intersection over union of the groups' boxes of central 95% predictive intervals. Hotelling's T² "
-        f"was compared with {metrics['permutations']:,} relabellings{template}, and the family-wise error "
-        "was controlled by its maximum over landmarks. The whole shape was tested by the sum over "
-        "landmarks of Pillai's trace."
+        "intersection over union of the groups' boxes of central 95% predictive intervals. A mean momentum "
+        f"was called unusually large above {TIMES_MEDIAN:g} times the median over landmarks. P-values came "
+        f"from {metrics['permutations']:,} permutations{template}, and the family-wise error was controlled "
+        f"by the maximum statistic over landmarks. {test}"
     )
 
 
@@ -107,6 +113,7 @@ def detect_page(
         | {
             "Whole shape, p": metrics["p_value"],
             "Overlap under 0.5": metrics["predictor"] or "none",
+            "Unusually large mean momentum": metrics["momentum_predictor"] or "none",
             "Corrected p ≤ 0.05": metrics["significant"] or "none",
         }
     )

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import optimize, spatial
+from scipy import integrate, optimize, spatial
 
 from frugal_cli.geometry.landmarks import geodesics as landmark_geodesics
 from frugal_cli.geometry.landmarks import procrustes
@@ -140,3 +140,18 @@ def test_procrustes_agrees_with_scipy_and_never_reflects():
     np.testing.assert_allclose(
         np.linalg.det(aligned[:, :3]), np.linalg.det(procrustes.centred(shapes)[:, :3])
     )
+
+
+def test_a_dense_noisy_outline_is_averaged_in_few_steps_and_its_shots_hit():
+    angles = np.arange(60) * 2 * np.pi / 60
+    radii = 70 + 8 * np.random.default_rng(0).normal(size=(6, 60, 1))
+    shapes = np.column_stack([np.cos(angles), np.sin(angles)]) * radii
+    average = average_shapes(shapes, Kernel(70.0))
+    assert average.converged and len(average.steps) < 20
+
+    def rates(_, state):
+        return landmark_twin.rates(*state.reshape(2, 60, 2), landmark_twin.conic).ravel()
+
+    start = np.ravel([average.template.shape, average.shots[0].momenta]) / 70
+    end = integrate.solve_ivp(rates, (0, 1), start, rtol=1e-10, atol=1e-12).y[:120, -1]
+    assert average.template.separation(70 * end.reshape(60, 2), shapes[0]) < 2e-7
