@@ -1,4 +1,4 @@
-"""Speed and memory of the landmark commands and spharm, on one core."""
+"""Speed and memory of the landmark commands and spharm, on one core. long_outlines.py has 500 landmarks."""
 
 import os
 import subprocess
