@@ -20,6 +20,7 @@ from frugal_cli.io.formats.numbers import (
     are_whole,
     is_value,
     label_key,
+    plain_numbers,
 )
 from frugal_cli.io.formats.tables import Table
 from frugal_cli.runtime import limits
@@ -31,7 +32,9 @@ _LABEL_COLUMNS = (
     *("hemisphere", "hemi", "source", "target", "nodeid", "node", "segid", "vertex", "id", "index"),
 )
 _RECURRING_SHARE = 0.8
-_ROWS_TO_TYPE = 50
+_ROWS_TO_TYPE = 20
+# A square table of up to this size may be something else, such as three points with x, y and z.
+_SMALL_SQUARE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,8 @@ class CellGrid:
 
     def is_text(self, position: int, start: int) -> bool:
         cells = [row[position] for row in self.rows[start : start + _ROWS_TO_TYPE]]
+        if plain_numbers(cells) is not None:
+            return False
         return sum(not is_value(cell) for cell in cells) > sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
 
     def has_fractions(self) -> bool:
@@ -208,12 +213,15 @@ def _square(values: Array, rows: list[str] | None, columns: list[str] | None) ->
         return Labelled(values, [rows, rows])
     given = [labels for labels in (rows, columns) if labels]
     named = [labels for labels in given if not are_row_numbers(labels)] or given
-    is_network = len(values) > 4 or np.allclose(values, values.T, equal_nan=True)
+    is_network = len(values) > _SMALL_SQUARE or np.allclose(values, values.T, equal_nan=True)
     return Labelled(values, [named[0], named[0]] if len(named) == 1 and is_network else [rows, columns])
 
 
-def read_matrix(path: Path, samples: Sequence[CellGrid] = ()) -> Labelled:
-    """The numbers of a table, less any axis of length 1. `samples` are a few files of the same study."""
+def read_matrix(path: Path, samples: Sequence[CellGrid] = (), *, only_labels: bool = False) -> Labelled:
+    """The numbers of a table, less any axis of length 1. `samples` are a few files of the same study.
+
+    With `only_labels`, the values have the right shape and may not have been read.
+    """
     grid = next((sample for sample in samples if sample.path == path), None) or read_grid(path)
     peers = [sample for sample in samples if sample.rows != grid.rows]
     start = int(_has_header(grid, peers))
@@ -223,7 +231,10 @@ def read_matrix(path: Path, samples: Sequence[CellGrid] = ()) -> Labelled:
         raise InputError(f"{path} holds no numbers. Give a table of numbers.")
     names = [f"{position + 1}" for position in range(len(grid.rows[0]))]
     table = Table(path, names, grid.rows[start:], grid.lines[start:], grid.separator)
-    values = table.matrix([names[position] for position in data], one_measure=True)
+    if only_labels and len(table) > _SMALL_SQUARE:
+        values = np.zeros((len(table), len(data)))
+    else:
+        values = table.matrix([names[position] for position in data], one_measure=True)
     rows = _row_labels(grid, start, label_columns)
     columns = [grid.rows[0][position] for position in data] if start else None
     if values.shape[0] == values.shape[1] > 1:

@@ -102,9 +102,9 @@ def _cifti_maps(model: CiftiFile) -> tuple[Layout, tuple[int, ...], Reader]:
     return CiftiLayout(np.ones(len(model.axis), bool), model.axis), shape, read
 
 
-def _read_labelled(path: Path, variable: str, samples: Sequence[CellGrid]) -> Labelled:
+def _read_labelled(path: Path, variable: str, samples: Sequence[CellGrid], only_labels: bool) -> Labelled:
     if path.suffix.lower() in _TABLE_SUFFIXES:
-        return read_matrix(path, samples)
+        return read_matrix(path, samples, only_labels=only_labels)
     if is_matlab(path):
         file = read_matlab(path)
         values = file.array(file.find(variable), "Name the cohort's column after the one to use.")
@@ -126,11 +126,13 @@ def _arrays(
         for feature, paths in zip(features, zip(*files, strict=True), strict=True)
     }
 
-    def load(path: Path) -> Labelled:
-        return _read_labelled(path, feature_of[path], samples[feature_of[path]])
+    def load(path: Path, only_labels: bool = False) -> Labelled:
+        return _read_labelled(path, feature_of[path], samples[feature_of[path]], only_labels)
 
     unlabelled = all(path.suffix.lower() == ".npy" for path in feature_of)
-    alignment = find_alignment((path, load(path)) for path in (files[0][:1] if unlabelled else feature_of))
+    alignment = find_alignment(
+        (path, load(path, only_labels=True)) for path in (files[0][:1] if unlabelled else feature_of)
+    )
     layout = LabelledLayout(alignment.labels, parcels) if any(alignment.labels) else Layout()
     return layout, alignment.shape, lambda _, path: alignment.apply(path, load(path))
 

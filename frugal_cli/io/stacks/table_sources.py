@@ -1,7 +1,7 @@
 """Stacks from a table of numbers: wide, with one row per subject, or long, with one per element."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -38,6 +38,11 @@ _VISIT_COLUMN = re.compile(
     r"(ses|session|visit|time|timepoint|wave|run|scan|event|date|age)(id|name|number)?|.*date"
 )
 _MIN_FILLED = 0.6
+
+
+def _keys(cells: list[str], key: Callable[[str], str] = label_key) -> list[str]:
+    """Long columns repeat their cells, so each is looked at once."""
+    return list(map({cell: key(cell) for cell in set(cells)}.__getitem__, cells))
 
 
 def _repeated_ids(table: Table) -> list[str]:
@@ -90,10 +95,10 @@ def from_wide_table(
 
 def _further_keys(table: Table, known: list[str], measures: Sequence[str]) -> list[str]:
     """The fewest other columns, such as hemisphere, with which `known` tell each subject's rows apart."""
-    subjects = list(map(id_key, table.ids(distinct=False)))
+    subjects = _keys(table.ids(distinct=False), id_key)
 
     def distinct(columns: list[str], *more: list[str]) -> int:
-        return len(set(zip(*more, *(map(label_key, table.cells(name)) for name in columns), strict=True)))
+        return len(set(zip(*more, *(_keys(table.cells(name)) for name in columns), strict=True)))
 
     if (alone := distinct(known, subjects)) == len(table):
         return []
@@ -103,7 +108,7 @@ def _further_keys(table: Table, known: list[str], measures: Sequence[str]) -> li
         for name in table.columns
         if column_key(name) not in taken
         and not _VISIT_COLUMN.fullmatch(column_key(name))
-        and (not table.is_numeric(name) or are_whole(table.cells(name)))
+        and (not table.is_numeric(name) or are_whole(list(set(table.cells(name)))))
         and distinct([*known, name], subjects) >= 1.5 * alone
     ]
     for name in sorted(further, key=lambda name: (column_key(name) in _USUAL_KEYS, -distinct([name]))):
@@ -126,7 +131,11 @@ def element_columns(table: Table, measures: Sequence[str], pooled: bool) -> list
         return []
     known = [column for names in ELEMENT_COLUMNS if (column := table.find(*names))]
     further = _further_keys(table, known, measures) if known or not pooled else []
-    keys = sorted([*known, *further], key=lambda name: are_whole(table.cells(name))) if further else known
+    keys = (
+        sorted([*known, *further], key=lambda name: are_whole(list(set(table.cells(name)))))
+        if further
+        else known
+    )
     if any(column_key(name) not in _USUAL_KEYS for name in further):
         warn(
             "columns-assumed", f"The elements of {table.path.name} are named by the columns {listing(keys)}."
@@ -179,12 +188,10 @@ def from_long_table(table: Table, keys: list[str], features: list[str], set_asid
     elements: dict[tuple[str, ...], int] = {}
     cells: dict[tuple[int, int], int] = {}
     spelt = [table.cells(key) for key in keys]
-    folded = [
-        list(map({cell: label_key(cell) for cell in set(column)}.__getitem__, column)) for column in spelt
-    ]
-    for row, (name, *element) in enumerate(zip(ids, *folded, strict=True)):
+    folded = list(map(_keys, spelt))
+    for row, (name, subject, *element) in enumerate(zip(ids, _keys(ids, id_key), *folded, strict=True)):
         cell = (
-            subjects.setdefault(id_key(name), len(subjects)),
+            subjects.setdefault(subject, len(subjects)),
             elements.setdefault(tuple(element), len(elements)),
         )
         if cells.setdefault(cell, row) != row:
