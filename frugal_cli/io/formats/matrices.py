@@ -124,6 +124,14 @@ def _recur(cells: list[str], elsewhere: Sequence[list[str]]) -> bool:
     return len(cells) > 1 and bool(elsewhere) and min(shared) >= _RECURRING_SHARE
 
 
+def _recur_as_labels(grid: CellGrid, cells: list[str], elsewhere: Sequence[list[str]]) -> bool:
+    """Small counts recur by chance, but then not as several different numbers in every file."""
+    distinct = all(
+        are_numeric_labels([cell for cell in theirs if NUMBER.fullmatch(cell)][1:]) for theirs in elsewhere
+    )
+    return distinct and (len(cells) > 2 or grid.has_fractions()) and _recur(cells, elsewhere)
+
+
 def _has_header(grid: CellGrid, peers: Sequence[CellGrid]) -> bool:
     first = grid.rows[0]
     if len(grid.rows) == 1:
@@ -133,7 +141,7 @@ def _has_header(grid: CellGrid, peers: Sequence[CellGrid]) -> bool:
         return True
     if not are_numeric_labels([first[position] for position in numeric if position]):
         return False
-    if _recur(first[1:], [[cell for cell in peer.rows[0] if cell] for peer in peers]) and len(numeric) > 1:
+    if len(numeric) > 1 and _recur_as_labels(grid, first[1:], [peer.rows[0] for peer in peers]):
         return True
     could_be_data = (peers and not grid.has_fractions() and first[1:] != ["0"]) or (
         len(first) == 2 and first[0]
@@ -155,7 +163,11 @@ def _label_columns(grid: CellGrid, start: int, peers: Sequence[CellGrid]) -> lis
             alone = (
                 not peers and len(cells) > 2 and grid.has_fractions() and len(header) - 1 in (1, len(cells))
             )
-            found += [0] if alone or _recur(cells, [peer.column(0, start) for peer in peers]) else []
+            found += (
+                [0]
+                if alone or _recur_as_labels(grid, cells, [peer.column(0, start) for peer in peers])
+                else []
+            )
     telling = [position for position in found if not are_row_numbers(grid.column(position, start))]
     if found and not _tell_rows_apart(grid, start, telling):
         # A last column of numbers may complete the names, as a node's does a tract's.
