@@ -264,3 +264,17 @@ def test_a_report_opens_only_its_own_results(tmp_path, monkeypatch):
     assert moved == second and moved.load("mean").tolist() == [1, 1, 1]
     with pytest.raises(InputError, match="holds no report"):
         Report.read(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_clusters_workers_read_data_in_memory_from_beside_the_results(tmp_path):
+    from distributed import LocalCluster
+
+    options = {"features": "fa", "model": "gmm", "components": 1, "settings": QUIET}
+    model = frugal_cli.fit_reference(scans(list("abc")), tmp_path / "model", **options)
+    here = frugal_cli.detect(model, scans(list("de"), seed=1), tmp_path / "here", settings=QUIET)
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        settings = Settings(html=False, scheduler=cluster.scheduler_address)
+        there = frugal_cli.detect(model, scans(list("de"), seed=1), tmp_path / "there", settings=settings)
+    assert_same_results(here.folder, there.folder)
+    assert there.inputs == here.inputs and not list(tmp_path.glob(f"{FOLDER_PREFIX}*"))
