@@ -1,5 +1,7 @@
 """The `frugal` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -57,4 +59,8 @@ def main() -> None:
 
         # Before NumPy loads, so that BLAS starts no threads of its own.
         os.environ.update(ONE_THREAD)
+        # numba and matplotlib make many lasting objects, which the collector would search again and again,
+        # and once more at exit.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     build_app(chosen or COMMANDS)(prog_name="frugal")
