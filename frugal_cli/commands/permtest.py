@@ -207,6 +207,8 @@ def permtest(
     options = dict(locals())
     from frugal_cli.workflows.permtest import permtest as workflow
 
-    lists = {name: comma_list(options[name]) for name in ("groups", "covariates", "categorical", "feature")}
-    report = workflow(**options | lists)
+    options |= {
+        name: comma_list(options[name]) for name in ("groups", "covariates", "categorical", "feature")
+    }
+    report = workflow(**options)
     return report, _summary(report)

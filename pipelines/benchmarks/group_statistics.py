@@ -1,8 +1,10 @@
-"""permtest against nilearn and SciPy, and the memory of permtest and online-stats. The data is simulated.
+"""permtest against nilearn, tfce, MRtrix3 and SciPy, and its memory and online-stats'. The data is simulated.
 
-Give the names of some parts (voxels, tfce, single, memory) to run only those.
+Give the names of some parts (voxels, missing, tfce, tfce_peers, single, memory) to run only those.
 """
 
+import shutil
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -10,14 +12,16 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import best_seconds, run_frugal, show
+from harness import best_seconds, has_baseline, run_frugal, show, skip
 from scipy import stats
 
+from frugal_cli.inference.permutation.neighbours import lattice
+from frugal_cli.inference.permutation.tfce import Tfce
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.phantoms.groups import smooth_noise
 
 SUBJECTS, SHAPE, PERMUTATIONS, JOBS = 100, (50, 50, 40), 5000, 2
-# nilearn's TFCE would take over an hour; its time for a permutation is measured on these few.
+# The peers' TFCE would take up to an hour; their time per permutation is measured on these few.
 TFCE_PEER_PERMUTATIONS = (2, 18)
 
 
@@ -45,10 +49,10 @@ def image_study(folder):
     return values.reshape(SUBJECTS, -1), ("permtest", stack, "--mask", mask)
 
 
-def nilearn_seconds(values, permutations, **options):
+def nilearn_seconds(values, permutations, tested=None, **options):
     from nilearn.mass_univariate import permuted_ols
 
-    tested = (np.arange(SUBJECTS) < SUBJECTS // 2).astype(float)[:, None]
+    tested = (np.arange(SUBJECTS) < SUBJECTS // 2 if tested is None else tested).astype(float)[:, None]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return best_seconds(
@@ -59,38 +63,122 @@ def nilearn_seconds(values, permutations, **options):
 
 def voxels(folder):
     values, command = image_study(folder)
-    peer, age = nilearn_seconds(values, PERMUTATIONS), np.random.default_rng(1).normal(size=SUBJECTS)
+    age, sex, score = np.random.default_rng(1).normal(size=(3, SUBJECTS))
+    covariates = np.column_stack([age, sex > 0])
+    peer = nilearn_seconds(values, PERMUTATIONS, score, confounding_vars=covariates)
     for name, first, options, target in (
+        ("a slope with two covariates", 50, ("--test", "score", "--covariates", "age,sex"), 20),
         ("50 against 50", 50, (), 20),
         ("Welch, 40 against 60", 40, (), None),
-        ("with a covariate", 50, ("--covariates", "age"), None),
+        ("Welch with a covariate", 50, ("--covariates", "age"), None),
     ):
-        groups = save_groups(folder, first, SUBJECTS, age=age)
+        groups = save_groups(folder, first, SUBJECTS, age=age, sex=covariates[:, 1], score=score)
         seconds, report = ours(
             folder, *command, "--participants", groups, "--permutations", PERMUTATIONS, *options
         )
-        detail = (
-            f"{seconds:.2f} s, {report['resources']['peak_rss_mb']:.0f} MB; nilearn's plain test {peer:.1f} s"
-        )
+        detail = f"{seconds:.2f} s, {report['resources']['peak_rss_mb']:.0f} MB; nilearn's slope {peer:.1f} s"
         show(
             f"permtest, 100,000 voxels, {name}: times nilearn", peer / seconds, at_least=target, detail=detail
         )
 
 
-def tfce(folder):
-    from nilearn.maskers import NiftiMasker
+def missing(folder):
+    random = np.random.default_rng(0)
+    values = random.standard_normal((SUBJECTS, np.prod(SHAPE)), np.float32)
+    groups = save_groups(folder, 40, SUBJECTS, age=random.normal(size=SUBJECTS))
+    options = ("--participants", groups, "--covariates", "age", "--permutations", PERMUTATIONS)
 
+    def seconds(share):
+        np.save(folder / "stack.npy", np.where(random.random(values.shape) < share, np.nan, values))
+        return ours(folder, "permtest", folder / "stack.npy", *options, repeats=2)[0]
+
+    complete = seconds(0)
+    for share in (0.001, 0.05):
+        name, taken = f"permtest, a covariate, {share:.1%} of values missing: times complete", seconds(share)
+        show(name, taken / complete, at_most=3, detail=f"{taken:.1f} s against {complete:.1f} s")
+
+
+def tfce_study(folder):
+    """The values, the command, and its seconds and report."""
     values, command = image_study(folder)
     command += ("--participants", save_groups(folder, 50, SUBJECTS), "--tfce", "--permutations")
     ours(folder, *command, 20, repeats=1)
-    seconds, report = ours(folder, *command, PERMUTATIONS, repeats=1)
+    return values, command, *ours(folder, *command, PERMUTATIONS, repeats=1)
+
+
+def tfce(folder):
+    if has_baseline(name := "permtest --tfce, 100,000 voxels: share of the baseline's time"):
+        _, command, seconds, report = tfce_study(folder)
+        for draws in (20, PERMUTATIONS):
+            before, _ = run_frugal(*command, draws, "-j", JOBS, out=folder / "baseline", baseline=True)
+        detail = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB, against {before:.1f} s"
+        show(name, seconds / before, at_most=0.5, detail=detail)
+
+
+def extrapolated(seconds_for, counts=TFCE_PEER_PERMUTATIONS):
+    """A peer's seconds for the whole test, and for one permutation."""
+    few, more = counts
+    seconds_for(few)
+    short, long = seconds_for(few), seconds_for(more)
+    each = (long - short) / (more - few)
+    return short + each * (PERMUTATIONS - few), each
+
+
+def mrtrix_seconds(folder, permutations):
+    arguments = [folder / name for name in ("files.txt", "design.txt", "contrast.txt", "mask.nii", "mrtrix_")]
+    command = [
+        "mrclusterstats",
+        *arguments,
+        "-nshuffles",
+        permutations,
+        "-nthreads",
+        JOBS,
+        "-force",
+        "-quiet",
+    ]
+    return best_seconds(lambda: subprocess.run(list(map(str, command)), check=True, capture_output=True), 1)
+
+
+def tfce_peers(folder):
+    from nilearn.maskers import NiftiMasker
+
+    values, _, seconds, report = tfce_study(folder)
+    own = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB"
+
+    def compare(name, peer, target=None):
+        detail = f"{own}; the peer about {peer:.0f} s"
+        show(f"permtest --tfce, 100,000 voxels: times {name}", peer / seconds, at_least=target, detail=detail)
+
     options = {"tfce": True, "masker": NiftiMasker(folder / "mask.nii").fit()}
-    few, more = TFCE_PEER_PERMUTATIONS
-    nilearn_seconds(values, few, **options)
-    short, long = (nilearn_seconds(values, count, **options) for count in (few, more))
-    peer = short + (long - short) / (more - few) * (PERMUTATIONS - few)
-    detail = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB; nilearn about {peer:.0f} s"
-    show("permtest --tfce, 100,000 voxels: times nilearn", peer / seconds, at_least=10, detail=detail)
+    compare("nilearn", extrapolated(lambda count: nilearn_seconds(values, count, **options))[0], 10)
+    maps, transform = values[:20] / values.std(), Tfce(lattice(np.argwhere(np.ones(SHAPE))))
+    alone = best_seconds(lambda: transform(maps.copy(), "two-sided")) / len(maps)
+    try:
+        from tfce import tfce as peer_transform
+    except ImportError:
+        skip("TFCE: times the tfce package", "pip install tfce")
+    else:
+        volumes = np.ascontiguousarray(np.moveaxis(maps.reshape(-1, *SHAPE), 0, -1))
+        peer = best_seconds(lambda: peer_transform(volumes, connectivity=6)) / len(maps)
+        detail = f"{alone * 1e3:.1f} ms per map against {peer * 1e3:.1f} ms, on one core"
+        show("TFCE, the transform alone: times the tfce package", peer / alone, at_least=3, detail=detail)
+        # The package has no command. This is the least that a test from its parts would cost.
+        signs = np.random.default_rng(0).choice([-1, 1], (20, SUBJECTS)).astype(np.float32)
+        batch = best_seconds(
+            lambda: peer_transform((values.T @ signs.T).reshape(*SHAPE, -1), connectivity=6, n_jobs=JOBS)
+        )
+        compare("the tfce package", batch / len(signs) * PERMUTATIONS)
+    if not shutil.which("mrclusterstats"):
+        skip("TFCE: times MRtrix3", "apt-get install mrtrix3")
+        return
+    paths = [save_image(folder / f"{row}.nii", one.reshape(SHAPE)) for row, one in enumerate(values)]
+    (folder / "files.txt").write_text("".join(f"{path.name}\n" for path in paths))
+    np.savetxt(folder / "design.txt", np.repeat(np.eye(2), SUBJECTS // 2, axis=0))
+    np.savetxt(folder / "contrast.txt", [[1, -1]])
+    whole, each = extrapolated(lambda count: mrtrix_seconds(folder, count), (4, 44))
+    compare("MRtrix3, one-sided", whole)
+    # MRtrix3 has no command for the transform alone, so its fit is in this too.
+    show("TFCE, the transform alone: times one of MRtrix3's permutations", each * JOBS / alone)
 
 
 def single(folder):
@@ -139,7 +227,7 @@ def memory(folder):
 
 
 if __name__ == "__main__":
-    for part in (voxels, tfce, single, memory):
+    for part in (voxels, missing, tfce, tfce_peers, single, memory):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

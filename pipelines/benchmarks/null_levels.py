@@ -247,7 +247,7 @@ def measure(studies, name):
     threadpool_limits(1)
     study, random = designs()[name], np.random.default_rng(zlib.crc32(name.encode()))
     outcomes = [study(random, seed) for seed in range(studies)]
-    rates = {key: 100 * np.mean([one[key] for one in outcomes]) for key in outcomes[0]}
+    rates = {key: round(100 * np.mean([one[key] for one in outcomes]), 6) for key in outcomes[0]}
     rate = rates.pop("")
     if name.startswith("power"):
         met = rate >= rates["plain permutation"] - 3

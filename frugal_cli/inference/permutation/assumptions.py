@@ -94,26 +94,25 @@ def shared_spreads(errors: Array, tested: Array, nuisance: Array) -> Array:
 def skew_matters(errors: Array, tested: Array, blocks: Blocks, elements: int) -> bool:
     """Whether `errors` (rows, sampled elements) are too skewed for sign flips over so many `elements`.
 
-    What counts is the skewness of the estimate along the orthonormal columns `tested`: between two like
-    groups of one size it cancels.
+    The harm goes by the skewness of the estimate along the orthonormal columns `tested`, which cancels
+    between two like groups of one size. The evidence may also be the errors' own skew, which does not.
     """
-    together = blocks.indicators.T if blocks.whole else None
-    signs = _draws("signs", (0,) * (int(blocks.units.max()) + 1), False)
-    z = NormalDist().inv_cdf(1 - 0.025 / elements)
+    signs = _draws("signs", (0,) * (int(blocks.units.max()) + 1), False).astype(np.float32)
+    tolerable = 3 * _HARMFUL_SKEW / NormalDist().inv_cdf(1 - 0.025 / elements) ** 3
     for column in tested.T[:, :, None]:
-        terms, shares = column * np.nan_to_num(errors), column**2
-        if together is not None:
-            terms, shares = together @ terms, together @ shares
+        parts = column * np.nan_to_num(errors), column**2, column
+        terms, shares, sides = (blocks.indicators.T @ part if blocks.whole else part for part in parts)
         terms = terms[:, squares(terms) > 0]
         if not terms.size:
             continue
         terms = terms / np.sqrt(squares(terms))
         # Less the part that centring the residuals has taken from the third moment.
         cubes = (terms * (terms * terms - 3 * shares)).astype(np.float32)
-        skewness, null = cubes.sum(axis=0), signs.astype(np.float32) @ cubes
-        shared, local = _p_values(skewness[None], null[None]) <= _LEVEL
+        skewness = cubes.sum(axis=0)
         # Skew that differs in sign between elements must be clear: flips understate its noise a little.
-        mixed = local * max(np.mean(skewness**2) - 1.5 * np.mean(null**2), 0) ** 0.5
-        if max(shared * abs(skewness.mean()), mixed) * z**3 / 3 > _HARMFUL_SKEW:
-            return True
+        mixed = max(np.mean(skewness**2) - 1.5 * np.mean(squares(cubes)), 0) ** 0.5
+        harmful = np.array([abs(skewness.mean()), mixed]) > tolerable
+        for own in (cubes, np.where(sides < 0, -cubes, cubes)) if harmful.any() else ():
+            if (harmful & (_p_values(own.sum(axis=0)[None], (signs @ own)[None]) <= _LEVEL)).any():
+                return True
     return False

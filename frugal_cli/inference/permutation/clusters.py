@@ -27,7 +27,7 @@ def _roots(signs: Array, links: Array, size: int) -> Array:
         sides[item] = signs[item] if item < len(signs) else 1 - 2 * ((item - len(signs)) & 1)
     for link in range(links.shape[1]):
         if sides[links[0, link]] * sides[links[1, link]] > 0:
-            a, b = _root(parents, np.int64(links[0, link])), _root(parents, np.int64(links[1, link]))
+            a, b = _root(parents, int(links[0, link])), _root(parents, int(links[1, link]))
             parents[max(a, b)] = min(a, b)
     for item in range(size):
         parents[item] = parents[parents[item]]

@@ -22,6 +22,8 @@ from frugal_cli.runtime.errors import InputError
 EXCHANGES = ("auto", "permute", "flip", "both")
 # With fewer blocks, flipping them whole gives too few draws.
 _MIN_FLIPPED_BLOCKS = 12
+# Permuting around missing values is slower than flipping, which tells beyond this many elements.
+_MANY_GAPS = 5_000
 _ALIKE, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
 
 
@@ -54,7 +56,7 @@ def _is_missing_by_group(values: Values, observed: Observed, first: int) -> bool
             absent = ~np.isfinite(values[:, part][:, wanted[part]])
             missing = np.hstack([missing, absent.reshape(*absent.shape[:2], -1).any(axis=2)])
             missing = missing[:, np.argsort(-missing.sum(0), kind="stable")[: assumptions.SAMPLED_ELEMENTS]]
-    return wanted.any() and assumptions.missing_by_design(
+    return bool(wanted.any()) and assumptions.missing_by_design(
         missing, 1.0 * (np.arange(len(missing)) < first)[:, None]
     )
 
@@ -123,7 +125,8 @@ def for_model(
     unequal = not obstacle and assumptions.spreads_differ(reduced, errors, tested, blocks, nuisance)
     flipped = replace(blocks, whole=blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
     signs = (Shuffling("signs", flipped),)
-    flips = bool(obstacle) or wanted in ("flip", "both") or (unequal and wanted == "auto")
+    gappy = first is None and observed.incomplete.sum() > max(_MANY_GAPS, len(observed.incomplete) / 5)
+    flips = bool(obstacle) or wanted in ("flip", "both") or ((unequal or gappy) and wanted == "auto")
     skewed = flips and assumptions.skew_matters(errors, tested, flipped, int(observed.tested.sum()))
     if obstacle:
         return Exchange(signs, obstacle, skewed=skewed)
@@ -139,4 +142,8 @@ def for_model(
     if wanted != "auto":
         chosen = {"permute": permuted.shufflings, "flip": signs, "both": permuted.shufflings + signs}[wanted]
         return Exchange(chosen, _ASKED, unequal, skewed)
-    return Exchange(signs, "the spread of the errors depends on the design", True) if unequal else permuted
+    if unequal:
+        return Exchange(signs, "the spread of the errors depends on the design", True)
+    if gappy and not skewed:
+        return Exchange(signs, "many elements have missing values, and skew is no concern")
+    return permuted

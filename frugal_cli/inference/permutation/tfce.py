@@ -60,16 +60,17 @@ def _rank(keys: Array, codes: Array, items: Array, sizes: Array) -> None:
 
 
 @kernel(allocates=False)
-def _climb(links: Array, codes: Array, higher: Array) -> None:
+def _climb(runs: Array, codes: Array, higher: Array) -> None:
     """The rank of each element's highest neighbour of its own sign, or its own rank if that is higher."""
     for item in range(len(codes)):
         higher[item] = codes[item] & _ABSENT
-    for link in range(links.shape[1]):
-        a, b = links[0, link], links[1, link]
-        code_a, code_b = codes[a], codes[b]
-        # A neighbour of the other sign keeps its top bit, and so is never the highest.
-        higher[a] = min(higher[a], np.uint32(code_b ^ (code_a & _NEGATIVE)))
-        higher[b] = min(higher[b], np.uint32(code_a ^ (code_b & _NEGATIVE)))
+    for run in range(len(runs)):
+        for end in range(2):
+            own, other = np.uint64(runs[run, end]), np.uint64(runs[run, 1 - end])
+            for step in range(np.uint64(runs[run, 2])):
+                # A neighbour of the other sign keeps its top bit, and so is never the highest.
+                rank = np.uint32(codes[other + step] ^ (codes[own + step] & _NEGATIVE))
+                higher[own + step] = min(higher[own + step], rank)
 
 
 @kernel(allocates=False)
@@ -92,21 +93,21 @@ def _find_basins(items: Array, codes: Array, higher: Array, basins: Array, ranke
 
 
 @kernel()
-def _find_saddles(links: Array, codes: Array, basins: Array, saddles: Array, pairs: Array) -> int:
+def _find_saddles(runs: Array, codes: Array, basins: Array, saddles: Array, pairs: Array) -> int:
     """List `pairs` of basins that touch, and as `saddles` the rank where they do, then the pair's place.
 
     A small cache finds most of the pairs that are listed already.
     """
     cache, crossing = np.zeros(1 << _CACHE_BITS, np.uint32), np.empty(_RUN + 1, np.uint32)
     count, pairs[0] = np.uint64(0), 0
-    for start in range(0, links.shape[1], _RUN):
-        found = np.uint64(0)
+    for run in range(len(runs)):
+        first, second, found = np.uint64(runs[run, 0]), np.uint64(runs[run, 1]), np.uint64(0)
         # No branches, as which links cross cannot be predicted.
-        for link in range(np.uint64(start), np.uint64(min(start + _RUN, links.shape[1]))):
-            crossing[found] = link
-            found += np.uint64(np.uint32((basins[links[0, link]] ^ basins[links[1, link]]) - 1) < _RANKS - 1)
+        for step in range(np.uint64(runs[run, 2])):
+            crossing[found] = step
+            found += np.uint64(np.uint32((basins[first + step] ^ basins[second + step]) - 1) < _RANKS - 1)
         for place in range(found):
-            a, b = links[0, crossing[place]], links[1, crossing[place]]
+            a, b = first + crossing[place], second + crossing[place]
             pair = np.uint64(min(basins[a], basins[b])) << _HALF | np.uint64(max(basins[a], basins[b]))
             entry = (pair * _GOLDEN) >> np.uint64(64 - _CACHE_BITS)
             at = np.uint64(cache[entry])
@@ -115,6 +116,16 @@ def _find_saddles(links: Array, codes: Array, basins: Array, saddles: Array, pai
                 cache[entry], pairs[at], saddles[at] = at, pair, _LAST
             saddles[at] = min(saddles[at], np.uint64(max(codes[a], codes[b]) & _ABSENT) << _HALF | at)
     return int(count)
+
+
+@kernel(allocates=False)
+def _raise(sizes: Array, exponent: float, levels: Array) -> None:
+    if exponent == 3:
+        for rank in range(len(sizes)):
+            levels[rank] = np.float64(sizes[rank]) ** 3
+    else:
+        for rank in range(len(sizes)):
+            levels[rank] = np.float64(sizes[rank]) ** exponent
 
 
 @kernel()
@@ -161,9 +172,9 @@ def _integrate(
             integral[own] += (powers[both] - powers[extent[own]]) * height
             integral[other] += (powers[both] - powers[extent[other]]) * height - integral[own]
             extent[own] = both
-            merged[merges, 0], merged[merges, 1], merges, basin = other, own, merges + 1, other
-            while cluster[basin] != own:
-                cluster[basin], basin = own, ring[basin]
+            merged[merges, 0], merged[merges, 1], merges, member = other, own, merges + 1, other
+            while cluster[member] != own:
+                cluster[member], member = own, ring[member]
             ring[own], ring[other] = ring[other], ring[own]
     for merge in range(merges - 1, -1, -1):
         integral[merged[merge, 0]] += integral[merged[merge, 1]]
@@ -190,6 +201,15 @@ class Tfce:
         powers[0] = 0
         return np.r_[self.graph.extents, np.zeros(self.graph.junctions, np.uint8)], powers
 
+    @cached_property
+    def _runs(self) -> Array:
+        """(runs, 3): two elements, and how many links go on from them in step, as along a row."""
+        links = self.graph.links.astype(np.int64)
+        begins = (np.diff(links, prepend=-2) != 1).any(axis=0)
+        begins[::_RUN] = True
+        starts = np.flatnonzero(begins)
+        return np.column_stack([*links[:, starts], np.diff(starts, append=len(begins))]).astype(np.uint32)
+
     def __call__(self, maps: Array, alternative: str) -> Array:
         """Signed scores of `maps` (maps, elements), in place. NaN, and an untested sign, score 0."""
         links, size, elements = self.graph.links, self.graph.size, maps.shape[1]
@@ -204,13 +224,11 @@ class Tfce:
             keys.sort()
             items, sizes, levels = all_items[:count], heights[:count], all_levels[:count]
             _rank(keys[:count], codes, items, sizes)
-            _climb(links, codes, higher)
+            _climb(self._runs, codes, higher)
             peaks = _find_basins(items, codes, higher, basins, ranked)
-            saddles = all_saddles[: _find_saddles(links, codes, basins, all_saddles, pairs)]
+            saddles = all_saddles[: _find_saddles(self._runs, codes, basins, all_saddles, pairs)]
             saddles.sort()
-            levels[:] = sizes
-            levels **= self.height
-            levels *= sizes
+            _raise(sizes, self.height + 1.0, levels)
             scores.fill(0)
             positive = int(np.searchsorted(keys[:count], np.uint64(2**63)))
             _integrate(items, ranked, peaks, saddles, pairs, *self._tables, levels, positive, scores)

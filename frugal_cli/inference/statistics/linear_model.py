@@ -159,7 +159,7 @@ class LinearModel:
             effect[elements] = estimate[elements] / np.sqrt(squares(errors) / fitted.residual_freedom)
             constant[elements] = fitted.usable & (squares(reduced) <= _NOTHING_LEFT * squares(own))
         stat[constant] = comparable[constant] = np.nan
-        extras = {"comparable": np.where(incomplete, comparable, stat)}
+        extras: dict[str, Array] = {"comparable": np.where(incomplete, comparable, stat)}
         if self.f_test:
             return Observed(stat, partial_r**2, constant, incomplete, extras)
         return Observed(stat, effect, constant, incomplete, extras | {"difference": estimate, "r": partial_r})

@@ -69,7 +69,7 @@ def surface_views(values: Array, meshes: Sequence[Surface], label: str) -> Figur
             order = np.argsort(side * corners[..., 0].sum(axis=1))
             flat = corners[order][..., 1:] * [side, 1]
             axis.add_collection(
-                PolyCollection(flat, facecolors=colours[order], linewidths=0, antialiased=False)
+                PolyCollection(list(flat), facecolors=colours[order], linewidths=0, antialiased=False)
             )
             axis.autoscale_view()
             axis.set_aspect("equal")

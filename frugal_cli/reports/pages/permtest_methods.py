@@ -50,8 +50,8 @@ def _statistic(options: Record, test: Record) -> str:
 
 
 def _one_test(options: Record, test: Record) -> str:
-    sides = "two-sided" if options["alternative"] == "two-sided" else f"one-sided, {options['alternative']}"
-    sides = "" if test["kind"] == "F" else f" ({sides}{', twice the smaller tail' * test['doubled']})"
+    sides = "two-sided" if options["alternative"] == "two-sided" else f"one-sided ({options['alternative']})"
+    sides = "" if test["kind"] == "F" else f", {sides}{' as twice the smaller tail' * test['doubled']}"
     exchanged = test["exchanged"]
     source = " (Freedman and Lane 1983; Winkler et al. 2014)" if "residuals" in exchanged else ""
     text = (

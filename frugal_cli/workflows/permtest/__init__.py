@@ -135,7 +135,7 @@ def permtest(
             compare(
                 study,
                 one,
-                labels and labels.for_contrast(one, rows_of(study.groups)),
+                labels.for_contrast(one, rows_of(study.groups)) if labels else None,
                 statistic=statistic,
                 alternative=alternative,
                 paired=paired,

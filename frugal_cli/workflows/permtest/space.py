@@ -1,7 +1,6 @@
 """Which of a stack's elements are neighbours, and the spatial statistic that `permtest` was asked for."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +11,10 @@ from frugal_cli.inference.permutation import neighbours
 from frugal_cli.inference.permutation.engine import Enhancer
 from frugal_cli.inference.permutation.neighbours import CONNECTIVITIES, Graph
 from frugal_cli.io.formats.surfaces import Surface, read_surface
-from frugal_cli.io.stacks.layouts import Layout
+from frugal_cli.io.stacks.layouts import CiftiLayout, Layout, SurfaceLayout, TableLayout
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, require_choice, require_positive, require_range
+from frugal_cli.runtime.errors import InputError, listing, require_choice, require_positive, require_range
 from frugal_cli.runtime.files import PathLike, absolute
-
-_NODE_COLUMN = re.compile(r"node|pos|point|seg|section|dist|place", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -81,26 +78,29 @@ class SpatialOptions:
 
 
 def _along_tracts(layout: Layout) -> tuple[Array, Array] | None:
-    """Each element's tract and position, if one of the table's keys holds the numbers of nodes."""
-    numbers = {}
-    for key, cells in layout.keys.items():
-        try:
-            numbers[key] = np.array(cells, float)
-        except ValueError:
-            continue
-    named = [key for key in numbers if _NODE_COLUMN.search(key)]
-    if not (keys := named or (list(numbers) if len(layout.keys) > 1 else [])):
+    """Each element's tract and position, if the table's last key numbers the nodes of one or more tracts."""
+    if not isinstance(layout, TableLayout):
         return None
-    others = [cells for key, cells in layout.keys.items() if key != keys[-1]]
-    tracts = (
-        np.unique(np.array(others).T, axis=0, return_inverse=True)[1] if others else 0 * numbers[keys[-1]]
-    )
-    return tracts.ravel(), numbers[keys[-1]]
+    (*_, key), (*owners, nodes) = layout.keys, layout.keys.values()
+    if not (layout.has_nodes or ("node" in key.casefold() and all(map(str.isdecimal, nodes)))):
+        return None
+    tracts = np.unique(np.array([*owners, [""] * len(nodes)]).T, axis=0, return_inverse=True)[1]
+    return tracts.ravel(), np.array(nodes, float)
+
+
+def _subcortical_links(layout: CiftiLayout, connectivity: int) -> Array:
+    """Between the voxels of each structure."""
+    grayordinates = layout.axis[layout.indices]
+    links = [np.zeros((2, 0), int)]
+    for name in np.unique(grayordinates.name[grayordinates.volume_mask]):
+        members = np.flatnonzero(grayordinates.name == name)
+        links.append(members[neighbours.lattice(grayordinates.voxel[members], connectivity).links])
+    return np.hstack(links)
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Maps of `shape` in a `layout`. `vertices` are the elements' places on the `meshes`, taken in turn."""
+    """Maps of `shape` in a `layout`. `vertices` are the elements' places on the `meshes` in turn, or −1."""
 
     layout: Layout
     shape: tuple[int, ...]
@@ -136,6 +136,9 @@ class Space:
                 [mesh.triangles + start for mesh, start in zip(self.meshes, starts, strict=False)]
             )
             graph = neighbours.mesh(triangles, self.vertices)
+            if isinstance(self.layout, CiftiLayout):
+                deep = _subcortical_links(self.layout, self.connectivity or 6)
+                graph = Graph.of(np.hstack([graph.links, deep]), len(self.vertices))
         else:
             places = _along_tracts(self.layout)
             assert places is not None
@@ -143,12 +146,25 @@ class Space:
         return graph.for_measures(math.prod(self.shape[1:]))
 
 
+def _cortex_on_meshes(layout: CiftiLayout, meshes: list[Surface], stack: PathLike) -> Array:
+    if not hasattr(layout.axis, "vertex"):
+        raise InputError(f"--mesh is for values at vertices, and {stack} holds parcels. Leave it out.")
+    counts, grayordinates = dict(sorted(layout.axis.nvertices.items())), layout.axis[layout.indices]
+    if list(counts.values()) != [len(mesh.vertices) for mesh in meshes]:
+        wanted = listing(f"{name} ({count:,} vertices)" for name, count in counts.items())
+        raise InputError(f"{stack} needs one --mesh for each of these, in this order: {wanted}.")
+    starts = dict(zip(counts, np.cumsum([0, *counts.values()]), strict=False))
+    return np.asarray(grayordinates.vertex + [starts.get(name, 0) for name in grayordinates.name])
+
+
 def _on_meshes(layout: Layout, shape: tuple[int, ...], meshes: list[Surface], stack: PathLike) -> Array:
     if layout.grid is not None or layout.keys:
         raise InputError(f"--mesh is for values at vertices, which {stack} does not hold. Leave it out.")
     if bare := [mesh.path for mesh in meshes if not len(mesh.triangles)]:
         raise InputError(f"{bare[0]} has no triangles. Give a surface mesh.")
-    mask = getattr(layout, "mask", None)
+    if isinstance(layout, CiftiLayout):
+        return _cortex_on_meshes(layout, meshes, stack)
+    mask = layout.mask if isinstance(layout, SurfaceLayout) else None
     count, available = shape[0] if mask is None else len(mask), sum(len(mesh.vertices) for mesh in meshes)
     if count != available:
         raise InputError(

@@ -20,10 +20,10 @@ def strength(values: Array, alternative: str) -> Array:
 def element_names(space: Space, features: list[str], elements: Array) -> Table:
     """Columns that say where some flat elements are."""
     index = list(np.unravel_index(elements, space.shape))
-    names = space.layout.locate(index[0])
+    names, labels = space.layout.locate(index[0]), space.layout.labels_at(index)
     if space.layout.lists_elements and len(index) == 2 and space.shape[1] == len(features):
         return names | {"measure": [features[place] for place in index[1]]}
-    return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis}
+    return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis} | labels
 
 
 def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha: float) -> Array:

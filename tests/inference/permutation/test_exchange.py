@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from frugal_cli.inference.permutation import exchange
 from frugal_cli.inference.permutation.procedure import Hypothesis, prepare
 from frugal_cli.inference.permutation.resampling import plan_relabellings
 from frugal_cli.inference.statistics import landmark_groups, spd_groups
@@ -38,6 +39,14 @@ def study(seed, ratio=1, skewed=False, missing=False, covariate=False, effect=0)
 )
 def test_the_choice(options, schemes):
     assert [plan.shuffling.scheme for plan in prepare(*study(0, **options)).plans] == schemes
+
+
+@pytest.mark.parametrize(("skewed", "scheme"), [(False, "signs"), (True, "residuals")])
+def test_many_gaps_are_flipped_around_unless_skew_matters(skewed, scheme, monkeypatch):
+    monkeypatch.setattr(exchange, "_MANY_GAPS", 100)
+    hypothesis, values = study(0, skewed=skewed, covariate=True)
+    values[np.arange(200) % 45, np.arange(200)] = np.nan
+    assert prepare(hypothesis, values).plans[0].shuffling.scheme == scheme
 
 
 @pytest.mark.parametrize(("method", "scheme"), [("transposition", "signs"), ("permutation", "residuals")])

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from frugal_cli.io.formats.surfaces import write_surface
-from tests.workflows.group_studies import people, read_map, save_stack, volumes
+from tests.workflows.group_studies import people, read_map, save_stack, save_table, volumes
 
 QUICK = ("--permutations", 199)
 
@@ -84,3 +84,30 @@ def test_unusable_spatial_options_are_refused(frugal, sample_data, tmp_path, kin
     words = [sample_data / word if "/" in word else word for word in options.split()]
     stack = save_stack(tmp_path, kind, volumes(8), people(4, 4))
     assert message in frugal("permtest", *stack, *words, "-o", tmp_path / "out", code=2).stderr
+
+
+def test_cifti_clusters_keep_to_their_hemisphere_or_structure(frugal, tmp_path):
+    models = nib.cifti2.BrainModelAxis
+    cortex = [models.from_surface(np.arange(1, 9), 9, f"cortex_{side}") for side in ("left", "right")]
+    axis = cortex[0] + cortex[1] + models.from_mask(np.ones((8, 1, 1)), "thalamus_left", np.eye(4))
+    values, table = volumes(20).reshape(20, -1), people(10, 10)
+    values[:10, [6, 7, 8, 9, 10, 16, 17, 18, 19]] += 6
+    names = [f"{name}.dscalar.nii" for name in table.participant_id]
+    for name, row in zip(names, values, strict=True):
+        nib.Cifti2Image(row[None], (nib.cifti2.ScalarAxis(["a"]), axis)).to_filename(tmp_path / name)
+    points = np.column_stack([np.zeros(9), np.arange(9), np.arange(9) % 2])
+    write_surface(mesh := tmp_path / "mesh.gii", points, np.arange(7)[:, None] + np.arange(3))
+    cohort = save_table(tmp_path / "cohort.tsv", table.assign(fa=names))
+    command = (
+        "permtest",
+        cohort,
+        "--feature",
+        "fa",
+        "--cluster-threshold",
+        5,
+        *QUICK,
+        "-o",
+        tmp_path / "out",
+    )
+    assert "CORTEX_RIGHT (9 vertices)" in frugal(*command, "--mesh", mesh, code=2).stderr
+    assert clusters_of(frugal(*command, "--mesh", mesh, "--mesh", mesh).out)["size"].tolist() == [4, 3, 2]
