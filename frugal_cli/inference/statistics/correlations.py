@@ -72,7 +72,10 @@ class CorrelationDifference:
         (m, mean_a, a), (n, mean_b, b) = deviations(shifted[: self.first]), deviations(shifted[self.first :])
         spread_a, spread_b = squares(a) / (m - 1), squares(b) / (n - 1)
         apart = np.abs(mean_a - mean_b) > _CLEAR_Z * np.sqrt(spread_a / m + spread_b / n)
-        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(2 / (m - 1) + 2 / (n - 1))
+        # Variances are noisier where tails are long.
+        kurtosis = (m + n) * (squares(a * a) + squares(b * b)) / (squares(a) + squares(b)) ** 2
+        noise = np.maximum(kurtosis - 1, 2) * (1 / (m - 1) + 1 / (n - 1))
+        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(noise)
         return np.asarray((apart | scaled).any(axis=-1))
 
     def observe(self, values: Array) -> Observed:

@@ -158,6 +158,11 @@ class LinearModel:
             estimate[elements], partial_r[elements] = along / fitted.length, along / np.sqrt(squares(reduced))
             effect[elements] = estimate[elements] / np.sqrt(squares(errors) / fitted.residual_freedom)
             constant[elements] = fitted.usable & (squares(reduced) <= _NOTHING_LEFT * squares(own))
+            if not (self.paired or self.has_constant):
+                # Values that never vary are no test of their mean either.
+                constant[elements] |= fitted.usable & (
+                    np.fmin.reduce(from_largest(response[:, elements])) == 0
+                )
         stat[constant] = comparable[constant] = np.nan
         extras: dict[str, Array] = {"comparable": np.where(incomplete, comparable, stat)}
         if self.f_test:

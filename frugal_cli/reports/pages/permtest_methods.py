@@ -93,8 +93,10 @@ def methods(options: Record, metrics: Record, tests: Sequence[Record], space: st
     ]
     if len(columns := metrics["design_columns"]) > 2 or options["covariates"] or options["design"]:
         parts.append(f"The linear model's columns were: {', '.join(columns)}.")
-    if options["statistic"] == "correlation" and options["standardize"] is not False:
-        where = "" if options["standardize"] else " wherever the groups differed in mean or spread"
+    if count := tests[0].get("standardized_sites"):
+        where = f" at the {count:,} elements where they differed in mean or spread" * (
+            count < tests[0]["sites"]
+        )
         parts.append(f"Each group was first centred and scaled{where}.")
     parts += [*(_one_test(options, test) for test in tests), _spatial(options, space)]
     if any(test["sites_with_missing_values"] for test in tests):

@@ -26,7 +26,8 @@ from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.permtest import results
 from frugal_cli.workflows.permtest.blocks import BLOCK_MODES, is_file, read_blocks
 from frugal_cli.workflows.permtest.comparisons import Comparison, compare, warn_of_floors
-from frugal_cli.workflows.permtest.design import Design, Model, factors_of, file_design, rows_of, table_design
+from frugal_cli.workflows.permtest.design import Design, Model, factors_of, rows_of, table_design
+from frugal_cli.workflows.permtest.design_files import file_design
 from frugal_cli.workflows.permtest.space import Space, SpatialOptions, read_space
 from frugal_cli.workflows.permtest.study import GroupData, Topology, least_subjects, map_shape, read_study
 from frugal_cli.workflows.shared.arguments import workflow
@@ -277,5 +278,7 @@ def _summarise(
     run.metrics["design_columns"] = list(model.columns)
     if len(outcomes) == 1:
         run.metrics |= outcomes[0][2]
+        if "standardized_sites" in run.metrics:
+            run.parameters["standardize"] = run.metrics["standardized_sites"] > 0
     else:
         run.metrics["contrasts"] = {comparison.contrast.key: metrics for comparison, _, metrics in outcomes}

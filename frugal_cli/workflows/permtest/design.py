@@ -1,4 +1,4 @@
-"""What `permtest` tests: a design from the columns of the subjects' table, or from FSL's files."""
+"""What `permtest` tests: a design and its contrasts, and how the columns of a table give one."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,13 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from frugal_cli.inference.statistics.regression import dependent_columns, partition, spans
-from frugal_cli.io.formats.fsl_designs import DesignFile, read_design_file
+from frugal_cli.inference.statistics.regression import dependent_columns
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Covariates, Groups
@@ -67,7 +65,7 @@ def _as_matrix(columns: Columns, rows: int) -> Array:
     return np.array(list(columns.values()), float).reshape(len(columns), rows).T
 
 
-def _require_full_rank(columns: Columns, source: str) -> None:
+def require_full_rank(columns: Columns, source: str) -> None:
     matrix = np.column_stack(list(columns.values()))
     if dependent := dependent_columns(matrix):
         names = listing(list(columns)[column] for column in dependent)
@@ -143,7 +141,7 @@ class TableDesign:
             terms = [self._term(part, rows) for part in lower]
             nuisance = reduce(dict.__or__, [{INTERCEPT: np.ones(count)}, *terms, nuisance])
             kind = "interaction" if len(names) > 1 else "difference" if categories else "slope"
-        _require_full_rank(tested | nuisance, "The design")
+        require_full_rank(tested | nuisance, "The design")
         name = ":".join(names) if len(tested) > 1 else next(iter(tested))
         binary = any(
             len(np.unique(column)) == 2 for name in names for column in self._coded(name, rows).values()
@@ -169,8 +167,9 @@ def table_design(
     tested, categorical = factors_of(test, group_by), [group_by, *categorical]
     if len(tested) > 1:
         covariates = [name for name in covariates if column_key(name) not in map(column_key, tested)]
-    options = {"categorical": categorical, "max_categories": _MAX_CATEGORIES}
-    nuisance = designs.read_covariates(stack, covariates, tested[0] if tested else None, **options)  # type: ignore[arg-type]
+    nuisance = designs.read_covariates(
+        stack, covariates, next(iter(tested), None), categorical=categorical, max_categories=_MAX_CATEGORIES
+    )
     factors: dict[str, Array | Groups] = {}
     numbers = []
     for name in tested:
@@ -195,87 +194,3 @@ def table_design(
         groups = designs.keeping(groups, set(rows_of(complete)), paired=paired)
     designs.require_sizes(stack, groups, least)
     return TableDesign(groups, factors, nuisance, paired)
-
-
-@dataclass(frozen=True, eq=False)
-class FileDesign:
-    """`tests` are each output key's name and rows of contrasts. A key that starts with f is an F test."""
-
-    groups: Groups
-    file: DesignFile
-    tests: dict[str, tuple[str, Array]]
-    demean: bool
-
-    def model(self, groups: Groups) -> Model:
-        matrix = self.file.matrix[rows_of(groups)]
-        names = [f"column {k + 1}" for k in range(matrix.shape[1])]
-        names = [f"{name} ({own})" for name, own in zip(names, self.file.columns, strict=False)] or names
-        columns, constant = dict(zip(names, matrix.T, strict=True)), np.ones((len(matrix), 1))
-        _require_full_rank(columns, str(self.file.path))
-        if not (has_constant := spans(matrix, constant, rounded=True)) and not self.demean:
-            warn(
-                "no-intercept",
-                f"No columns of {self.file.path.name} add up to a constant, so the data are taken to have a "
-                "mean of 0. Unless they do, add --demean.",
-            )
-        added = constant[:, : int(self.demean and not has_constant)]
-        if added.size:
-            _require_full_rank(columns := columns | {INTERCEPT: constant[:, 0]}, str(self.file.path))
-        contrasts = []
-        for key, (name, weights) in self.tests.items():
-            tested, nuisance = partition(matrix, weights)
-            if self.demean and spans(np.hstack([tested, nuisance]), constant) > spans(
-                nuisance, constant, rounded=True
-            ):
-                raise InputError(f"{name} tests the mean, which --demean removes. Leave one of them out.")
-            # Columns of 0 and ±1 mark groups, whether or not they have been centred.
-            of_groups = all(len(np.unique(column)) <= 3 for column in matrix.T[weights.any(axis=0)])
-            kind, own = "F" if key[0] == "f" else "contrast", key if len(self.tests) > 1 else ""
-            contrasts.append(Contrast(name, kind, tested, np.hstack([added, nuisance]), of_groups, own))
-        return Model(columns, contrasts)
-
-
-def _f_tests(path: PathLike, contrasts: DesignFile) -> dict[str, tuple[str, Array]]:
-    file, tests = read_design_file(absolute(path)), {}
-    if file.matrix.shape[1] != len(contrasts.matrix) or not np.isin(file.matrix, (0, 1)).all():
-        raise InputError(
-            f"{file.path} must have a 0 or a 1 for each of the {len(contrasts.matrix)} contrasts of "
-            f"{contrasts.path.name}, in one row per F test. Write it again."
-        )
-    for number, row in enumerate(file.matrix, 1):
-        members, weights = listing(np.flatnonzero(row) + 1), contrasts.matrix[row == 1]
-        if not len(weights) or dependent_columns(weights.T):
-            raise InputError(
-                f"{file.path}: F test {number} needs contrasts that do not follow from each other, and has: "
-                f"{members}. Correct that row."
-            )
-        tests[f"f{number}"] = f"F test of contrasts {members}", weights
-    return tests
-
-
-def file_design(
-    stack: Stack, design: PathLike, contrast: PathLike, f_tests: PathLike | None, *, demean: bool
-) -> FileDesign:
-    file, contrasts = read_design_file(absolute(design)), read_design_file(absolute(contrast))
-    if file.matrix.shape == (1, len(stack)):
-        file = DesignFile(file.path, file.matrix.T, [""] * len(stack))
-    if len(file.matrix) != len(stack):
-        raise InputError(
-            f"{file.path} has {len(file.matrix)} rows and {stack.path} has {len(stack)} subjects. "
-            "Give one row per subject, in the stack's order."
-        )
-    if contrasts.matrix.shape[1] != file.matrix.shape[1]:
-        raise InputError(
-            f"{contrasts.path} has {contrasts.matrix.shape[1]} columns and {file.path} has "
-            f"{file.matrix.shape[1]}. Give each contrast one weight per column of the design."
-        )
-    tests = {}
-    for number, (name, weights) in enumerate(zip(contrasts.names, contrasts.matrix, strict=True), 1):
-        if not weights.any():
-            raise InputError(
-                f"{contrasts.path}: contrast {number} is 0 in every column. Correct or remove it."
-            )
-        tests[f"t{number}"] = name or f"contrast {number}", weights[None]
-    if f_tests is not None:
-        tests |= _f_tests(f_tests, contrasts)
-    return FileDesign({EVERYONE: list(range(len(stack)))}, file, tests, demean)

@@ -9,7 +9,7 @@ from frugal_cli.inference.permutation.engine import Result
 from frugal_cli.inference.permutation.plans import Plan
 from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
 from frugal_cli.inference.statistics import wasserstein
-from frugal_cli.inference.statistics.correlations import normal_p
+from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.stacks.layouts import Layout, TableLayout
@@ -177,6 +177,9 @@ def summarise(comparison: Comparison, result: Result, findings: Findings, alpha:
         metrics["significant_clusters"] = int((findings.clusters["p_fwe"] <= alpha).sum())
         if result.enhanced and "tfce" not in maps:
             metrics["clusters_tested"] = len(findings.clusters["p_fwe"])
+    if isinstance(statistic := procedure.hypothesis.statistic, CorrelationDifference):
+        chosen = observed.extras["unlike"] if statistic.standardize is None else statistic.standardize
+        metrics["standardized_sites"] = int((findings.distinct & chosen).sum())
     if plan.method == "transposition":
         metrics["transpositions"] = plan.draws * plan.stride
     if len(findings.distinct) == 1:

@@ -176,3 +176,10 @@ def test_networks_of_unequal_spread_get_a_warning(frugal, tmp_path, ratio):
     stack = save_stack(tmp_path, "npy", networks + networks.swapaxes(1, 2), people(10, 20))
     result = frugal("permtest", *stack, "--statistic", "wasserstein", *QUICK, "-o", tmp_path / "out")
     assert ("unequal-spread" in result.report["warning_codes"]) == (ratio > 1)
+
+
+def test_the_diagonal_of_correlation_matrices_is_no_test_of_a_mean(frugal, tmp_path):
+    matrices = np.array([np.corrcoef(one) for one in np.random.default_rng(0).normal(size=(12, 5, 30))])
+    np.save(tmp_path / "stack.npy", matrices)
+    result = frugal("permtest", tmp_path / "stack.npy", "--test", "intercept", *QUICK, "-o", tmp_path / "out")
+    assert not np.diag(np.load(result.out / "stat.npy")).any() and result.metrics["sites"] == 10
