@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from frugal_cli.inference.permutation import neighbours
+from frugal_cli.inference.permutation import exchange, neighbours
 from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.clusters import Clusters
 from frugal_cli.inference.permutation.procedure import Hypothesis, prepare
@@ -26,6 +26,8 @@ from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.phantoms.groups import smooth_noise
 
 DRAWS, ELEMENTS = 99, 200
+# Large stacks take a quicker shuffle, which `as_for_images` tries on small ones.
+MANY_ELEMENTS = exchange._MANY_ELEMENTS
 VOLUME = neighbours.lattice(np.argwhere(np.ones((6, 6, 6))))
 
 
@@ -63,7 +65,7 @@ def two_groups(random, m, n, ratio=1, *, covariate=False, skewed=False, missing=
     return Hypothesis(model(group, robust=robust), m), lose(random, values, missing, m)
 
 
-def slope(random, widening=0.0, skewed=False, missing=None):
+def slope(random, widening=0.0, skewed=False, missing=None, as_for_images=False):
     age, sex, volume = random.normal(size=40), random.integers(2, size=40), random.normal(size=40)
     volume += 0.5 * age
     values = noise(random, np.exp(widening * age), skewed) + (sex + volume)[:, None]
@@ -134,9 +136,9 @@ def spatial(random, enhancer, ratio):
     return hypothesis, values.reshape(45, -1) * np.repeat([ratio, 1], [15, 30])[:, None], enhancer
 
 
-def rejects(make, random, seed, exchange="auto"):
+def rejects(make, random, seed, shuffle="auto"):
     hypothesis, values, *enhancer = make(random)
-    procedure = prepare(hypothesis, values, exchange=exchange, permutations=DRAWS, seed=seed)
+    procedure = prepare(hypothesis, values, exchange=shuffle, permutations=DRAWS, seed=seed)
     alternative = "greater" if getattr(hypothesis.statistic, "f_test", False) else "two-sided"
     result = procedure.run(alternative, enhancer=enhancer[0] if enhancer else None)
     return (result.enhanced or result.elementwise).fwe <= 0.05, procedure.exchange.skewed
@@ -164,8 +166,8 @@ def landmarks(m, n, ratio, random, seed):
 def power(options, old, random, seed):
     """At one element with an effect, beside the same study under the statistic and shuffle of 0.1.0."""
     new, before = (
-        rejects(partial(two_groups, **options, **more), np.random.default_rng(seed), seed, exchange)[0][-1]
-        for more, exchange in (({}, "auto"), (old, "permute"))
+        rejects(partial(two_groups, **options, **more), np.random.default_rng(seed), seed, shuffle)[0][-1]
+        for more, shuffle in (({}, "auto"), (old, "permute"))
     )
     return {"": new, "plain permutation": before}
 
@@ -194,7 +196,18 @@ def designs():
         ):
             add("15 against 30", partial(two_groups, m=15, n=30), **options, **covariate)
     for name, make, variants in (
-        ("slope", slope, [{}, {"widening": 0.4}, {"skewed": True}, {"missing": "at random"}]),
+        (
+            "slope",
+            slope,
+            [
+                {},
+                {"widening": 0.4},
+                {"as_for_images": True},
+                {"as_for_images": True, "skewed": True},
+                {"skewed": True},
+                {"missing": "at random"},
+            ],
+        ),
         ("one sample", one_sample, [{}, {"covariate": True}, {"missing": "at random"}, {"skewed": True}]),
         (
             "F",
@@ -245,6 +258,7 @@ def designs():
 
 def measure(studies, name):
     threadpool_limits(1)
+    exchange._MANY_ELEMENTS = 0 if "as_for_images" in name else MANY_ELEMENTS
     study, random = designs()[name], np.random.default_rng(zlib.crc32(name.encode()))
     outcomes = [study(random, seed) for seed in range(studies)]
     rates = {key: round(100 * np.mean([one[key] for one in outcomes]), 6) for key in outcomes[0]}

@@ -230,9 +230,15 @@ def _count_maps(
     observed: Array,
     enhancer: Enhancer,
     scoring: tuple[Rule, Array],
+    spare: list[Array],
     batches: range,
 ) -> tuple[ExceedanceCounts, ExceedanceCounts]:
-    maps = np.empty((test.plan.count(batches), len(observed)), np.float32 if test.single else np.float64)
+    """Pieces hand their memory on in `spare`, since fresh pages would cost a tenth of the time."""
+    try:
+        room = spare.pop()
+    except IndexError:
+        room = np.empty((BATCH, len(observed)), np.float32 if test.single else np.float64)
+    maps = room[: test.plan.count(batches)]
     slots = test.plan.slots(batches) if test.by_products else None
     counts, maxima = np.empty((3, len(observed)), np.int32), np.full(len(maps), -np.inf)
     for tile in tiles():
@@ -243,7 +249,8 @@ def _count_maps(
         counts[:, tile.elements] = counter.counts
     enhanced = Counter(*scoring, maps.dtype)
     enhancer(maps, test.rule.alternative)
-    largest = np.concatenate([enhanced.add(maps[start : start + 8]) for start in range(0, len(maps), 8)])
+    largest = np.concatenate([enhanced.add(maps[start : start + 2]) for start in range(0, len(maps), 2)])
+    spare.append(room)
     return ExceedanceCounts(counts, maxima), ExceedanceCounts(enhanced.counts, largest)
 
 
@@ -254,7 +261,7 @@ def _test_maps(
     rule = Rule(test.rule.alternative, False, _SCORE_TOLERANCE, 1e-9)
     scores = enhancer(test.statistic.from_key(observed)[None], rule.alternative)[0]
     totals, spans = (Total(test.rule, observed), Total(rule, scores)), _split(range(test.plan.batches), 1)
-    work = partial(_count_maps, test, _kept_tiles(test, values, keys), observed, enhancer, (rule, scores))
+    work = partial(_count_maps, test, _kept_tiles(test, values, keys), observed, enhancer, (rule, scores), [])
     for pieces in progress(workers.map(work, spans), len(spans)):
         for total, piece in zip(totals, pieces, strict=True):
             total.counts += piece.counts

@@ -58,7 +58,7 @@ class Counter:
     def __init__(self, rule: Rule, observed: Array, dtype: np.dtype[np.floating]) -> None:
         self._rule = rule
         self._floor = rule.floor(observed if rule.doubled else rule.extremity(observed)).astype(dtype)
-        self._ceiling = -rule.floor(-observed).astype(dtype)
+        self._ceiling = -rule.floor(-observed).astype(dtype) if rule.doubled else self._floor
         self.counts = np.zeros((3, len(observed)), np.int32)
 
     def add(self, draws: Array) -> Array:

@@ -24,6 +24,9 @@ EXCHANGES = ("auto", "permute", "flip", "both")
 _MIN_FLIPPED_BLOCKS = 12
 # Permuting around missing values is slower than flipping, which tells beyond this many elements.
 _MANY_GAPS = 5_000
+# Permuting the tested column's residuals (Smith's method; Winkler et al. 2014) keeps the level as well as
+# permuting the data's, and needs one matrix product however many the covariates. From here on, that tells.
+_MANY_ELEMENTS = 10_000
 _ALIKE, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
 
 
@@ -146,4 +149,7 @@ def for_model(
         return Exchange(signs, "the spread of the errors depends on the design", True)
     if gappy and not skewed:
         return Exchange(signs, "many elements have missing values, and skew is no concern")
+    many = observed.tested.sum() >= _MANY_ELEMENTS and nuisance.shape[1] > 2 and len(blocks.sizes) == 1
+    if many and model.rank == 1 and not (model.robust or observed.incomplete.any()):
+        return Exchange((Shuffling("residuals", blocks, regressor=True),), _ALIKE)
     return permuted

@@ -32,13 +32,15 @@ BATCH = 80
 class Shuffling:
     """What is exchanged. `first` is the size of the first group, for labels and pairs.
 
-    With `spreads` (rows,), a residual is rescaled from its own subject's spread to that of its slot.
+    With `spreads` (rows,), a residual is rescaled from its own subject's spread to that of its slot. With
+    `regressor`, the residuals permuted are those of the tested column and not those of the data.
     """
 
     scheme: Scheme
     blocks: Blocks
     first: int = 0
     spreads: Array | None = None
+    regressor: bool = False
 
     @classmethod
     def of(cls, scheme: Scheme, rows: int, first: int = 0) -> "Shuffling":

@@ -62,6 +62,12 @@ def _weighted_keys(tested: int, sums: Array) -> Array:
     return np.asarray(np.divide(along, np.sqrt(left, out=left), out=left))
 
 
+def _regressor_keys(elements: int, sums: Array) -> Array:
+    """Partial correlations with a permuted regressor. The last columns are its nuisance coordinates."""
+    along, nuisance = sums[0, :, :elements], sums[0, :, elements:]
+    return np.asarray(along * (1 / np.sqrt(1 - squares(nuisance.T)))[:, None])
+
+
 def _on_common_scale(keys: Array, power: Array) -> Array:
     """The keys with the same tail areas, when their degrees of freedom are `power` times the usual."""
     with np.errstate(divide="ignore"):
@@ -191,6 +197,9 @@ class LinearModel:
         dtype, gaps = np.float32 if single else np.float64, not fitted.present.all()
         basis = fitted.basis[skipped:]
         weights = basis = basis[basis.any(axis=(1, 2))]
+        if shuffling.regressor:
+            both = np.hstack([unit, basis[:-1, :, 0].T], dtype=dtype)[None]
+            return Tile(elements, basis[-1:, :, 0], both, partial(_regressor_keys, len(elements)))
         # Where HC2's weights are all equal, as for two groups of one size, it is the pooled variance.
         unequal = self.robust and (gaps or np.ptp(fitted.weights) > 1e-12 * fitted.weights.max())
         # The pooled keys also need draws that keep the response's length.

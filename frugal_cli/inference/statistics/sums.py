@@ -123,7 +123,11 @@ def bounded(stat: Array, nu: float) -> Array:
 
 
 def unbounded(key: Array, nu: float) -> Array:
-    return np.asarray(key * np.sqrt(nu / np.maximum(1 - key * key, np.finfo(key.dtype).eps)))
+    # In place, since whole maps pass through here for every draw.
+    left = np.square(key)
+    np.subtract(1 / nu, np.multiply(left, 1 / nu, out=left), out=left)
+    np.sqrt(np.maximum(left, np.finfo(key.dtype).eps / nu, out=left), out=left)
+    return np.asarray(np.divide(key, left, out=left))
 
 
 def from_largest(values: Array) -> Array:

@@ -1,5 +1,6 @@
 """The methods paragraph of `permtest`, which says what this run did, and the sources that it cites."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,7 @@ def _one_test(options: Record, test: Record) -> str:
     sides = "" if test["kind"] == "F" else f", {sides}{' as twice the smaller tail' * test['doubled']}"
     exchanged = test["exchanged"]
     source = " (Freedman and Lane 1983; Winkler et al. 2014)" if "residuals" in exchanged else ""
+    source = " (Smith's method; Winkler et al. 2014)" if "column" in exchanged else source
     text = (
         f"The effect “{test['test']}” was tested by {_statistic(options, test)}{sides}. "
         f"Draws came from exchanging {exchanged}{source}, since {test['exchange_reason']}."
@@ -111,5 +113,10 @@ def methods(options: Record, metrics: Record, tests: Sequence[Record], space: st
     return " ".join(filter(None, parts))
 
 
+def _is_cited(reference: str, text: str) -> bool:
+    author, year = reference.split()[0], reference.split("(")[1][:4]
+    return re.search(rf"{author}[^0-9]{{1,25}}{year}", text) is not None
+
+
 def cited_in(text: str) -> list[str]:
-    return [one for one in _REFERENCES if one.split()[0] in text and one.split("(")[1][:4] in text]
+    return [one for one in _REFERENCES if _is_cited(one, text)]

@@ -46,7 +46,7 @@ class Comparison:
         }[shuffling.scheme]
         moved = moved if shuffling.spreads is None else "rescaled residuals"
         if len(blocks.sizes) == 1:
-            return moved
+            return "the tested column's residuals" if shuffling.regressor else moved
         count = len(blocks.sizes)
         return f"{moved} by {count} whole blocks" if blocks.whole else f"{moved} within {count} blocks"
 

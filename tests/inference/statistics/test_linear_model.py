@@ -90,6 +90,19 @@ def test_draws_equal_refitting(rank, robust, scheme, spreads, blocks):
             assert (np.sign(found[:, element]) == np.sign(expected)).all()
 
 
+def test_permuting_the_regressor_equals_refitting():
+    random = np.random.default_rng(0)
+    nuisance, values = sm.add_constant(random.normal(size=(18, 2))), random.normal(size=(18, 1))
+    tested = random.normal(size=(18, 1)) + nuisance[:, 1:2]
+    model, shuffling = LinearModel(tested, nuisance), Shuffling("residuals", Blocks.none(18), regressor=True)
+    (tile,), draws = model.tiles(values, shuffling, False), shuffling.sampled(0, 0, 5)
+    residuals = sm.OLS(tested, nuisance).fit().resid
+    expected = [refitted(values, nuisance, residuals[draw, None], False) for draw in draws]
+    np.testing.assert_allclose(
+        model.from_key(tile.keys(product_sums(tile, shuffling, draws)))[:, 0], expected
+    )
+
+
 def test_an_element_with_few_subjects_is_compared_by_its_tail_area():
     values = np.random.default_rng(0).normal(size=(50, 1)) + 3.0 * (np.arange(50) < 25)[:, None]
     values[5:45] = np.nan
