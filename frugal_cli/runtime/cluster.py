@@ -53,7 +53,9 @@ def _run_checked(version: str, function: Callable[[Any], Any], item: Any) -> Any
 @contextmanager
 def _dask_silenced() -> Iterator[None]:
     """Dask logs tracebacks for the faults that are explained here. --verbose shows them."""
-    loggers = [] if log.isEnabledFor(logging.DEBUG) else map(logging.getLogger, _DASK_LOGGERS)
+    # Dask gives some of the loggers below its own a level of theirs.
+    below = [name for name in list(logging.root.manager.loggerDict) if name.split(".")[0] in _DASK_LOGGERS]
+    loggers = [] if log.isEnabledFor(logging.DEBUG) else map(logging.getLogger, {*_DASK_LOGGERS, *below})
     with ExitStack() as restore:
         for logger in loggers:
             restore.callback(logger.setLevel, logger.level)

@@ -101,17 +101,19 @@ def test_other_code_on_a_worker(cluster, tmp_path, fault, joins_later, monkeypat
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 @pytest.mark.parametrize("fault", ["SIGKILL", "SIGSTOP"])
-def test_a_scheduler_that_dies_or_freezes(tmp_path, monkeypatch, fault):
+def test_a_scheduler_that_dies_or_freezes(tmp_path, monkeypatch, caplog, fault):
     with ExitStack() as cleanup:
         cluster = DaskCluster(tmp_path, cleanup)
         cluster.add_worker("only")
         cluster.client.close()
+        monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
         workers = cleanup.enter_context(closing(Workers(scheduler=cluster.address)))
         with pytest.raises(RunError, match="no longer answers"):
             for _ in workers.map(time.sleep, [0.1] * 100):
                 monkeypatch.setattr(watched, "ANSWER_SECONDS", 1)
                 monkeypatch.setattr(watched, "CONNECT_SECONDS", 1)
                 cluster.scheduler.send_signal(getattr(signal, fault))
+    assert "Traceback" not in caplog.text
 
 
 def test_the_wait_must_be_a_number(monkeypatch):
