@@ -2,12 +2,14 @@
 
 A flexible field bends into a large lesion and hides it. So the fit starts from a quadratic that is the
 same on the left and the right, leaves out the regions that stand apart from it, and only then grows.
+Some of those regions are bias after all. One stays out only if it has a core that no smooth field explains.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
+from scipy import ndimage
 
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.runtime.arrays import Array
@@ -17,8 +19,12 @@ SD_PER_MAD = 1.4826
 _BLOCKS = 20
 # A block is suspect past this many robust SDs, and so is its rim, since lesions fade into their surroundings.
 _SUSPECT_SD, _RIM_BLOCKS, _RIM_SHARE = 2.5, 0.8, 1 / 3
+# The core of a lesion lies this many robust SDs from the field that follows every block.
+_CORE_SD = 5.0
 # Keeps the field flat where nothing measures it. Coils are nearly symmetric, so odd terms in x cost more.
 _RIDGE, _ASYMMETRY_COST = 1e-4, 10
+# The ridge fades to a hundredth as the share of the brain that is left out falls below this.
+_LARGE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,46 @@ def block_labels(subscripts: Array, shape: tuple[int, ...]) -> tuple[Array, Arra
     return np.flatnonzero(used), (np.cumsum(used) - 1)[flat]
 
 
+class _BlockFit:
+    """Polynomials fitted to the means of blocks, whose `centres` (3, blocks) lie between −1 and 1."""
+
+    def __init__(
+        self, blocks: Array, totals: Array, means: Array, centres: Array, degree: int, across: int
+    ) -> None:
+        self.blocks, self.means = blocks, means
+        self.terms = np.array([term for term in np.ndindex((degree + 1,) * 3) if sum(term) <= degree])
+        self.basis = np.prod([polyvander(centres[a], degree).T[self.terms[:, a]] for a in range(3)], axis=0)
+        self.order, self.odd = self.terms.sum(axis=1), self.terms[:, across] % 2 == 1
+        # A block's error is partly anatomy, which more voxels do not average away.
+        self.shares = np.sqrt(totals) / np.sqrt(totals).sum()
+        self.solid, self._around = self.shares >= np.median(self.shares), _smoothed(self.shares, blocks, 1)
+
+    def fit(self, trust: Array, used: Array, stiffness: float = 1.0) -> Array:
+        weighted, coefficients = self.basis[used] * (self.shares * trust), np.zeros(len(used))
+        penalty = max(stiffness, 0.01) * _RIDGE * self.order**2 * np.where(self.odd, _ASYMMETRY_COST, 1)
+        normal = weighted @ self.basis[used].T + np.diag(penalty[used])
+        coefficients[used] = np.linalg.solve(normal, weighted @ self.means)
+        return coefficients
+
+    def deviations(self, coefficients: Array) -> Array:
+        """Each block's smoothed error, in robust standard deviations."""
+        errors = (
+            _smoothed(self.shares * (self.means - coefficients @ self.basis), self.blocks, 1) / self._around
+        )
+        errors -= np.median(errors[self.solid])
+        return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.solid])), 1e-6))
+
+    def trust_without(self, suspect: Array) -> Array:
+        return np.asarray(np.clip(1 - _smoothed(suspect, self.blocks, _RIM_BLOCKS) / _RIM_SHARE, 1e-6, 1))
+
+    def touching(self, suspect: Array, core: Array) -> Array:
+        """The connected regions of suspect blocks that hold a core."""
+        volume = np.zeros((_BLOCKS + 2,) * 3, bool)
+        volume.flat[self.blocks] = suspect
+        regions = ndimage.label(volume)[0].take(self.blocks)
+        return np.isin(regions, regions[core & suspect & self.solid])
+
+
 def fit_around_lesions(
     subscripts: Array, shape: tuple[int, ...], values: Array, weights: Array, *, degree: int, across: int = 0
 ) -> SmoothField:
@@ -63,27 +109,16 @@ def fit_around_lesions(
     """
     blocks, labels = block_labels(subscripts, shape)
     totals = np.bincount(labels, weights)
-    means, *centres = (
-        np.bincount(labels, weights * row) / totals
-        for row in (values, *_centres(subscripts, np.array(shape)[:, None]))
-    )
-    terms = np.array([term for term in np.ndindex((degree + 1,) * 3) if sum(term) <= degree])
-    basis = np.prod([polyvander(centres[axis], degree).T[terms[:, axis]] for axis in range(3)], axis=0)
-    order, odd = terms.sum(axis=1), terms[:, across] % 2 == 1
-    penalty = _RIDGE * order**2 * np.where(odd, _ASYMMETRY_COST, 1)
-    # A block's error is partly anatomy, which more voxels do not average away.
-    shares = np.sqrt(totals) / np.sqrt(totals).sum()
-    solid, around = shares >= np.median(shares), _smoothed(shares, blocks, 1)
-    trust, coefficients = np.ones(len(blocks)), np.zeros(len(terms))
-    for used in [(order <= 2) & ~odd] * 5 + [order <= 2] * 2 + [order <= degree] * 3:
-        weighted = basis[used] * (shares * trust)
-        coefficients[used] = np.linalg.solve(
-            weighted @ basis[used].T + np.diag(penalty[used]), weighted @ means
-        )
-        errors = _smoothed(shares * (means - coefficients @ basis), blocks, 1) / around
-        errors = np.abs(errors - np.median(errors[solid]))
-        suspect = errors > _SUSPECT_SD * SD_PER_MAD * np.median(errors[solid])
-        trust = np.clip(1 - _smoothed(suspect, blocks, _RIM_BLOCKS) / _RIM_SHARE, 1e-6, 1)
+    rows = (values, *_centres(subscripts, np.array(shape)[:, None]))
+    means = np.array([np.bincount(labels, weights * row) / totals for row in rows])
+    fit = _BlockFit(blocks, totals, means[0], means[1:], degree, across)
+    trust, every, quadratic = np.ones(len(blocks)), fit.order >= 0, fit.order <= 2
+    unexplained = fit.deviations(fit.fit(trust, every, stiffness=0))
+    for used in [quadratic & ~fit.odd] * 5 + [quadratic] * 2 + [every] * 3:
+        deviations = fit.deviations(fit.fit(trust, used))
+        trust = fit.trust_without(np.abs(deviations) > _SUSPECT_SD)
+    bright, dark = (fit.touching(s * deviations > _SUSPECT_SD, s * unexplained > _CORE_SD) for s in (1, -1))
+    trust = fit.trust_without(bright | dark)
     cube = np.zeros((degree + 1,) * 3)
-    cube[tuple(terms.T)] = coefficients
+    cube[tuple(fit.terms.T)] = fit.fit(trust, every, min(fit.shares @ (1 - trust) / _LARGE_SHARE, 1))
     return SmoothField(cube, trust[labels])

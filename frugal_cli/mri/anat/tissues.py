@@ -70,7 +70,16 @@ def _fit(
 ) -> tuple[Array, Array, Array]:
     """Where a voxel is not trusted, the field keeps to the `first` one."""
     logs, shares = np.log(values), priors**4 * trust + 1e-9
-    coefficients = _fit_field(basis, first, np.ones(len(first)))
+
+    def refit(targets: Array, precisions: Array) -> Array:
+        assumed = (1 - trust) * precisions.mean()
+        level, weights = np.average(targets - first, weights=precisions), precisions + assumed
+        return _fit_field(basis, (precisions * targets + assumed * (first + level)) / weights, weights)
+
+    weights = shares[_WHITE]
+    for _ in range(4):
+        coefficients = refit(logs, weights)
+        weights = shares[_WHITE] / (1 + ((logs - basis @ coefficients) / 0.1) ** 2)
     softened = _TRUST * priors + (1 - _TRUST) / 3
     for _ in range(_STEPS):
         corrected = np.minimum(values / np.exp(basis @ coefficients), 3)
@@ -80,12 +89,8 @@ def _fit(
         densities = _densities(corrected, softened, means, spreads)
         shares = trust * densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
         precisions = (shares * ((means / spreads) ** 2)[:, None])[:_FLUID]
-        measured = precisions.sum(axis=0)
-        targets = logs - np.log(means[:_FLUID]) @ precisions / measured
-        assumed = (1 - trust) * measured.mean()
-        level = np.average(targets - first, weights=measured)
-        weights = measured + assumed
-        coefficients = _fit_field(basis, (measured * targets + assumed * (first + level)) / weights, weights)
+        expected = np.log(means[:_FLUID]) @ precisions / precisions.sum(axis=0)
+        coefficients = refit(logs - expected, precisions.sum(axis=0))
     return coefficients, means, spreads
 
 
