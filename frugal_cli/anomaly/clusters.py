@@ -1,5 +1,7 @@
 """Clusters of flagged voxels (touching by face, edge or corner) and their corrected p-values."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from frugal_cli.anomaly.voxels import subscripts
@@ -71,13 +73,38 @@ def describe_clusters(
     return columns, peaks
 
 
-def cluster_masses(scores: Array, indices: Array, grid: Grid, threshold: float) -> Array:
-    """For each voxel, its cluster's mass: the integral of score − threshold, in mm³. 0 outside clusters."""
-    above = np.flatnonzero(scores > threshold)
-    labels = label_clusters(indices[above], grid)
-    masses = np.zeros(len(scores), np.float32)
-    masses[above] = np.bincount(labels, scores[above] - threshold)[labels] * grid.voxel_mm3
-    return masses
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """The `voxels` whose `scores` are above a threshold, with their cluster's label.
+
+    A cluster's mass is the integral of score − threshold, in mm³.
+    """
+
+    voxels: Array
+    scores: Array
+    labels: Array
+    masses: Array
+
+    @classmethod
+    def above(cls, scores: Array, threshold: float, indices: Array, grid: Grid) -> "Clusters":
+        voxels = np.flatnonzero(scores > threshold)
+        labels = label_clusters(indices[voxels], grid)
+        return cls(
+            voxels, scores[voxels], labels, np.bincount(labels, scores[voxels] - threshold) * grid.voxel_mm3
+        )
+
+    @property
+    def peak_scores(self) -> Array:
+        highest = np.zeros(len(self.masses), self.scores.dtype)
+        np.maximum.at(highest, self.labels, self.scores)
+        return highest
+
+    @property
+    def peaks(self) -> Array:
+        """The voxel at each cluster's peak."""
+        peaks, top = np.zeros(len(self.masses), int), self.scores == self.peak_scores[self.labels]
+        peaks[self.labels[top]] = self.voxels[top]
+        return peaks
 
 
 def largest_masses(scores: Array, indices: Array, grid: Grid) -> Array:
@@ -96,16 +123,25 @@ def largest_masses(scores: Array, indices: Array, grid: Grid) -> Array:
     return np.asarray(largest * grid.voxel_mm3)
 
 
-def corrected_p(masses: Array, control_masses: Array, threshold: float) -> Array:
-    """The chance that a healthy subject has a heavier cluster anywhere, from controls (n, LEVELS).
+def masses_at(ladders: Array, threshold: float, scales: Array) -> Array:
+    """Each control's heaviest cluster, from its masses at `LEVELS`, once its scores are divided by its scale.
 
-    It is the rank among the n controls' heaviest clusters over n + 1, interpolated between them so that
-    the level is met rather than undershot, and so never below 1 / (n + 1).
+    Empty if the threshold lies beyond the levels.
     """
-    if not len(control_masses) or not LEVELS[0] <= threshold <= LEVELS[-1]:
-        return np.full(len(masses), np.nan)
+    if not LEVELS[0] <= threshold <= LEVELS[-1]:
+        return np.empty(0)
     # Mass falls steeply with the threshold, and its logarithm almost in a line.
-    null = np.sort([np.interp(threshold, LEVELS, np.log1p(control)) for control in control_masses])
-    count = len(null)
-    p = np.interp(np.log1p(masses), np.r_[0, null], np.arange(count + 1, 0, -1) / (count + 1))
-    return np.where(masses > 0, p, 1.0)
+    logs = [np.interp(threshold * k, LEVELS, np.log1p(row)) for row, k in zip(ladders, scales, strict=True)]
+    return np.asarray(np.expm1(logs) / scales)
+
+
+def corrected_p(masses: Array, null: Array) -> Array:
+    """The chance that a healthy subject has a heavier cluster anywhere, from n controls' heaviest ones.
+
+    It is the rank among them over n + 1, interpolated so that the level is met rather than undershot,
+    and so never below 1 / (n + 1).
+    """
+    if not len(null):
+        return np.full(len(masses), np.nan)
+    ranks = np.arange(len(null) + 1, 0, -1) / (len(null) + 1)
+    return np.where(masses > 0, np.interp(np.log1p(masses), np.log1p(np.r_[0, np.sort(null)]), ranks), 1.0)

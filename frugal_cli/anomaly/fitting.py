@@ -11,13 +11,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frugal_cli.anomaly.detection import summarise, unit_mismatches
 from frugal_cli.anomaly.global_mixture import MixtureLearner
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference, Samples
 from frugal_cli.anomaly.scores import mixture_scores
 from frugal_cli.anomaly.spatial.fitting import SpatialLearner
 from frugal_cli.anomaly.thresholds import Calibration, left_out_rates
+from frugal_cli.anomaly.units import summarise, unit_mismatches
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.online_em import Fit
@@ -124,7 +124,7 @@ class _Fitting:
             else Reservoir.empty(1 if options.spatial else len(options.features))
         )
         self.summaries: dict[str, Scaling] = {}
-        self.by_fingerprint: dict[str, str] = {}
+        self.by_fingerprint = dict(self.earlier.fingerprints) if self.earlier else {}
 
     def read(
         self, controls: Sequence[Control], learner: SpatialLearner | None, workers: Workers
@@ -225,6 +225,7 @@ def learn_reference(
         fitting.controls,
         fitting.held_out,
         spatial,
+        fitting.by_fingerprint,
     )
     rates = left_out_rates(scores, fitting.left_out.owners, options.alpha)
     return Fitted(

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from frugal_cli.anomaly.spatial.covariates import Covariate
+
 
 @dataclass(frozen=True)
 class ReferenceOptions:
@@ -18,6 +20,7 @@ class ReferenceOptions:
     pooling: float
     gain: list[str]
     through_transforms: bool
+    covariates: tuple[Covariate, ...] = ()
 
     def as_parameters(self) -> dict[str, Any]:
         """The options as they took effect, for the report."""
@@ -27,4 +30,5 @@ class ReferenceOptions:
             "score": None if self.spatial else self.score,
             "pooling": self.pooling if self.spatial else None,
             "gain": self.gain if self.spatial else None,
+            "covariates": [one.name for one in self.covariates] or None,
         }

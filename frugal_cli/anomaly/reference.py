@@ -1,18 +1,35 @@
 """A reference: everything learnt from the controls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
+from typing import Any
 
-from frugal_cli.anomaly.spatial.model import SpatialReference
+from frugal_cli.anomaly.spatial.reference import SpatialReference
 from frugal_cli.anomaly.thresholds import Calibration
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.mixture.scaling import Scaling
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """Where a reference's controls came from. A model of format 1 recorded none of this.
+
+    `selection` holds the --group and --group-by that chose them, `preprocessing` what `preprocess` did to
+    them, and `adapted_from` the number of controls of the reference that was carried to their scanner.
+    """
+
+    selection: dict[str, str] = field(default_factory=dict)
+    preprocessing: dict[str, Any] = field(default_factory=dict)
+    adapted_from: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """`mixture` is over features standardised by `scaling`. `held_out` are among the `controls`."""
+    """`mixture` is over features standardised by `scaling`. `held_out` are among the `controls`.
+
+    `fingerprints` name the control that each digest of voxel values belongs to.
+    """
 
     features: list[str]
     normalize: list[str]
@@ -24,6 +41,8 @@ class Reference:
     controls: list[str]
     held_out: list[str]
     spatial: SpatialReference | None
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
     @property
     def gain_features(self) -> list[str]:

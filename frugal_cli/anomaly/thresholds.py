@@ -1,5 +1,6 @@
 """From the scores of healthy voxels to the threshold for any false-positive rate α."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from frugal_cli.runtime.arrays import Array
 
 MIN_ALPHA, MAX_ALPHA = 1e-5, 0.5
 _RUNGS = 220
+# A control stands out at this many times α, and this many robust SDs of the log rate above the median.
+_OUTLYING_RATE, _OUTLYING_SD = 5.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +45,13 @@ def left_out_rates(scores: Array, owners: Array, alpha: float) -> dict[int, floa
         threshold = top[~own][int(alpha * (len(scores) - size))]
         rates[int(subject)] = float((top[own] > threshold).sum() / size)
     return rates
+
+
+def outlying_controls(rates: Mapping[str, float], alpha: float) -> list[str]:
+    """Those of whom far more is flagged than of the rest."""
+    logs = np.log(np.array(list(rates.values())) + alpha / 10)
+    if len(logs) < 3:
+        return []
+    bound = np.median(logs) + _OUTLYING_SD * 1.4826 * np.median(np.abs(logs - np.median(logs)))
+    pairs = zip(rates.items(), logs, strict=True)
+    return [name for (name, rate), log in pairs if log > bound and rate > _OUTLYING_RATE * alpha]

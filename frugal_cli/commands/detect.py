@@ -23,17 +23,26 @@ def detect(
         typer.Option(metavar="RATE", help="The share of healthy voxels to flag.  [default: the model's]"),
     ] = None,
     min_cluster: MinCluster = 0.0,
+    within_subject: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMNS",
+            help="Also look for bright lesions in images that the controls lack, such as flair.",
+        ),
+    ] = None,
     participant_label: ParticipantLabel = None,
     settings: Settings,
 ) -> Summary:
     """Map where subjects depart from a reference.
 
-    Writes ID/ID_score.nii.gz (larger is more abnormal) and ID/ID_anomaly.nii.gz on each subject's grid, and
-    subjects.tsv, clusters.tsv and regions.tsv (from the cohort's labels column).
+    With a spatial reference, ID/ID_focal.nii.gz and findings.tsv show the lesions that stand out from each
+    brain's own background, and diffuse_p in subjects.tsv says whether the whole brain differs. With any
+    reference, ID_score and ID_anomaly give the distance from the controls, listed in clusters.tsv and
+    regions.tsv.
 
     \b
     Example:
-      frugal detect model patients.tsv --min-cluster 100 -o maps
+      frugal detect model patients.tsv --within-subject flair -o maps
 
     Oudoumanessah, Lartizien, Dojat and Forbes (2023), Towards frugal unsupervised detection of subtle
     abnormalities in medical imaging, MICCAI.
@@ -47,8 +56,17 @@ def detect(
         alpha=alpha,
         min_cluster=min_cluster,
         participant_label=comma_list(participant_label),
+        within_subject=comma_list(within_subject),
         settings=settings,
     )
+    if "findings" in report.metrics:
+        found = {name: count for name, count in report.metrics["findings"].items() if count}
+        heading = (
+            f"{report.metrics['subjects']} subject(s): {len(found)} with focal findings, and "
+            f"{len(report.metrics['diffuse'])} whose whole brain differs from the controls."
+        )
+        lines = [f"  {count:3} finding(s)  {name}" for name, count in found.items()]
+        return report, "\n".join([heading, *lines[:_LISTED_SUBJECTS]])
     ranked = sorted(report.metrics["percent_abnormal"].items(), key=lambda item: -item[1])
     heading = f"{len(ranked)} subject(s) at alpha {report.metrics['alpha']:g}. Most abnormal voxels:"
     return report, "\n".join(

@@ -15,6 +15,10 @@ _HEADLINES = (
     "voxel_auroc",
     "average_precision",
     "control_cluster_rate",
+    "focal_average_precision",
+    "focal_dice",
+    "patient_finding_rate",
+    "control_finding_rate",
 )
 
 
@@ -47,14 +51,15 @@ def evaluate(
     spatial: shared.Spatial = False,
     pooling: shared.Pooling = None,
     gain: shared.Gain = None,
+    covariates: shared.Covariates = None,
     min_cluster: shared.MinCluster = 0.0,
     settings: Settings,
 ) -> Summary:
     """Measure how well a reference tells patients from controls.
 
     Fits on random splits of the controls and classifies everyone else by their percent of abnormal voxels.
-    A `truth` column of lesion masks adds voxel-wise figures. With --spatial, control_cluster_rate is the
-    share of tested controls with a cluster at p < 0.05. Writes folds.tsv, regions.tsv and subjects.tsv.
+    A `truth` column of lesion masks adds voxel-wise metrics. With --spatial, control_finding_rate is the
+    share of tested controls with a focal finding. Writes folds.tsv, regions.tsv and subjects.tsv.
 
     \b
     Example:
@@ -77,6 +82,7 @@ def evaluate(
         spatial=spatial,
         pooling=pooling,
         gain=comma_list(gain),
+        covariates=comma_list(covariates),
         min_cluster=min_cluster,
         control=control,
         group_by=group_by,
@@ -85,11 +91,11 @@ def evaluate(
         settings=settings,
     )
     lines = [f"{folds} fold(s), each fitted on {report.metrics['train_size']} controls."]
-    for group, figures in report.metrics["groups"].items():
-        shown = [f"{name} {figures[name]:.3f}" for name in _HEADLINES if figures.get(name) is not None]
+    for group, metrics in report.metrics["groups"].items():
+        shown = [f"{name} {metrics[name]:.3f}" for name in _HEADLINES if metrics.get(name) is not None]
         lines.append(
             f"{group}: {', '.join(shown)}"
             if shown
-            else f"{group}: {figures['control_percent_abnormal']:.2f}% flagged"
+            else f"{group}: {metrics['control_percent_abnormal']:.2f}% flagged"
         )
     return report, "\n".join(lines)

@@ -6,7 +6,7 @@ import typer
 from frugal_cli.commands.options import reference as shared
 from frugal_cli.commands.options.stacks import GroupBy
 from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
-from frugal_cli.runtime.settings import Settings
+from frugal_cli.runtime.settings import GROUP_COLUMN, Settings
 
 
 @command(cluster=True)
@@ -22,11 +22,23 @@ def fit_reference(
     group: Annotated[
         str | None, typer.Option(metavar="NAME", help="Use only this group as controls.")
     ] = None,
-    group_by: GroupBy = "group",
+    group_by: GroupBy = GROUP_COLUMN,
     normalize: shared.Normalize = None,
     spatial: shared.Spatial = False,
     pooling: shared.Pooling = None,
     gain: shared.Gain = None,
+    covariates: shared.Covariates = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="IDS", help="Leave these controls out; repeat it, or use commas."),
+    ] = None,
+    adapt: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="MODEL",
+            help="Carry a spatial reference to the scanner of these controls. About ten are enough.",
+        ),
+    ] = None,
     update: Annotated[
         Path | None,
         typer.Option(metavar="MODEL", help="Add these controls to a saved model, keeping its options."),
@@ -35,12 +47,13 @@ def fit_reference(
 ) -> Summary:
     """Learn a reference from healthy controls.
 
-    Fits a mixture to the controls' voxels by online EM, sets the threshold for `frugal detect`,
-    and writes model.json.
+    With --spatial it learns what is normal at each location, which is what finds lesions. Without, it fits
+    one global mixture to the controls' voxels by online EM. Writes model.json, for `frugal detect`.
 
     \b
     Example:
-      frugal fit-reference controls.tsv --spatial -o model
+      frugal fit-reference controls.tsv --spatial --covariates age,sex -o model
+      frugal fit-reference local-controls.tsv --adapt model -o local-model
 
     Oudoumanessah, Lartizien, Dojat and Forbes (2023), Towards frugal unsupervised detection of subtle
     abnormalities in medical imaging, MICCAI.
@@ -62,6 +75,9 @@ def fit_reference(
         pooling=pooling,
         gain=comma_list(gain),
         update=update,
+        covariates=comma_list(covariates),
+        adapt=adapt,
+        exclude=comma_list(exclude),
         settings=settings,
     )
     metrics = report.metrics

@@ -19,24 +19,30 @@ from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.simulate import simulate
 
 _REFERENCES = {"published": False, "spatial": True}
+# Each row of the comparison: its reference, and its maps of scores and of flagged voxels.
+_MAPS = {
+    "published": ("published", "score", "anomaly"),
+    "spatial": ("spatial", "score", "anomaly"),
+    "focal": ("spatial", "focal_score", "focal"),
+}
 
 
-def _map_file(maps: Path, patient: ScanFiles, kind: str) -> Path:
-    return maps / patient.id / f"{patient.id}_{kind}.nii.gz"
+def _map_file(out: Path, reference: str, patient: ScanFiles, kind: str) -> Path:
+    return out / f"{reference}-maps" / patient.id / f"{patient.id}_{kind}.nii.gz"
 
 
-def _against_truth(maps: Path, patients: list[ScanFiles]) -> dict[str, Any]:
-    tallies = []
+def _against_truth(out: Path, patients: list[ScanFiles], reference: str, *kinds: str) -> dict[str, Any]:
+    counts = []
     for patient in patients:
         scan = patient.read()
         scores, flagged = (
-            open_image(_map_file(maps, patient, kind)).read_at(scan.indices, scan.grid)
-            for kind in ("score", "anomaly")
+            open_image(_map_file(out, reference, patient, kind)).read_at(scan.indices, scan.grid)
+            for kind in kinds
         )
         truth = patient.read_truth(scan)
         assert truth is not None
-        tallies.append(LesionCounts.of(scores, flagged > 0, truth, scan.indices, scan.grid))
-    return sum(tallies[1:], tallies[0]).metrics()
+        counts.append(LesionCounts.of(scores, flagged > 0, truth, scan.indices, scan.grid))
+    return sum(counts[1:], counts[0]).metrics()
 
 
 def _include(run: Run, folder: str, report: Report) -> None:
@@ -64,7 +70,7 @@ def demo(out: PathLike, *, settings: Settings = DEFAULT_SETTINGS) -> Report:
             _include(
                 run, maps, detect(run.out / model, cohort / "patients.tsv", run.out / maps, settings=settings)
             )
-            run.metrics[name] = _against_truth(run.out / maps, patients)
+        run.metrics |= {name: _against_truth(run.out, patients, *row) for name, row in _MAPS.items()}
         page = None
         if settings.html:
             from frugal_cli.reports.pages.demo import comparison_picture, demo_page
@@ -73,8 +79,8 @@ def demo(out: PathLike, *, settings: Settings = DEFAULT_SETTINGS) -> Report:
             assert shown.truth is not None
             t1w = open_image(shown.features["t1w"])
             flagged: dict[str, Array] = {
-                name: open_image(_map_file(run.out / f"{name}-maps", shown, "anomaly")).read_mask()
-                for name in _REFERENCES
+                name: open_image(_map_file(run.out, reference, shown, kind)).read_mask()
+                for name, (reference, _, kind) in _MAPS.items()
             }
             picture = comparison_picture(t1w.read(), t1w.grid, open_image(shown.truth).read_mask(), flagged)
             with atomic_write(run.output("comparison.png")) as file:

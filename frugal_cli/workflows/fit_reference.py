@@ -1,28 +1,51 @@
 """`frugal fit-reference`."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from frugal_cli.anomaly.fitting import Fitted
+from frugal_cli.anomaly.reference import Provenance, Reference
+from frugal_cli.anomaly.thresholds import outlying_controls
 from frugal_cli.io.state.references import load_reference, load_samples, save_reference
-from frugal_cli.io.study.cohorts import read_cohort
-from frugal_cli.io.study.identifiers import id_key
+from frugal_cli.io.study.cohorts import Cohort, read_cohort
+from frugal_cli.io.study.covariates import design_rows
+from frugal_cli.io.study.identifiers import labelled
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.runtime.files import PathLike, read_own_json
+from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.settings import DEFAULT_SETTINGS, GROUP_COLUMN, Settings
+from frugal_cli.runtime.withdrawal import REPORT
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.controls import fit_controls
+from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import (
     check_subjects,
+    inherit_options,
     resolve_options,
+    shaping_options,
     subject_files,
     warn_of_mixed_groups,
 )
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.updates import Update
+
+_SHAPING = (
+    "features",
+    "normalize",
+    "model",
+    "components",
+    "alpha",
+    "score",
+    "spatial",
+    "pooling",
+    "gain",
+    "covariates",
+    "group",
+)
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -46,8 +69,64 @@ def _metrics(fitted: Fitted) -> dict[str, Any]:
         "threshold_source": reference.calibration.source,
         "holdout_fpr": rates.mean() if len(rates) else None,
         "holdout_fpr_spread": spread,
+        "adapted_from": reference.provenance.adapted_from or None,
+        "outlying_controls": outlying_controls(fitted.rates, reference.alpha),
         "selection": fitted.selection and asdict(fitted.selection),
     }
+
+
+def _warn_of_outliers(fitted: Fitted) -> None:
+    if names := outlying_controls(fitted.rates, fitted.reference.alpha):
+        shares = listing(f"{name} ({fitted.rates[name]:.0%})" for name in names)
+        warn(
+            "outlying-controls",
+            f"Far more of these controls is flagged than of the others: {shares}. They raise the threshold "
+            f"and every p-value. Look at their scans, and leave them out with --exclude {','.join(names)}.",
+        )
+
+
+def _saved_model(
+    run: Run, update: PathLike | None, adapt: PathLike | None
+) -> tuple[Reference | None, Reference | None, Update]:
+    """The model to add to, the model to adapt, and the options that either fixes."""
+    if adapt is not None:
+        distant, files = load_reference(adapt)
+        if not (distant.spatial and distant.spatial.focal):
+            raise InputError(
+                f"{files[0]} cannot be adapted: that takes a spatial reference from frugal 0.2 or later. "
+                "Fit it again with --spatial, or fit the local controls alone."
+            )
+        run.add_inputs(files)
+        return None, distant, Update(run, files, shaping_options(distant), flag="--adapt")
+    if update is None:
+        return None, None, Update(run)
+    earlier, files = load_reference(update)
+    saved = Update(run, files, shaping_options(earlier) | earlier.provenance.selection, earlier.controls)
+    if read_own_json(files[0].with_name(REPORT)).get("parameters", {}).get("group"):
+        saved.recall("group", "group_by")
+    return earlier, None, saved
+
+
+def _controls(
+    run: Run,
+    source: PathLike,
+    group: str | None,
+    column: str,
+    exclude: Sequence[str] | None,
+    *,
+    optional_column: bool,
+) -> Cohort:
+    """With `optional_column`, a table that lacks the column of groups is all controls."""
+    cohort = read_cohort(source)
+    run.add_inputs([cohort.path])
+    if exclude:
+        left_out = labelled(exclude, cohort.ids, cohort.path, option="--exclude")
+        cohort = cohort.take(row for row in range(len(cohort)) if row not in left_out)
+        if not len(cohort):
+            raise InputError(f"--exclude leaves nobody in {cohort.path}. Name fewer subjects.")
+    if group is None:
+        warn_of_mixed_groups(cohort, column)
+    return cohort if optional_column and not cohort.table.find(column) else cohort.in_group(group, column)
 
 
 @workflow
@@ -61,59 +140,58 @@ def fit_reference(
     alpha: float | None = None,
     score: str | None = None,
     group: str | None = None,
-    group_by: str = "group",
+    group_by: str = GROUP_COLUMN,
     normalize: Sequence[str] | None = None,
     spatial: bool = False,
     pooling: float | None = None,
     gain: Sequence[str] | None = None,
     update: PathLike | None = None,
+    covariates: Sequence[str] | None = None,
+    adapt: PathLike | None = None,
+    exclude: Sequence[str] | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
     """Learn what healthy controls look like, and save it as `out`/model.json.
 
-    Options left at None take the paper's values, or those of the model named by `update`.
+    Options left at None take their defaults, or those of the model named by `update` or `adapt`.
     """
     with Run("fit-reference", out, settings, locals()) as run:
-        controls = read_cohort(cohort).in_group(group, group_by)
-        run.add_inputs([controls.path])
-        if group is None:
-            warn_of_mixed_groups(controls, group_by)
-        earlier = None
-        if update is not None:
-            earlier, files = load_reference(update)
-            run.add_saved_state(files)
-            known = set(map(id_key, earlier.controls))
-            if repeated := [name for name in controls.ids if id_key(name) in known]:
-                raise InputError(
-                    f"{files[0]} already counts {listing(repeated)}. List only the new controls."
-                )
-        options = resolve_options(
-            controls,
-            features=features,
-            normalize=normalize,
-            model=model,
-            components=components,
-            alpha=alpha,
-            score=score,
-            spatial=spatial,
-            pooling=pooling,
-            gain=gain,
-            earlier=earlier,
-        )
+        given = {name: run.parameters[name] for name in _SHAPING}
+        if update is not None and adapt is not None:
+            raise InputError("--update adds controls from the same scanner, and --adapt another's. Give one.")
+        earlier, distant, saved = _saved_model(run, update, adapt)
+        group, group_by = saved.option("group", group), saved.option("group_by", group_by)
+        controls = _controls(run, cohort, group, group_by, exclude, optional_column=given["group"] is None)
+        saved.refuse_counted(controls.ids, controls.path)
+        start = earlier or distant
+        del given["group"]
+        options = inherit_options(saved, start, given) if start else resolve_options(controls, **given)
         run.parameters |= options.as_parameters()
-        known_grid = earlier.spatial.grid if earlier and earlier.spatial else None
+        provenance = Provenance(
+            {"group": group, "group_by": str(group_by)} if group else {},
+            check_preprocessing(
+                controls, options.features, start.provenance.preprocessing if earlier and start else None
+            ),
+            len(distant.controls) if distant else earlier.provenance.adapted_from if earlier else 0,
+        )
+        known_grid = start.spatial.grid if start and start.spatial else None
         subjects, grid = check_subjects(
             run, subject_files(options, controls), one_grid=options.spatial, grid=known_grid
         )
+        design = design_rows(controls, options.covariates)
         if (
             update is None
             and "failed" not in run.metrics
-            and (report := run.unchanged([repr(one) for one in subjects], [controls.path]))
+            and (report := run.unchanged([[repr(one), design[one.id]] for one in subjects], [controls.path]))
         ):
             return report
-        saved = (earlier, load_samples(update)) if earlier and update is not None else None
+        samples = (earlier, load_samples(update)) if earlier and update is not None else None
         run.start("model.json")
-        fitted = fit_controls(run, subjects, options, grid=grid, earlier=saved)
+        fitted = fit_controls(
+            run, subjects, options, grid=grid, design=design, earlier=samples, distant=distant
+        )
+        fitted = replace(fitted, reference=replace(fitted.reference, provenance=provenance))
+        _warn_of_outliers(fitted)
         run.metrics |= _metrics(fitted)
         page = None
         if settings.html:

@@ -4,11 +4,12 @@ from scipy import ndimage
 
 from frugal_cli.anomaly.clusters import (
     LEVELS,
-    cluster_masses,
+    Clusters,
     corrected_p,
     describe_clusters,
     label_clusters,
     largest_masses,
+    masses_at,
 )
 from frugal_cli.anomaly.thresholds import Calibration, left_out_rates
 from frugal_cli.runtime.grid import Grid
@@ -32,7 +33,7 @@ def test_a_cluster_is_described_in_world_space():
     columns, peaks = describe_clusters(indices, scores, label_clusters(indices, grid), grid)
     assert [columns[f"peak_{axis}"][0] for axis in "xyz"] == [4, -1, 13]
     assert (columns["centre_y"][0], columns["volume_mm3"][0], peaks[0]) == (-2, 24, 1)
-    np.testing.assert_allclose(cluster_masses(scores, indices, grid, 1.0), 5 * 12)
+    np.testing.assert_allclose(Clusters.above(scores, 1.0, indices, grid).masses, 5 * 12)
     np.testing.assert_allclose(
         largest_masses(scores, indices, grid), 12 * np.maximum(scores[:, None] - LEVELS, 0).sum(axis=0)
     )
@@ -51,7 +52,10 @@ def test_corrected_p_holds_its_level():
     rng = np.random.default_rng(0)
     decay = np.exp(-LEVELS)
     p = [
-        corrected_p(rng.lognormal(8, 1, 1) * np.exp(-2.5), rng.lognormal(8, 1, (30, 1)) * decay, 2.5)[0]
+        corrected_p(
+            rng.lognormal(8, 1, 1) * np.exp(-2.5),
+            masses_at(rng.lognormal(8, 1, (30, 1)) * decay, 2.5, np.ones(30)),
+        )[0]
         for _ in range(3000)
     ]
     assert np.mean(np.array(p) < 0.05) == pytest.approx(0.05, abs=0.012)

@@ -1,14 +1,13 @@
-"""The places that a spatial reference knows, on a grid of about 2 mm, and the ways to and from them."""
+"""The locations that a spatial reference knows, on a grid of about 2 mm, and the ways to and from them."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from frugal_cli.anomaly.voxels import Scan, subscripts, to_volume, world_positions
-from frugal_cli.mixture.scaling import Scaling
-from frugal_cli.mri.volumes import gaussian
+from frugal_cli.anomaly.voxels import subscripts, to_volume, world_positions
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.jit import kernel
@@ -18,12 +17,17 @@ WORKING_MM = 2.0
 _TREND_MM = 40.0
 _TREND_DEGREE = 3
 # Positions this close to a voxel's centre are that voxel, so a grid maps onto itself exactly.
-_SNAP = 1e-3
+SNAP = 1e-3
 
 
 def working_grid(grid: Grid) -> Grid:
     """Blocks of the grid's voxels that come nearest to 2 mm. Pooling leaves nothing finer to find."""
-    factors = np.clip(np.round(WORKING_MM / grid.spacing), 1, grid.shape).astype(int)
+    return in_blocks(grid, np.round(WORKING_MM / grid.spacing))
+
+
+def in_blocks(grid: Grid, factors: Array) -> Grid:
+    """The grid with this many voxels joined along each axis."""
+    factors = np.clip(factors, 1, grid.shape).astype(int)
     to_fine = np.diag([*factors, 1.0])
     to_fine[:3, 3] = (factors - 1) / 2
     shape = tuple(int(size) for size in -(-np.array(grid.shape) // factors))
@@ -47,11 +51,11 @@ def _interpolate(
         for k in range(max(k0, 0), min(k0 + 2, nz)):
             for j in range(max(j0, 0), min(j0 + 2, ny)):
                 across = (1 - abs(z - k)) * (1 - abs(y - j))
-                if across <= _SNAP:
+                if across <= SNAP:
                     continue
                 for i in range(max(i0, 0), min(i0 + 2, nx)):
                     weight, rank = across * (1 - abs(x - i)), ranks[k, j, i] - 1
-                    if rank >= 0 and weight > _SNAP:
+                    if rank >= 0 and weight > SNAP:
                         total += weight
                         for m in range(len(values)):
                             out[m, n] += weight * values[m, rank]
@@ -73,25 +77,13 @@ def interpolate(values: Array, indices: Array, grid: Grid, points: Array) -> tup
     return out, cover
 
 
-def in_spreads(values: Array, scaling: Scaling) -> Array:
-    """Features in units of their spread. They are not centred, since a gain multiplies them from 0."""
-    return Scaling(np.zeros_like(scaling.centre), scaling.spread).apply(values)
-
-
-def sample_scan(scan: Scan, points: Array) -> Array:
-    """The scan's features at points of the reference's space; NaN where its mask mostly is not."""
-    own = points if scan.from_template is None else scan.from_template.at(points)
-    values, cover = interpolate(scan.values, scan.indices, scan.grid, own)
-    np.copyto(values, np.nan, where=cover < 0.5 - _SNAP)
-    return values
-
-
 @dataclass(frozen=True, eq=False)
 class Domain:
     """The voxels of `grid` at the rising flat `indices`. Values on it are (..., voxels)."""
 
     grid: Grid
     indices: Array
+    _supports: dict[float, Array] = field(default_factory=dict, repr=False)
 
     @classmethod
     def cropped(cls, grid: Grid, indices: Array) -> "Domain":
@@ -112,14 +104,22 @@ class Domain:
     def positions(self) -> Array:
         return world_positions(self.indices, self.grid)
 
+    @property
+    def _degrees(self) -> Array:
+        return np.asarray(np.minimum(self.grid.shape * self.grid.spacing // _TREND_MM, _TREND_DEGREE))
+
+    @property
+    def trend_degree(self) -> int:
+        """The highest degree of a gain field that the domain's extent can bear."""
+        return int(np.median(self._degrees))
+
     @cached_property
     def trends(self) -> Array:
         """Polynomials of position (terms, voxels), of a degree that the domain's extent can bear."""
-        degrees = np.minimum(np.array(self.grid.shape) * self.grid.spacing // _TREND_MM, _TREND_DEGREE)
         x, y, z = (2 * subscripts(self.indices, self.grid) / np.array(self.grid.shape)[:, None] - 1).astype(
             "f4"
         )
-        powers = itertools.product(*(range(int(degree) + 1) for degree in degrees))
+        powers = itertools.product(*(range(int(degree) + 1) for degree in self._degrees))
         return np.array([x**a * y**b * z**c for a, b, c in powers if a + b + c <= _TREND_DEGREE])
 
     @cached_property
@@ -136,3 +136,9 @@ class Domain:
             volume.reshape(-1)[places] = values[row]
             pooled[row] = gaussian(volume, sigma_mm / self.grid.spacing[::-1]).take(places)
         return pooled
+
+    def support(self, sigma_mm: float) -> Array:
+        """The share of each voxel's neighbourhood that lies in the domain."""
+        if sigma_mm not in self._supports:
+            self._supports[sigma_mm] = self.pool(np.ones(len(self)), sigma_mm)
+        return self._supports[sigma_mm]

@@ -1,16 +1,29 @@
 """Learning the spatial reference from controls held one at a time, each calibrated against the others."""
 
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from frugal_cli.anomaly.clusters import LEVELS, largest_masses
 from frugal_cli.anomaly.options import ReferenceOptions
-from frugal_cli.anomaly.spatial.domain import Domain, in_spreads, interpolate, sample_scan, working_grid
-from frugal_cli.anomaly.spatial.model import Covariances, Means, SpatialReference, Variances, outer_products
+from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.spatial.adaptation import as_prior
+from frugal_cli.anomaly.spatial.calibration import Healthy, LeftOut, calibrate
+from frugal_cli.anomaly.spatial.covariates import MIN_CONTROLS, CovariateModel, Slopes, spread_terms
+from frugal_cli.anomaly.spatial.domain import Domain, working_grid
+from frugal_cli.anomaly.spatial.focal import FocalReference
+from frugal_cli.anomaly.spatial.model import Covariances, Means
+from frugal_cli.anomaly.spatial.passes import (
+    MAX_REFITS,
+    Step,
+    displaced,
+    learn_slopes,
+    learn_spread,
+    scores_after_refit,
+)
+from frugal_cli.anomaly.spatial.reference import SpatialReference
+from frugal_cli.anomaly.spatial.sampling import in_spreads, sample_scan
 from frugal_cli.anomaly.thresholds import Calibration
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.model import Mixture
@@ -23,71 +36,19 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import Workers
 
-# With fewer controls the smallest corrected p, 1 / (n + 1), is not under 0.05.
+# With fewer controls the smallest rank, 1 / (n + 1), is not under 0.05.
 FEW_CONTROLS = 20
-# About the error of a registration. A lone control, moved by this, stands in for another person.
-_DISPLACEMENT_MM = np.array([2.0, 2.0, 2.0])
 _MIN_VOXELS = 27
-# Up to this many controls, leaving one out by subtraction is too rough, and refitting costs little.
-_MAX_REFITS = 9
-
-T = TypeVar("T")
-# Replaces each control's array by a step's result, and gives those; the text describes the progress.
-_Pass: TypeAlias = Callable[[Callable[[Array], Array], str], Iterable[Array]]
-
-
-def _displaced(means: Means) -> Array:
-    domain = means.domain
-    moved, cover = interpolate(means.mean, domain.indices, domain.grid, domain.positions + _DISPLACEMENT_MM)
-    return np.where(cover > 0.5, moved, np.float32(np.nan))
-
-
-def _learn_spread(
-    means: Means, pooling_mm: float, advance: _Pass, *, lone: bool, earlier: Covariances | None = None
-) -> Covariances:
-    features, voxels = means.mean.shape
-    counts, squares = np.zeros(voxels, np.float32), np.zeros((features, voxels))
-    products = np.zeros((features * (features + 1) // 2, voxels))
-    if earlier:
-        counts += earlier.variances.counts
-        squares += earlier.variances.squares
-        products += earlier.products
-    for residual in advance(partial(means.residual, member=not lone), "Local variances"):
-        counts += (present := ~np.isnan(residual[0]))
-        np.add(squares, residual**2, out=squares, where=present)
-    variances = Variances(means, counts, squares.astype(np.float32), pooling_mm)
-    for evidence in advance(partial(variances.evidence, member=True), "Pooled covariances"):
-        np.add(products, outer_products(evidence[:-1]), out=products, where=~np.isnan(evidence[0]))
-    return Covariances(variances, products.astype(np.float32))
-
-
-def _scores_after_refit(whole: Means, pooling_mm: float, controls: list[Array], left_out: int) -> Array:
-    """One control's scores under a reference that is learnt afresh from the others."""
-    others = controls[:left_out] + controls[left_out + 1 :]
-    counts = np.array([~np.isnan(values[0]) for values in others], np.float32).sum(axis=0)
-    mean = np.where(counts > 0, np.nansum(others, axis=0) / np.maximum(counts, 1), whole.mean)
-    means, lone = replace(whole, counts=counts, mean=mean), len(others) == 1
-    others = [_displaced(means)] if lone else others
-
-    def advance(step: Callable[[Array], Array], _: str) -> list[Array]:
-        others[:] = map(step, others)
-        return others
-
-    covariances = _learn_spread(means, pooling_mm, advance, lone=lone)
-    residual = means.residual(np.where(counts > 0, controls[left_out], np.float32(np.nan)))
-    return covariances.score(covariances.variances.evidence(residual))
-
-
-def _with_masses(domain: Domain, score: Callable[[T], Array], control: T) -> tuple[Array, Array]:
-    scores = score(control)
-    present = ~np.isnan(scores)
-    return scores[present], largest_masses(scores[present], domain.indices[present], domain.grid)
+# Stands for the variance within a tissue, in the rows that describe the anatomy.
+_ANATOMY_VARIANCE = 0.1
 
 
 class SpatialLearner:
     """Takes each control's values on `domain`, and sets them aside in `scratch` for the later passes.
 
-    An update keeps the `earlier` reference's domain and adds to its sums.
+    An update keeps the `earlier` reference's domain and adds to its sums. An adaptation does the same
+    with a `distant` reference, which then counts for only a few controls. `design` gives each control's
+    row of covariates.
     """
 
     def __init__(
@@ -95,118 +56,190 @@ class SpatialLearner:
         grid: Grid,
         options: ReferenceOptions,
         scratch: MutableMapping[str, Array],
+        *,
+        design: Mapping[str, Array],
         earlier: SpatialReference | None = None,
+        distant: Reference | None = None,
     ) -> None:
-        self._grid, self._through_transforms, self._pooling_mm = (
-            grid,
-            options.through_transforms,
-            options.pooling,
-        )
-        self._has_gain = np.array([name in options.gain for name in options.features])
-        self._seeds: dict[str, tuple[int, int]] = {}
-        self._scratch, self._earlier = scratch, earlier
+        self._grid, self._options, self._scratch, self._design = grid, options, scratch, design
+        self._earlier, self._distant = earlier, distant
+        self._start = distant.spatial if distant else earlier
         working = working_grid(grid)
-        self.domain = earlier.domain if earlier else Domain(working, np.arange(working.size))
+        self.domain = self._start.domain if self._start else Domain(working, np.arange(working.size))
         self._counts = np.zeros(len(self.domain), np.float32)
         self._names: list[str] = []
+        self._seeds: list[tuple[int, int]] = []
 
     @property
     def sampler(self) -> Callable[[Scan], Array]:
         """What a worker takes from each control's scan, for `add`."""
-        return partial(sample_scan, points=self.domain.positions)
+        return self._start.sampler if self._start else partial(sample_scan, self.domain)
 
     def add(self, name: str, seed: tuple[int, int], values: Array) -> None:
-        """`values` (features, domain) are NaN outside the control's mask."""
+        """`values` (rows, domain) are NaN outside the control's mask."""
         present = np.flatnonzero(~np.isnan(values[0]))
         self._counts[present] += 1
         self._scratch[name] = values.take(present, axis=1)
         self._scratch[f"{name}\tindices"] = present.astype(np.int32)
         self._names.append(name)
-        self._seeds[name] = seed
+        self._seeds.append(seed)
 
-    def _learn_means(self, mixture: Mixture, scaling: Scaling, has_gain: Array) -> Means:
-        """Also moves each control onto the voxels that at least half of them cover."""
-        kept = (
-            np.arange(len(self.domain))
-            if self._earlier
-            else np.flatnonzero(2 * self._counts >= len(self._names))
-        )
+    def _totals(self, kept: Array, scaling: Scaling) -> Array:
+        """The sum of the controls at the `kept` voxels. Also moves each control onto those."""
+        totals = np.zeros((len(self._scratch[self._names[0]]), len(kept)))
+        for name in self._names:
+            whole = np.full((len(totals), len(self.domain)), np.nan, np.float32)
+            whole[:, self._scratch[f"{name}\tindices"]] = in_spreads(self._scratch[name], scaling)
+            self._scratch[name] = values = whole.take(kept, axis=1)
+            np.add(totals, values, out=totals, where=~np.isnan(values[0]))
+        return totals
+
+    def _first_means(self, mixture: Mixture, scaling: Scaling) -> Means:
+        """At the voxels that at least half of the controls cover."""
+        kept = np.flatnonzero(2 * self._counts >= len(self._names))
         if len(kept) < _MIN_VOXELS:
             raise InputError(
                 "The controls' masks hardly overlap. --spatial needs them registered to one template."
             )
-        counts, totals = self._counts[kept], np.zeros((mixture.features, len(kept)))
-        for name in self._names:
-            whole = np.full((mixture.features, len(self.domain)), np.nan, np.float32)
-            whole[:, self._scratch[f"{name}\tindices"]] = in_spreads(self._scratch[name], scaling)
-            self._scratch[name] = values = whole.take(kept, axis=1)
-            np.add(totals, values, out=totals, where=~np.isnan(values[0]))
-        if self._earlier:
-            before = self._earlier.means
-            totals, counts = totals + before.mean * before.counts.astype(float), counts + before.counts
-            return replace(before, counts=counts, mean=(totals / counts).astype(np.float32))
+        counts, totals = self._counts[kept], self._totals(kept, scaling)
+        anatomy_rows = len(totals) - mixture.features
         within = mixture.weights @ np.diagonal(mixture.scale_matrices, axis1=1, axis2=2)
-        domain = Domain.cropped(self.domain.grid, kept)
-        return Means(domain, counts, (totals / counts).astype(np.float32), within, has_gain)
+        return Means(
+            Domain.cropped(self.domain.grid, kept),
+            counts,
+            (totals / counts).astype(np.float32),
+            np.r_[within, [_ANATOMY_VARIANCE] * anatomy_rows],
+            np.array(
+                [name in self._options.gain for name in self._options.features] + [False] * anatomy_rows
+            ),
+        )
 
-    def _advance(self, workers: Workers, step: Callable[[Array], Array], description: str) -> Iterator[Array]:
+    def _learn_means(
+        self, mixture: Mixture, scaling: Scaling, rows: Array
+    ) -> tuple[Means, SpatialReference | None]:
+        """The means, and the reference whose sums the new controls are added to."""
+        if self._start is None:
+            return self._first_means(mixture, scaling), None
+        start, totals = self._start, self._totals(np.arange(len(self.domain)), scaling)
+        if self._distant:
+            start = as_prior(self._distant, scaling, totals, self._counts, rows)
+        counts = self._counts + start.means.counts
+        mean = (totals + start.means.mean * start.means.counts.astype(float)) / counts
+        return replace(start.means, counts=counts, mean=mean.astype(np.float32)), start
+
+    def _design_rows(self) -> Array:
+        """The new controls' rows, with each missing value replaced by the mean."""
+        rows = np.array([self._design[name] for name in self._names])
+        if not self._options.covariates:
+            return rows
+        if self._start and self._start.covariates:
+            return np.where(np.isnan(rows), self._start.covariates.slopes.centre, rows)
+        if len(rows) < MIN_CONTROLS:
+            raise InputError(
+                f"--covariates needs at least {MIN_CONTROLS} controls, and there are {len(rows)}. Add "
+                "controls, or leave it out."
+            )
+        known = np.maximum(np.isfinite(rows).sum(axis=0), 1)
+        return np.where(np.isnan(rows), np.nansum(rows, axis=0) / known, rows)
+
+    def _advance(self, workers: Workers, step: Step, description: str) -> Iterator[Array]:
         """Replace each control's array by the step's result, and yield that."""
-        results = workers.map(step, (self._scratch[name] for name in self._names), where="here")
+        tasks = ((number, self._scratch[name]) for number, name in enumerate(self._names))
+        results = workers.map(lambda task: step(*task), tasks, where="here")
         for name, result in zip(self._names, track(results, description, len(self._names)), strict=True):
             self._scratch[name] = result
             yield result
 
+    def _left_out(
+        self, covariances: Covariances, focal: FocalReference | None, images: list[Array], workers: Workers
+    ) -> Iterator[LeftOut]:
+        """Each control's scores against the others: by subtraction, or by a refit if there are `images`."""
+        variances = covariances.variances
+
+        def score(task: tuple[int, Array]) -> LeftOut:
+            evidence, channels = np.split(task[1], [variances.features + 1])
+            scores = (
+                scores_after_refit(variances, images, task[0])
+                if images
+                else covariances.score(evidence, member=True)
+            )
+            return LeftOut.of(
+                scores, focal.scores(channels, member=True) if focal else None, variances.means.domain
+            )
+
+        tasks = ((number, self._scratch[name]) for number, name in enumerate(self._names))
+        return track(workers.map(score, tasks, where="here"), "Calibrating", len(self._names))
+
+    def _covariate_model(self, slopes: Slopes, rows: Array, start: CovariateModel | None) -> CovariateModel:
+        """With the spread that it had before: `calibrate` fits the new one."""
+        seen = np.vstack([rows, start.bounds]) if start else rows
+        bounds = np.array([seen.min(axis=0), seen.max(axis=0)])
+        if start:
+            return replace(start, rows=np.vstack([start.rows, rows]), bounds=bounds, slopes=slopes)
+        none = np.zeros(spread_terms(self._options.covariates, rows).shape[1])
+        return CovariateModel(self._options.covariates, rows, bounds, slopes, none, none)
+
     def finish(
-        self,
-        mixture: Mixture,
-        scaling: Scaling,
-        scores: Reservoir,
-        controls: list[str],
-        workers: Workers,
+        self, mixture: Mixture, scaling: Scaling, scores: Reservoir, controls: list[str], workers: Workers
     ) -> tuple[SpatialReference, Reservoir, Calibration]:
         """The reference, the sample of left-out `scores` with the new controls added, and its calibration."""
-        means, lone = self._learn_means(mixture, scaling, self._has_gain), len(controls) == 1
+        rows, lone = self._design_rows(), len(controls) == 1
+        if lone and self._distant:
+            raise InputError("--adapt needs several local controls, ideally ten, and there is one.")
+        means, start = self._learn_means(mixture, scaling, rows)
         if lone:
-            self._scratch[self._names[0]] = _displaced(means)
-        # A lone control's stand-in is forgotten as soon as there are real controls to compare.
-        earlier = self._earlier if self._earlier and len(self._earlier.control_masses) else None
-        scores = scores if earlier else Reservoir.empty(1)
-        masses = list(earlier.control_masses) if earlier else []
-        refitting = not self._earlier and 1 < len(controls) <= _MAX_REFITS
+            self._scratch[self._names[0]] = displaced(means)
+        if self._earlier and len(controls) - len(self._names) == 1:
+            # A lone control's stand-in is forgotten as soon as there are real controls to compare.
+            start, scores = None, Reservoir.empty(1)
+        refitting = not self._start and 1 < len(controls) <= MAX_REFITS
         images = [self._scratch[name] for name in self._names] if refitting else []
         advance = partial(self._advance, workers)
-        covariances = _learn_spread(
-            means, self._pooling_mm, advance, lone=lone, earlier=earlier.covariances if earlier else None
+        residual: Step = lambda _, values: means.residual(values, member=not lone)  # noqa: E731
+        covariates = None
+        if self._options.covariates:
+            slopes = learn_slopes(means, rows, advance(residual, "Slopes of the covariates"), start)
+            covariates = self._covariate_model(slopes, rows, start.covariates if start else None)
+            residual = lambda number, own: own - slopes.shift_of_member(rows[number], own)  # noqa: E731
+        covariances, focal = learn_spread(
+            means,
+            mixture.features,
+            self._options.pooling,
+            residual,
+            advance,
+            start,
+            with_focal=means.spares_lesions,
         )
-        score: Callable[[Any], Array] = partial(covariances.score, member=True)
-        stored: Iterable[Any] = (self._scratch[name] for name in self._names)
-        if refitting:
-            score, stored = partial(_scores_after_refit, means, self._pooling_mm, images), range(len(images))
-        left_out = workers.map(partial(_with_masses, means.domain, score), stored, where="here")
-        for name, (own, largest) in zip(
-            self._names, track(left_out, "Calibrating", len(self._names)), strict=True
-        ):
-            scores = scores.merged(
-                Reservoir.draw(own[None], np.random.default_rng(self._seeds[name]), scores.ceiling),
-                controls.index(name),
-            )
-            masses += [] if lone or not len(own) else [largest]
-        if not len(scores):
-            raise InputError(
-                "The controls' masks do not overlap. --spatial needs them registered to one template."
-            )
-        warn_of_few_controls(len(controls))
-        if self._earlier and len(controls) - len(self._names) < FEW_CONTROLS:
+        healthy, scores, covariates = calibrate(
+            self._left_out(covariances, focal, images, workers),
+            [(controls.index(name), seed) for name, seed in zip(self._names, self._seeds, strict=True)],
+            start.healthy if start else Healthy.nobody(),
+            scores,
+            covariates,
+            self._options.alpha,
+        )
+        self._warn(len(controls))
+        reference = SpatialReference(
+            covariances,
+            focal,
+            covariates,
+            Healthy.nobody() if lone else healthy,
+            self._grid,
+            self._options.through_transforms,
+        )
+        source = "the only control, displaced" if lone else "left-out controls"
+        return reference, scores, Calibration.of(scores.values[0], source)
+
+    def _warn(self, controls: int) -> None:
+        if not self._distant:
+            warn_of_few_controls(controls)
+        if self._earlier and controls - len(self._names) < FEW_CONTROLS:
             warn(
                 "approximate-threshold",
                 "The earlier controls were calibrated against fewer others, so the threshold is "
                 "approximate, and mostly flags less than α. Fit all the controls at once if you still have "
                 "their images.",
             )
-        control_masses = np.reshape(masses, (-1, len(LEVELS)))
-        reference = SpatialReference(covariances, control_masses, self._grid, self._through_transforms)
-        source = "the only control, displaced" if lone else "left-out controls"
-        return reference, scores, Calibration.of(scores.values[0], source)
 
 
 def warn_of_few_controls(controls: int) -> None:
@@ -214,7 +247,8 @@ def warn_of_few_controls(controls: int) -> None:
         limit = (
             "Nobody can be left out, so the threshold is only a guess and there are no p-values"
             if controls == 1
-            else f"No corrected p can be below {1 / (controls + 1):.2g}"
+            else f"No corrected p of a cluster can be below {1 / (controls + 1):.2g}, and those of focal "
+            "findings are extrapolated"
         )
         warn(
             "few-controls",

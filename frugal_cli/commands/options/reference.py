@@ -31,7 +31,7 @@ Alpha = Annotated[
 ]
 Score = Annotated[
     Literal["proximity", "density"] | None,
-    typer.Option(help="The paper's proximity, or low density.  [default: proximity]"),
+    typer.Option(help="The global mixture's score: proximity, or low density.  [default: proximity]"),
 ]
 Normalize = Annotated[
     str | None,
@@ -40,7 +40,7 @@ Normalize = Annotated[
 Spatial = Annotated[
     bool,
     typer.Option(
-        "--spatial", help="Learn what is normal at each place. Finds far more; needs registered scans."
+        "--spatial", help="Learn what is normal at each location. Finds far more; needs registered scans."
     ),
 ]
 Pooling = Annotated[
@@ -56,6 +56,13 @@ Gain = Annotated[
         metavar="FEATURES|none",
         help="With --spatial, the features in arbitrary units, from which a smooth, brain-wide change is "
         "removed.  [default: all but fa, md and other known quantities]",
+    ),
+]
+Covariates = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMNS",
+        help="With --spatial, columns such as age,sex that the controls' mean and spread depend on.",
     ),
 ]
 MinCluster = Annotated[float, typer.Option(metavar="MM3", help="Drop clusters smaller than this volume.")]

@@ -71,10 +71,12 @@ def as_listed(names: Iterable[str], listed: Iterable[str]) -> list[str | None]:
     return list(map(owner, names))
 
 
-def labelled(labels: Sequence[str], ids: Sequence[str], source: object) -> list[int]:
-    """The positions of the IDs that --participant-label names. A person stands for all their sessions."""
+def labelled(
+    labels: Sequence[str], ids: Sequence[str], source: object, option: str = "--participant-label"
+) -> list[int]:
+    """The positions of the IDs that the option names. A person stands for all their sessions."""
     names = dict.fromkeys(name for identifier in ids for name in (person_of(identifier), identifier))
-    match_ids(labels, list(names), wanted_in="--participant-label", source=source)
+    match_ids(labels, list(names), wanted_in=option, source=source)
     keys = set(map(id_key, labels))
     return [position for position, name in enumerate(ids) if keys & {person_key(name), id_key(name)}]
 

@@ -57,7 +57,10 @@ def _mask_indices(mask: ImageFile, grid: Grid) -> Array:
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """One subject's files. The features named in `normalize` are divided by their median."""
+    """One subject's files. The features named in `normalize` are divided by their median.
+
+    `contrasts` are images that are compared within the subject, and not with the controls.
+    """
 
     id: str
     features: dict[str, Path]
@@ -66,11 +69,12 @@ class ScanFiles:
     labels: Path | None
     truth: Path | None
     transforms: tuple[Path, ...]
+    contrasts: dict[str, Path]
 
     @property
     def paths(self) -> list[Path]:
         optional = (path for path in (self.mask, self.labels, self.truth) if path)
-        return [*self.features.values(), *optional, *self.transforms]
+        return [*self.features.values(), *optional, *self.transforms, *self.contrasts.values()]
 
     @cached_property
     def _headers(self) -> dict[Path, ImageFile]:
@@ -93,7 +97,7 @@ class ScanFiles:
         Returns the grid that the subject shares with others: its own, or the template's.
         """
         grid = self._open_features()[0].grid
-        for path in filter(None, (self.mask, self.labels, self.truth)):
+        for path in filter(None, (self.mask, self.labels, self.truth, *self.contrasts.values())):
             self._open(path, grid)
         transforms = [open_image(path) for path in self.transforms]
         return transforms[-1].grid if transforms else grid
@@ -147,6 +151,17 @@ class ScanFiles:
         values[~np.isfinite(values)] = 0
         return np.asarray(np.rint(values).astype(np.int32))
 
+    def read_contrasts(self, scan: Scan) -> dict[str, Array]:
+        """NaN where a contrast has no data, which zeros also mean."""
+        contrasts = {}
+        for name, path in self.contrasts.items():
+            values = self._open(path, scan.grid).read_at(scan.indices, scan.grid)
+            values[np.isinf(values) | (values == 0)] = np.nan
+            if np.isnan(values).all():
+                raise InputError(f"{path} has no data inside the mask. Check it, or leave its cell empty.")
+            contrasts[name] = values
+        return contrasts
+
     def read_truth(self, scan: Scan) -> Array | None:
         if self.truth is None:
             return None
@@ -165,11 +180,15 @@ def scan_files(
     normalize: Sequence[str] = (),
     transforms: bool = False,
     extras: Sequence[str] = (),
+    contrasts: Sequence[str] = (),
 ) -> list[ScanFiles]:
     """The files of the subjects that have all that is needed. `extras` may name `labels` and `truth`."""
     transform_columns = TRANSFORM_COLUMNS if transforms else ()
     cohort = cohort.having([*features, *transform_columns])
-    columns = {name: cohort.optional_files(name) for name in (*features, *transform_columns, "mask", *extras)}
+    columns = {
+        name: cohort.optional_files(name)
+        for name in (*features, *transform_columns, "mask", *extras, *contrasts)
+    }
     subjects = []
     for row, subject in enumerate(cohort.ids):
         files = {name: path for name, paths in columns.items() if (path := paths[row])}
@@ -182,6 +201,7 @@ def scan_files(
                 files.get("labels"),
                 files.get("truth"),
                 tuple(files[name] for name in transform_columns),
+                {name: files[name] for name in contrasts if name in files},
             )
         )
     return subjects

@@ -45,16 +45,16 @@ def reference_methods(
         else "With one control, the false-positive rate is unknown and there are no p-values."
     )
     return (
-        f"{mixture} Each voxel was compared with the controls' mean at its place{removal}. Clipped residuals "
-        f"were averaged with precision weights over a Gaussian neighbourhood (σ = {pooling_mm:g} mm). The "
-        "score was their Mahalanobis distance under the controls' local covariance, plus the length of the "
-        f"voxel's own standardised residual. {calibration}"
+        f"{mixture} Each voxel was compared with the controls' mean at its location{removal}. Clipped "
+        f"residuals were averaged with precision weights over a Gaussian neighbourhood (σ = {pooling_mm:g} "
+        "mm). The score was their Mahalanobis distance under the controls' local covariance, plus the "
+        f"length of the voxel's own standardised residual. {calibration}"
     )
 
 
 def methods_of(reference: Reference, alpha: float) -> str:
     mixture, spatial = reference.mixture, reference.spatial
-    pooling_mm = spatial.covariances.variances.pooling_mm if spatial else None
+    pooling_mm = spatial.variances.pooling_mm if spatial else None
     return reference_methods(
         reference.features,
         mixture.family,

@@ -14,10 +14,11 @@ from frugal_cli.reports.pages.anomaly_text import REFERENCES
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
+_LABELS = {"published": "global mixture", "spatial": "spatial reference", "focal": "focal findings"}
 METHODS = (
     "Both references were fitted with default options to 24 simulated controls (T1w, FA, MD; 3 mm), and "
-    "applied to 4 patients with three faint lesions each. The published one [1] is a mixture learnt by "
-    "online EM [2]; the spatial one also knows what is normal at each place. Simulated brains are more "
+    "applied to 4 patients with three faint lesions each. The global mixture [1] is learnt by "
+    "online EM [2]; the spatial reference knows what is normal at each location. Simulated brains are more "
     "alike than real ones, so expect less on real scans."
 )
 
@@ -35,7 +36,7 @@ def comparison_picture(t1w: Array, grid: Grid, truth: Array, flagged: Mapping[st
             focus=truth,
             counts=(0, 0, 5),
         )
-        figure.text(0.004, 0.45, f"{name} reference", color="white", rotation=90, va="center", fontsize=10)
+        figure.text(0.004, 0.45, _LABELS[name], color="white", rotation=90, va="center", fontsize=10)
         rows.append(image.imread(io.BytesIO(png_bytes(figure))))
     picture = io.BytesIO()
     image.imsave(picture, np.vstack(rows), format="png")
@@ -46,11 +47,11 @@ def demo_page(picture: bytes, metrics: Mapping[str, Mapping[str, Any]]) -> Page:
     page = Page("Two references on simulated lesions", methods=METHODS, references=REFERENCES)
     page.figure(
         picture,
-        "One patient: flagged voxels in orange, true lesions outlined in cyan. Each flags about 2% of "
-        "healthy voxels by design.",
+        "One patient: flagged voxels in orange, true lesions outlined in cyan. The first two rows flag "
+        "about 2% of healthy voxels by design. The last shows only significant findings.",
     )
     page.table(
-        as_columns([{"reference": name, **figures} for name, figures in metrics.items()]),
+        as_columns([{"map": _LABELS[name], **row} for name, row in metrics.items()]),
         "All patients' voxels together, against the known lesions. Dice is the mean over patients.",
     )
     page.text(

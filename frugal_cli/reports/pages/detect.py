@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.voxels import Scan, to_volume
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.reports.figures.style import slices_figure
 from frugal_cli.reports.page import Page, png_bytes
-from frugal_cli.reports.pages.anomaly_text import REFERENCES, SHOWN_CLUSTERS, methods_of
+from frugal_cli.reports.pages.anomaly_text import REFERENCES, methods_of
 from frugal_cli.runtime.arrays import Array
 
 _CLUSTER_COLUMNS = (
+    "finding",
     "cluster",
     "volume_mm3",
     "peak_x",
@@ -27,16 +25,10 @@ _CLUSTER_COLUMNS = (
 )
 
 
-def subject_picture(scan: Scan, anomaly: Array) -> bytes:
-    """Axial slices through the largest clusters, which stand out in red from the rest."""
-    indices = np.flatnonzero(anomaly.ravel(order="F"))
-    labels = label_clusters(indices, scan.grid)
-    largest = np.isin(labels, np.argsort(-np.bincount(labels), kind="stable")[:SHOWN_CLUSTERS])
-    overlay = to_volume(np.where(largest, np.float32(1), np.float32(2)), indices, scan.grid)
+def subject_picture(scan: Scan, flagged: Array) -> bytes:
+    """Axial slices through the flagged voxels."""
     background = to_volume(scan.values[0], scan.indices, scan.grid)
-    return png_bytes(
-        slices_figure(background, scan.grid, overlay=overlay, overlay_range=(1, 2.4), focus=overlay == 1)
-    )
+    return png_bytes(slices_figure(background, scan.grid, overlay=flagged, overlay_range=(1, 2)))
 
 
 def detect_page(reference: Reference, rows: list[dict[str, Any]], metrics: Mapping[str, Any]) -> Page:
@@ -76,9 +68,9 @@ def add_subject(
     page.heading(name)
     page.figure(
         picture,
-        f"Flagged voxels over {feature}: the {SHOWN_CLUSTERS} largest clusters in red, the rest in amber.",
+        f"{'Significant findings' if 'finding' in clusters else 'Flagged voxels'} over {feature}.",
     )
-    if clusters["cluster"]:
+    if clusters["voxels"]:
         page.table(
             {key: clusters[key] for key in _CLUSTER_COLUMNS if key in clusters},
             "The largest clusters; peaks in world mm.",

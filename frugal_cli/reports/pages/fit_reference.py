@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from frugal_cli.anomaly.reference import Reference, Samples
-from frugal_cli.anomaly.spatial.model import SpatialReference
+from frugal_cli.anomaly.spatial.reference import SpatialReference
 from frugal_cli.anomaly.voxels import to_volume
 from frugal_cli.mixture.selection import Selection
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure

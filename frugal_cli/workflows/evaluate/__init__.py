@@ -11,6 +11,7 @@ import numpy as np
 
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
+from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
 from frugal_cli.io.study.identifiers import person_key, safe_name, scanned_again
 from frugal_cli.io.study.scans import ScanFiles, UnpackedScan
@@ -22,6 +23,7 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
 from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options, subject_files
 from frugal_cli.workflows.shared.run import Run
 
@@ -92,7 +94,7 @@ def _unpacked(run: Run, subjects: list[ScanFiles]) -> Iterator[list[UnpackedScan
 
 
 def _over_folds(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """Each group's figures: the median over folds as in the paper, but the mean of a rate of rare events."""
+    """Each group's metrics: the median over folds as in the paper, but the mean of a rate of rare events."""
     summary: dict[str, dict[str, Any]] = {}
     for group in dict.fromkeys(row["group"] for row in rows):
         columns = as_columns([row for row in rows if row["group"] == group])
@@ -123,6 +125,7 @@ def evaluate(
     group_by: str = "group",
     folds: int = 10,
     train_size: int | None = None,
+    covariates: Sequence[str] | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
     """Fit on random splits of the controls, and measure how well the rest are told from the patients."""
@@ -144,7 +147,10 @@ def evaluate(
             spatial=spatial,
             pooling=pooling,
             gain=gain,
+            covariates=covariates,
         )
+        check_preprocessing(everyone, options.features)
+        design = design_rows(everyone, options.covariates)
         files, grid = check_subjects(
             run, subject_files(options, everyone, "labels", "truth"), one_grid=options.spatial
         )
@@ -154,14 +160,14 @@ def evaluate(
             warn(
                 "repeated-people",
                 f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
-                "every tested session counts in the figures.",
+                "every tested session counts in the metrics.",
             )
         run.start("folds.tsv", "regions.tsv", "subjects.tsv")
         with _unpacked(run, files) as subjects:
             controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
             size = _training_size(train_size, len(controls))
             run.parameters |= options.as_parameters() | {"control": control, "train_size": size}
-            study = CrossValidation(subjects, groups, control, structures, options, min_cluster, grid)
+            study = CrossValidation(subjects, groups, control, structures, options, min_cluster, grid, design)
             results = []
             for number in range(1, folds + 1):
                 log.info("Fold %d of %d", number, folds)

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.detection import detect_anomalies, summarise, unit_mismatches
 from frugal_cli.anomaly.evaluation import LesionCounts, classify_subjects
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.regions import count_by_region
+from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.io.study.identifiers import person_key
 from frugal_cli.io.study.scans import UnpackedScan
+from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.workflows.shared.controls import fit_controls
+from frugal_cli.workflows.shared.examination import examine
 from frugal_cli.workflows.shared.run import Run
 
 COMBINED_REGION = "subcortical"
 ALL_PATIENTS = "all patients"
-LEVEL = 0.05
+_SUBJECT_COLUMNS = ("percent_abnormal", "p_corrected", "diffuse_p", "focal_p", "findings")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class CrossValidation:
     options: ReferenceOptions
     min_cluster: float
     grid: Grid | None
+    design: Mapping[str, Array]
 
     @property
     def comparisons(self) -> dict[str, list[str]]:
@@ -56,43 +57,53 @@ class Fold:
 
 
 def _score_subject(
-    reference: Reference, min_cluster: float, subject: UnpackedScan
-) -> tuple[dict[str, Any], list[tuple[int, int, int]], LesionCounts | None]:
-    scan, labels, truth = subject.read(), subject.array("labels"), subject.array("truth")
+    study: CrossValidation, reference: Reference, subject: UnpackedScan
+) -> tuple[dict[str, Any], list[tuple[int, int, int]], dict[str, LesionCounts]]:
+    """The subject's row, its regions, and each map's counts against the truth, by its metrics' prefix."""
+    scan, truth = subject.read(), subject.array("truth")
     try:
-        found = detect_anomalies(reference, scan, alpha=reference.alpha, min_cluster_mm3=min_cluster)
+        examined = examine(
+            subject.id,
+            scan,
+            subject.array("labels"),
+            reference,
+            alpha=reference.alpha,
+            min_cluster=study.min_cluster,
+            design_row=study.design[subject.id],
+        )
     except InputError as error:
         raise InputError(f"{subject.id}: {error}") from None
-    row = {"percent_abnormal": found.percent_abnormal} | (
-        {"p_corrected": found.p_corrected} if reference.spatial else {}
-    )
-    for sentence in unit_mismatches(reference.features, summarise(scan), reference.scaling):
-        warn("units-differ", f"{subject.id}: {sentence}")
-    regions = [] if labels is None else count_by_region(labels * found.scored, found.flagged)
+    regions = examined.regions
     if regions:
         regions.append((0, sum(region[1] for region in regions), sum(region[2] for region in regions)))
-    lesion_counts = (
-        None
-        if truth is None
-        else LesionCounts.of(found.scores, found.flagged, truth, scan.indices, scan.grid)
-    )
-    return row, regions, lesion_counts
+    maps = {"": examined.found.anomaly, "focal_": examined.found.focal} if truth is not None else {}
+    counts = {
+        prefix: LesionCounts.of(one.scores, one.flags, truth, scan.indices, scan.grid)
+        for prefix, one in maps.items()
+        if one
+    }
+    return {name: examined.row[name] for name in _SUBJECT_COLUMNS if name in examined.row}, regions, counts
 
 
-def _group_figures(prefix: str, subjects: list[dict[str, Any]], trained_on: int) -> dict[str, Any]:
-    figures = {
+def _group_metrics(prefix: str, subjects: list[dict[str, Any]], trained_on: int) -> dict[str, Any]:
+    metrics = {
         f"{prefix}s": len(subjects),
         f"{prefix}_percent_abnormal": np.mean([row["percent_abnormal"] for row in subjects]),
     }
     if "p_corrected" in subjects[0]:
         # With too few controls no p can be under the level, and a rate of 0 would say nothing.
         rate = np.mean([row["p_corrected"] < LEVEL for row in subjects])
-        figures[f"{prefix}_cluster_rate"] = rate if 1 / (trained_on + 1) < LEVEL else np.nan
-    return figures
+        metrics[f"{prefix}_cluster_rate"] = rate if 1 / (trained_on + 1) < LEVEL else np.nan
+    if subjects[0].get("focal_p") is not None:
+        metrics[f"{prefix}_finding_rate"] = np.mean([row["findings"] > 0 for row in subjects])
+        metrics[f"{prefix}_diffuse_rate"] = np.mean([row["diffuse_p"] < LEVEL for row in subjects])
+    return metrics
 
 
 def _rows(
-    study: CrossValidation, subjects: list[dict[str, Any]], lesions_by_group: dict[str, LesionCounts]
+    study: CrossValidation,
+    subjects: list[dict[str, Any]],
+    lesions_by_group: dict[tuple[str, str], LesionCounts],
 ) -> list[dict[str, Any]]:
     controls = [row for row in subjects if row["group"] == study.control]
     rows, trained_on = [], len(study.subjects) - len(subjects)
@@ -100,13 +111,15 @@ def _rows(
         row: dict[str, Any] = {"group": name}
         if patients := [subject for subject in subjects if subject["group"] in groups]:
             percents = (np.array([one["percent_abnormal"] for one in side]) for side in (controls, patients))
-            row |= classify_subjects(*percents) | _group_figures("patient", patients, trained_on)
-        known = [lesions_by_group[group] for group in groups if group in lesions_by_group]
-        rows.append(
-            row
-            | _group_figures("control", controls, trained_on)
-            | (sum(known[1:], known[0]).metrics() if known else {})
-        )
+            row |= classify_subjects(*percents) | _group_metrics("patient", patients, trained_on)
+        row |= _group_metrics("control", controls, trained_on)
+        for prefix in ("", "focal_"):
+            known = [
+                lesions_by_group[group, prefix] for group in groups if (group, prefix) in lesions_by_group
+            ]
+            if known:
+                row |= {prefix + key: value for key, value in sum(known[1:], known[0]).metrics().items()}
+        rows.append(row)
     return rows
 
 
@@ -117,13 +130,17 @@ def run_fold(run: Run, study: CrossValidation, people: set[str]) -> Fold:
     }
     clock = [run.meter.read()]
     fitted = fit_controls(
-        run, [one for one in study.subjects if one.id in training], study.options, grid=study.grid
+        run,
+        [one for one in study.subjects if one.id in training],
+        study.options,
+        grid=study.grid,
+        design=study.design,
     )
     clock.append(run.meter.read())
     tested = [one for one in study.subjects if one.id not in training]
-    scoring = run.workers.map(partial(_score_subject, fitted.reference, study.min_cluster), tested)
+    scoring = run.workers.map(partial(_score_subject, study, fitted.reference), tested)
     subjects, regions = [], defaultdict(list)
-    lesions_by_group: dict[str, LesionCounts] = {}
+    lesions_by_group: dict[tuple[str, str], LesionCounts] = {}
     for subject, (row, counts, lesion_counts) in zip(
         tested, track(scoring, "Scoring", len(tested)), strict=True
     ):
@@ -131,14 +148,13 @@ def run_fold(run: Run, study: CrossValidation, people: set[str]) -> Fold:
         subjects.append({"participant_id": subject.id, "group": group} | row)
         for label, voxels, flagged in counts:
             regions[group, label].append((voxels, 100 * flagged / voxels))
-        if lesion_counts:
-            lesions_by_group[group] = (
-                lesions_by_group[group] + lesion_counts if group in lesions_by_group else lesion_counts
-            )
+        for prefix, own in lesion_counts.items():
+            before = lesions_by_group.get((group, prefix))
+            lesions_by_group[group, prefix] = before + own if before else own
     clock.append(run.meter.read())
     cost = {"parameters": fitted.reference.mixture.free_parameters, "peak_rss_mb": clock[-1]["peak_rss_mb"]}
-    for stage, before, after in zip(("fit", "detect"), clock, clock[1:], strict=False):
-        cost |= {f"{stage}_{key}": round(after[key] - before[key], 3) for key in ("wall_s", "energy_j")}
+    for stage, start, end in zip(("fit", "detect"), clock, clock[1:], strict=False):
+        cost |= {f"{stage}_{key}": round(end[key] - start[key], 3) for key in ("wall_s", "energy_j")}
     return Fold([row | cost for row in _rows(study, subjects, lesions_by_group)], subjects, dict(regions))
 
 

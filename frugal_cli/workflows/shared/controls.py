@@ -1,7 +1,7 @@
 """Handing a cohort's controls to the fit, for `fit-reference` and for each fold of `evaluate`."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import partial
 
@@ -21,6 +21,7 @@ from frugal_cli.anomaly.spatial.fitting import SpatialLearner
 from frugal_cli.io.state.scratch_arrays import ScratchArrays
 from frugal_cli.io.study.identifiers import id_key, person_key, scanned_again
 from frugal_cli.io.study.scans import ScanFiles
+from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.shared.run import Run
@@ -68,9 +69,15 @@ def fit_controls(
     options: ReferenceOptions,
     *,
     grid: Grid | None,
+    design: Mapping[str, Array],
     earlier: tuple[Reference, Samples] | None = None,
+    distant: Reference | None = None,
 ) -> Fitted:
-    """A spatial reference needs the `grid` that the controls share. Unreadable controls are recorded."""
+    """A spatial reference needs the `grid` that the controls share, and their rows of covariates.
+
+    It can be added to an `earlier` reference, or adapted from a `distant` one. Unreadable controls are
+    recorded.
+    """
     before = earlier[0] if earlier else None
     # In order of ID, so that not even rounding depends on the order of the rows.
     sources = _without_repeated_files(sorted(sources, key=lambda source: id_key(source.id)))
@@ -85,7 +92,14 @@ def fit_controls(
     with closing(ScratchArrays(run.out)) as scratch:
         learner = None
         if options.spatial and grid:
-            learner = SpatialLearner(grid, options, scratch, before.spatial if before else None)
+            learner = SpatialLearner(
+                grid,
+                options,
+                scratch,
+                design=design,
+                earlier=before.spatial if before else None,
+                distant=distant,
+            )
         return learn_reference(
             [Control(source, _subject_seed(_SAMPLING, source.id), source.id in held) for source in sources],
             options,

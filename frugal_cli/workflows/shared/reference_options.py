@@ -1,7 +1,7 @@
 """The options of a reference, and the checks of the subjects that it is fitted on or applied to."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from frugal_cli.anomaly.options import ReferenceOptions
@@ -10,6 +10,7 @@ from frugal_cli.anomaly.scores import SCORES
 from frugal_cli.anomaly.spatial.model import DEFAULT_POOLING_MM
 from frugal_cli.anomaly.thresholds import MAX_ALPHA, MIN_ALPHA
 from frugal_cli.io.study.cohorts import Cohort
+from frugal_cli.io.study.covariates import define_covariates
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
 from frugal_cli.mixture.model import FAMILIES
 from frugal_cli.runtime import limits
@@ -17,6 +18,7 @@ from frugal_cli.runtime.errors import InputError, listing, require_choice, requi
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.updates import Update
 
 PAPER_FEATURES = ("t1w", "fa", "md")
 PAPER_COMPONENTS = {"mst": 8, "gmm": 14}
@@ -41,7 +43,9 @@ _QUANTITATIVE = {
 _WEIGHTED = {"t1w", "t2w", "t1", "t2", "flair", "pd", "pdw", "swi"}
 
 
-def subject_files(options: ReferenceOptions, cohort: Cohort, *extras: str) -> list[ScanFiles]:
+def subject_files(
+    options: ReferenceOptions, cohort: Cohort, *extras: str, contrasts: Sequence[str] = ()
+) -> list[ScanFiles]:
     if options.through_transforms and not has_transforms(cohort):
         raise InputError(
             f"The reference was fitted through `frugal preprocess` transforms, and {cohort.path} has no "
@@ -53,6 +57,7 @@ def subject_files(options: ReferenceOptions, cohort: Cohort, *extras: str) -> li
         normalize=options.normalize,
         transforms=options.through_transforms,
         extras=extras,
+        contrasts=contrasts,
     )
 
 
@@ -62,7 +67,7 @@ def require_alpha(alpha: float) -> float:
 
 
 def _names(given: Sequence[str]) -> list[str]:
-    return [name.casefold() for name in (given.split(",") if isinstance(given, str) else given)]
+    return [name.casefold() for name in given]
 
 
 def _features(cohort: Cohort, wanted: Sequence[str] | None) -> list[str]:
@@ -130,30 +135,9 @@ def resolve_options(
     spatial: bool,
     pooling: float | None,
     gain: Sequence[str] | None,
-    earlier: Reference | None = None,
+    covariates: Sequence[str] | None,
 ) -> ReferenceOptions:
-    """Fill in the paper's defaults or, for an update, the saved model's options, which cannot change."""
-    if earlier:
-        saved = options_of(earlier, alpha)
-        given: dict[str, Any] = {
-            "model": model,
-            "score": score,
-            "pooling": pooling,
-            "spatial": spatial or None,
-        }
-        given |= {
-            "features": features and _names(features),
-            "normalize": normalize and sorted(_names(normalize)),
-        }
-        given["gain"] = None if gain is None else _gain(gain, saved.features)
-        given["components"] = components and (_components(components, saved.model) or "auto")
-        for name, value in given.items():
-            if value is not None and value != getattr(saved, name):
-                raise InputError(
-                    f"--{name} is {getattr(saved, name)} in the saved model, and --update cannot change it. "
-                    "Leave the option out, or fit a new model."
-                )
-        return saved
+    """Check the options, and fill in the defaults of Oudoumanessah et al. 2023."""
     model, names, scaled = model or "mst", _features(cohort, features), sorted(_names(normalize or []))
     require_choice("--model", model, FAMILIES)
     require_choice("--score", score or SCORES[0], SCORES)
@@ -165,7 +149,7 @@ def resolve_options(
             warn("option-ignored", "--spatial has a score of its own, so --score has no effect.")
     if pooling is not None:
         require_range("--pooling", pooling, 0.5, 20)
-    for flag, option in (("--pooling", pooling), ("--gain", gain)):
+    for flag, option in (("--pooling", pooling), ("--gain", gain), ("--covariates", covariates or None)):
         if option is not None and not spatial:
             raise InputError(f"{flag} belongs to the spatial reference. Add --spatial, or leave it out.")
     return ReferenceOptions(
@@ -179,6 +163,7 @@ def resolve_options(
         pooling or DEFAULT_POOLING_MM,
         _gain(gain, names) if spatial else [],
         spatial and has_transforms(cohort),
+        define_covariates(cohort, _names(covariates or [])),
     )
 
 
@@ -192,10 +177,30 @@ def options_of(reference: Reference, alpha: float | None = None) -> ReferenceOpt
         require_alpha(reference.alpha if alpha is None else alpha),
         reference.score,
         spatial is not None,
-        spatial.covariances.variances.pooling_mm if spatial else DEFAULT_POOLING_MM,
+        spatial.variances.pooling_mm if spatial else DEFAULT_POOLING_MM,
         reference.gain_features,
         spatial is not None and spatial.through_transforms,
+        spatial.covariates.covariates if spatial and spatial.covariates else (),
     )
+
+
+def inherit_options(saved: Update, reference: Reference, given: Mapping[str, Any]) -> ReferenceOptions:
+    """The options of a saved model, which those `given` may repeat but not contradict. Only α may change."""
+    options = options_of(reference, given["alpha"])
+    same_terms = {
+        "spatial": given["spatial"] or None,
+        "gain": given["gain"] and _gain(given["gain"], options.features),
+        "components": given["components"] and (_components(given["components"], options.model) or "auto"),
+    }
+    for name in shaping_options(reference):
+        saved.option(name, same_terms.get(name, given[name]), ordered=name == "features")
+    return options
+
+
+def shaping_options(reference: Reference) -> dict[str, Any]:
+    options = options_of(reference)
+    shaping = options.as_parameters() | {"score": options.score}
+    return {name: value for name, value in shaping.items() if name != "alpha"}
 
 
 def warn_of_mixed_groups(cohort: Cohort, column: str) -> None:

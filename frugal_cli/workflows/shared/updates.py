@@ -61,9 +61,10 @@ class Update:
         files: Sequence[Path] = (),
         options: Mapping[str, Any] | None = None,
         counted: Iterable[str] = (),
+        flag: str = "--update",
     ) -> None:
         run.add_saved_state(files)
-        self._run = run
+        self._run, self._flag = run, flag
         self._path = files[0] if files else None
         self._options = dict(options or {})
         self._counted = list(counted)
@@ -113,7 +114,7 @@ class Update:
 
     def contradiction(self, fact: str, option: str) -> InputError:
         return InputError(
-            f"{self._path} {fact}, and --update cannot change that. Leave {option} out, or start again "
+            f"{self._path} {fact}, and {self._flag} cannot change that. Leave {option} out, or start again "
             "with all the subjects."
         )
 

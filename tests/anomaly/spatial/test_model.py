@@ -78,12 +78,16 @@ def test_a_member_is_compared_with_the_others_alone():
     # The others' residuals are taken afresh: among all the controls, they hold the member's values too.
     afresh = np.array([means_of(controls[1:]).residual(control, member=True) for control in controls[1:]])
     everyone, others = (
-        Variances(means, np.full(len(domain), len(own)), (own**2).sum(axis=0), 3.0)
+        Variances(means, np.full(len(domain), len(own)), (own**2).sum(axis=0), 3.0, 2)
         for own in (residuals, afresh)
     )
-    evidence = np.array([everyone.evidence(residual, member=True) for residual in residuals])
+    evidence = np.array(
+        [everyone.evidence(residual, everyone.precision_without(residual)) for residual in residuals]
+    )
     np.testing.assert_allclose(evidence[0], others.evidence(residuals[0]), atol=1e-5)
-    their_evidence = np.array([others.evidence(residual, member=True) for residual in afresh])
+    their_evidence = np.array(
+        [others.evidence(residual, others.precision_without(residual)) for residual in afresh]
+    )
     left_out = Covariances(everyone, sum(map(outer_products, evidence[:, :-1]))).score(
         evidence[0], member=True
     )
@@ -92,13 +96,26 @@ def test_a_member_is_compared_with_the_others_alone():
     assert left_out.mean() == pytest.approx(unseen.mean(), rel=0.03)
 
 
-def test_a_smooth_gain_is_removed_and_a_lesion_is_not():
+@pytest.mark.parametrize(
+    ("spares_lesions", "centre", "radius"), [(False, 0, 0.17), (True, 0, 0.17), (True, 0.6, 0.6)]
+)
+def test_a_smooth_gain_is_removed_and_a_lesion_is_not(spares_lesions, centre, radius):
     grid = Grid((30, 30, 30), np.diag([5.0, 5, 5, 1]))
     domain = Domain(grid, np.arange(grid.size))
     x, y, z = (domain.positions.T / 75 - 1).astype(np.float32)
     mean = 4 + np.sin(9 * x + 5 * z)
-    lesion = x**2 + y**2 + z**2 < 0.03
-    means = Means(domain, np.full(grid.size, 20, np.float32), mean[None], np.array([0.05]), np.array([True]))
-    residual = means.residual((mean * (1.05 + 0.08 * x * y - 0.05 * z**2) - 0.6 * lesion)[None])[0]
+    lesion = (x - centre) ** 2 + y**2 + z**2 < radius**2
+    means = Means(
+        domain,
+        np.full(grid.size, 20, np.float32),
+        mean[None],
+        np.array([0.05]),
+        np.array([True]),
+        spares_lesions,
+    )
+    gain = 1.05 + 0.08 * x * y - 0.05 * z**2
+    residual = means.residual((mean * gain - 0.6 * lesion)[None])[0]
+    # The newer method divides the gain out, and the older one subtracts it.
+    depth = 0.6 / gain[lesion] if spares_lesions else 0.6
     assert np.abs(residual[~lesion]).max() < 0.02
-    np.testing.assert_allclose(residual[lesion], -0.6, atol=0.02)
+    np.testing.assert_allclose(residual[lesion], -depth, atol=0.02)
