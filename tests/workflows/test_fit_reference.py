@@ -144,7 +144,9 @@ def test_update_needs_no_old_images_and_matches_one_fit(fit, tmp_path, in_place)
 def test_update_cannot_change_the_model(fit, controls, tmp_path):
     fit(controls)
     more = make_cohort(tmp_path / "more", "m", 2)
-    assert "made with --model mst" in fit(more, "--update", tmp_path / "model", "--model", "gmm", code=2).stderr
+    assert (
+        "made with --model mst" in fit(more, "--update", tmp_path / "model", "--model", "gmm", code=2).stderr
+    )
     assert (tmp_path / "model" / "report.json").exists()
 
 

@@ -15,8 +15,6 @@ LEVEL = 0.05
 THRESHOLDS = (4.0, 2.0)
 # Smoothing spreads a strong lesion, so its outline is drawn no lower than this share of its peak.
 _OUTLINE_SHARE = 0.2
-# A coarse cluster is the blur of the fine ones in it, if less than this share of its mass outlasts them.
-_REMAINING_SHARE = 0.15
 # Where most controls have no cluster, masses are measured against this many mm³.
 _MIN_USUAL_MASS = 50.0
 # Beyond the heaviest control, p follows the tail of the others, down to this share of the smallest rank.
@@ -55,7 +53,8 @@ def p_with_tail(masses: Array, null: Array) -> Array:
 def find(
     focal: FocalScores, domain: Domain, control_masses: Array, without: Callable[[Array], FocalScores]
 ) -> Findings:
-    """`control_masses` are (controls, scales). `without` scores the subject as if some voxels were normal.
+    """`control_masses` are (controls, scales). `without` scores the subject as if some voxels' features were
+    normal.
 
     Each scale's masses are taken relative to the median control's, and ranked among the controls' largest
     over both scales. That corrects p over the brain and over the scales at once.
@@ -77,8 +76,10 @@ def find(
         cores = np.zeros(len(domain), bool)
         cores[fine.voxels[(host >= 0)[fine.labels]]] = True
         rest = np.maximum(without(cores).by_scale[1, coarse.voxels] - THRESHOLDS[1], 0)
-        blurred = np.bincount(coarse.labels, rest) * domain.grid.voxel_mm3 < _REMAINING_SHARE * coarse.masses
-        # The fine scale outlines such a lesion better, and takes its p-value over.
+        remaining = np.bincount(coarse.labels, rest) * domain.grid.voxel_mm3
+        blurred = p_with_tail(remaining / usual[1], null) >= LEVEL
+        # Such a cluster is only the blur of the fine ones in it. The heaviest of those takes its p-value
+        # over.
         inherited = np.r_[np.where(blurred, coarse_p, 1), 1][host]
         heaviest = np.zeros(len(coarse_p) + 1)
         np.maximum.at(heaviest, host, fine.masses)

@@ -50,7 +50,8 @@ def remove_gain(domain: Domain, mean: Array, variance: Array, residual: Array) -
         return residual
     usual, precision, grid = mean[chosen], 1 / variance[chosen], domain.grid
     values, powers = usual + residual[chosen], np.array([np.ones(len(chosen)), usual, usual**2])
-    level = np.float32(max(np.median(np.abs(values)), 1e-6) / max(np.median(np.abs(usual)), 1e-6))
+    level = np.median(values / np.where(usual == 0, np.inf, usual))
+    level = np.float32(level if level > 0 else 1)
     values /= level
     expected = values - _robust_fit(powers, values - usual, precision)[1]
     weights = precision * expected**2 + 1e-9

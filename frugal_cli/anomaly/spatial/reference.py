@@ -84,13 +84,14 @@ class SpatialReference:
         present = ~np.isnan(scores)
         if self.focal is None or not present.any():
             return Comparison(scores, z, None, None, None)
-        reference = self.focal
+        reference, precision = self.focal, self.variances.precision
 
-        def focal_scores(normal: Array | bool) -> FocalScores:
-            channels = reference.channels.of(residual * ~np.asarray(normal), self.variances.precision)
-            return reference.scores(channels)
+        def focal_without(normal: Array) -> FocalScores:
+            rest = residual.copy()
+            rest[: self.variances.features, normal] = 0
+            return reference.scores(reference.channels.of(rest, precision))
 
-        focal = focal_scores(False)
-        findings = find(focal, self.domain, self.healthy.focal_masses, focal_scores)
+        focal = reference.scores(reference.channels.of(residual, precision))
+        findings = find(focal, self.domain, self.healthy.focal_masses, focal_without)
         p = diffuse_p(float(np.median(scores[present])), self.healthy.medians / self._control_scales)
         return Comparison(scores, z, focal, findings, p)
