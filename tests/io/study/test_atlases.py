@@ -83,7 +83,7 @@ def test_the_template_is_where_nilearn_says():
 
 
 def test_coordinate_maps_survive_a_round_trip_and_other_images_are_refused(tmp_path):
-    coordinates = np.random.default_rng(0).normal(size=(*GRID.shape, 3)).astype(np.float32)
+    coordinates = (GRID.to_world(np.moveaxis(np.indices(GRID.shape), 0, -1)) + 3.3).astype(np.float32)
     write_coordinate_map(tmp_path / "m.nii.gz", CoordinateMap(GRID, coordinates))
     assert np.array_equal(read_coordinate_map(tmp_path / "m.nii.gz").coordinates, coordinates)
     write_image(tmp_path / "warp.nii", coordinates[..., None, :], GRID, intent=1007)
