@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -13,7 +13,7 @@ def preprocess(
         Path,
         typer.Argument(
             metavar="BIDS_OR_TABLE",
-            help="A BIDS folder, or a table of participant_id, t1w and optionally dwi, bval, bvec, mask.",
+            help="A BIDS folder, or a table of participant_id, t1w and optionally flair, t2w, dwi, mask.",
         ),
     ],
     out: Out,
@@ -33,16 +33,33 @@ def preprocess(
     ] = None,
     denoise_t1w: Annotated[bool, typer.Option(help="Non-local means on the T1w.")] = True,
     denoise_dwi: Annotated[bool, typer.Option(help="MP-PCA on the diffusion scans; takes minutes.")] = False,
-    motion_correction: Annotated[bool, typer.Option(help="Undo head movement between volumes.")] = True,
+    motion_correction: Annotated[bool, typer.Option(help="Undo head motion between volumes.")] = True,
+    eddy_correction: Annotated[
+        bool, typer.Option(help="With the motion, undo scale and shear along the phase axis.")
+    ] = True,
+    replace_slices: Annotated[bool, typer.Option(help="Replace slices that lost their signal.")] = True,
+    susceptibility: Annotated[
+        Literal["pair", "t1w", "none"],
+        typer.Option(
+            help="pair: correct distortion where there are opposite phase directions. t1w: also correct a "
+            "single direction, against the T1w."
+        ),
+    ] = "pair",
     coregister: Annotated[bool, typer.Option(help="Register the diffusion scan to the T1w.")] = True,
     b0_threshold: Annotated[float, typer.Option(metavar="B", help="Lower b-values count as b0.")] = 50.0,
+    template_space: Annotated[
+        bool,
+        typer.Option(
+            "--template-space", help="Also write the maps in MNI space, listed in cohort_template.tsv."
+        ),
+    ] = False,
     settings: Settings,
 ) -> Summary:
-    """Turn raw T1w and diffusion scans into a cohort.
+    """Turn raw T1w, FLAIR, T2w and diffusion scans into a cohort.
 
     Writes a folder for each subject (corrected T1w, mask, tissues, structures, FA, MD, tensor, transforms to
     and from MNI space), cohort.tsv for fit-reference and detect, labels.tsv and quality.tsv. Look at the
-    contours in report.html. Susceptibility distortion is not corrected.
+    contours in report.html.
 
     \b
     Example:
@@ -66,11 +83,15 @@ def preprocess(
         motion_correction=motion_correction,
         coregister=coregister,
         b0_threshold=b0_threshold,
+        susceptibility=susceptibility,
+        eddy_correction=eddy_correction,
+        replace_slices=replace_slices,
+        template_space=template_space,
         settings=settings,
     )
     metrics = report.metrics
     return report, (
         f"cohort.tsv has {metrics['subjects']} subject(s), {metrics['with_diffusion']} with diffusion; "
         f"{metrics['kept']} kept from an earlier run.\n"
-        f"Doubtful, to be looked at: {listing(metrics['doubtful'])}."
+        f"With QC flags, to be looked at: {listing(metrics['doubtful'])}."
     )

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.anat.foreground import foreground
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
 from frugal_cli.mri.registration.linear import (
@@ -25,7 +26,7 @@ from frugal_cli.mri.registration.linear import (
     search,
     turns,
 )
-from frugal_cli.mri.volumes import Volume, gaussian
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 

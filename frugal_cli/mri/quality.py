@@ -1,10 +1,10 @@
-"""Which of a subject's figures of quality call for a look at its pictures."""
+"""Which of a subject's quality metrics call for a look at its figures."""
 
 import math
 from collections.abc import Mapping
 
 _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
-# Each figure's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
+# Each metric's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
 USUAL = {
     "template_correlation": (
         0.72,
@@ -15,7 +15,7 @@ USUAL = {
     "folded": (0, 0.002, "doubtful registration to the template: the warp folds in {:.1%} of the brain"),
     "in_view": (0.95, math.inf, "poor coverage: only {:.0%} of the brain lies within the T1w scan"),
     "brain_ml": (700, 2200, "the brain mask holds {:.0f} ml, which is unusual for an adult's whole brain"),
-    "grey_to_white": (0, 0.92, "grey matter has {:.2f} of white matter's brightness, too near it for a T1w"),
+    "grey_to_white": (0, 0.92, "grey matter has {:.2f} of white matter's intensity, too near it for a T1w"),
     **{
         f"{name}_correlation": (
             0.35,
@@ -41,14 +41,25 @@ USUAL = {
         "poor coverage: the diffusion scan covers {:.0%} of the brain, and the cohort's mask is cut to that",
     ),
     "largest_motion_mm": (0, 5, "the head moved by up to {:.1f} mm during the diffusion scan"),
+    "b0_difference_after": (
+        0,
+        0.25,
+        "the b0s of the two phase directions still differ by {:.0%} after correction. "
+        "Check PhaseEncodingDirection",
+    ),
+    "distortion_mm": (
+        0.5,
+        math.inf,
+        "almost no distortion was found ({:.1f} mm). Check that the phase directions are opposite",
+    ),
     "median_md": (3e-4, 2e-3, "the median MD is {:.2g}, unlike a living brain's. Check the b-values"),
 }
 
 
-def doubts(figures: Mapping[str, float]) -> dict[str, str]:
-    """A sentence for each figure that is out of its usual range."""
+def qc_flags(metrics: Mapping[str, float]) -> dict[str, str]:
+    """A sentence for each metric that is out of its usual range."""
     return {
-        name: sentence.format(figures[name])
+        name: sentence.format(metrics[name])
         for name, (low, high, sentence) in USUAL.items()
-        if name in figures and not low <= figures[name] <= high
+        if name in metrics and not low <= metrics[name] <= high
     }

@@ -90,6 +90,27 @@ def scan_dwi(
     return series
 
 
+def distort(data: Array, shift: Array) -> Array:
+    """An image (x, y, z) whose signal has moved by `shift` voxels along y, piling up or thinning."""
+    size = data.shape[1]
+    edges = np.arange(size + 1) - 0.5
+    padded = np.pad(shift, ((0, 0), (1, 1), (0, 0)), "edge")
+    moved = edges[:, None] + (padded[:, 1:] + padded[:, :-1]) / 2
+    sums = np.cumsum(np.pad(data, ((0, 0), (1, 0), (0, 0))), axis=1, dtype=float)
+    out = np.empty(data.shape, np.float32)
+    for x, z in np.ndindex(data.shape[0], data.shape[2]):
+        out[x, :, z] = np.diff(np.interp(edges, moved[x, :, z], sums[x, :, z]))
+    return out
+
+
+def sinus_field(grid: Grid, centre: Array, largest_mm: float) -> Array:
+    """A smooth displacement in mm, as the sinuses and ear canals cause, in a brain centred at `centre`."""
+    offsets, field = voxel_positions(grid) - centre, np.zeros(grid.size)
+    for place, height, width in (((0, 45, -15), 1, 28), ((50, 0, -30), -0.7, 22), ((-50, 0, -30), -0.7, 22)):
+        field += height * np.exp(-((offsets - place) ** 2).sum(axis=1) / (2 * width**2))
+    return np.asarray(largest_mm * field / np.abs(field).max()).reshape(grid.shape)
+
+
 def spiral_gradients(count: int, bval: float = 1000) -> Gradients:
     """One b0, then `count` directions spread over a hemisphere."""
     height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))

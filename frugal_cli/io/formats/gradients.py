@@ -42,7 +42,7 @@ def _read_numbers(path: Path) -> Array:
     return np.array(rows)
 
 
-def _read_bvals(path: Path, image: ImageFile) -> Array:
+def read_bvals(path: Path, image: ImageFile) -> Array:
     bvals = _read_numbers(path)
     if min(bvals.shape) > 1:
         raise InputError(
@@ -78,7 +78,7 @@ def read_gradients(
     image: ImageFile, bval: Path, bvec: Path, *, b0_threshold: float = B0_THRESHOLD
 ) -> Gradients:
     """A row for each volume of `image`, in world space. Fit only the volumes that are `usable`."""
-    bvals, bvecs = _read_bvals(bval, image), _read_bvecs(bvec, image)
+    bvals, bvecs = read_bvals(bval, image), _read_bvecs(bvec, image)
     bvals[bvals < b0_threshold] = 0
     bvecs[(bvals == 0) | np.isnan(bvecs).all(axis=1)] = 0
     with np.errstate(over="ignore"):

@@ -1,15 +1,23 @@
 """Finding each subject's raw scans, in a BIDS folder or through a table."""
 
-import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from frugal_cli.io.formats.images import IMAGE_SUFFIXES, is_image
-from frugal_cli.io.formats.opening import read_text
+from frugal_cli.io.formats.images import is_image
 from frugal_cli.io.formats.tables import Table, read_table
+from frugal_cli.io.study.bids_files import (
+    entities,
+    field_maps_for,
+    inherited,
+    is_ignored,
+    is_scanner_map,
+    magnitude_images,
+    read_sidecars,
+    stem,
+)
 from frugal_cli.io.study.cohorts import COHORT_TABLE, Cohort, table_path
 from frugal_cli.io.study.identifiers import id_key, labelled, require_distinct
 from frugal_cli.runtime.errors import InputError, listing
@@ -18,29 +26,37 @@ from frugal_cli.runtime.messages import warn
 
 # The other anatomical scans: each one's column, and its suffix in BIDS.
 CONTRASTS = {"flair": "FLAIR", "t2w": "T2w"}
-_SCAN_COLUMNS = ("t1w", "dwi", "bval", "bvec", "mask")
+_DIFFUSION_COLUMNS = ("dwi", "bval", "bvec", "dwi_reverse", "bval_reverse", "bvec_reverse")
+_SCAN_COLUMNS = ("t1w", "mask", *CONTRASTS, *_DIFFUSION_COLUMNS)
+# As a sidecar names them. Columns match whatever their case and underscores.
+_ACQUISITION_COLUMNS = ("PhaseEncodingDirection", "TotalReadoutTime")
 _SESSION_COLUMNS = ("session_id", "session", "ses")
 
 
 @dataclass(frozen=True)
 class DiffusionRun:
-    """`bval` and `bvec` name the files expected beside the image when none was found."""
+    """`bval` and `bvec` name the files expected beside the image when none was found.
+
+    `stated` holds what a table says in place of a sidecar. `opposite` marks the table's dwi_reverse,
+    whose phase direction is that of its dwi, reversed.
+    """
 
     dwi: Path
     bval: Path
     bvec: Path
     sidecars: tuple[Path, ...] = ()
+    field_maps: tuple["DiffusionRun", ...] = ()
+    stated: tuple[tuple[str, Any], ...] = ()
+    opposite: bool = False
 
     def metadata(self) -> dict[str, Any]:
         """The sidecars' content, with nearer files overriding inherited ones."""
-        merged: dict[str, Any] = {}
-        for path in self.sidecars:
-            text = read_text(path)
-            try:
-                merged |= json.loads(text)
-            except (ValueError, TypeError, RecursionError) as error:
-                raise InputError(f"{path} is not a JSON object ({error}). Correct or remove it.") from None
-        return merged
+        return read_sidecars(self.sidecars) | dict(self.stated)
+
+    @property
+    def files(self) -> list[Path]:
+        linked = [path for epi in self.field_maps for path in (epi.dwi, *epi.sidecars)]
+        return [self.dwi, self.bval, self.bvec, *self.sidecars, *linked]
 
 
 @dataclass(frozen=True)
@@ -59,7 +75,7 @@ class Subject:
 
     @property
     def files(self) -> list[Path]:
-        diffusion = [path for run in self.runs for path in (run.dwi, run.bval, run.bvec, *run.sidecars)]
+        diffusion = [path for run in self.runs for path in run.files]
         return [
             path for path in (self.t1w, self.mask, *self.contrasts.values(), *diffusion) if path is not None
         ]
@@ -82,43 +98,40 @@ class RawDataset:
         ]
 
 
-def _stem(path: Path) -> str:
-    suffix = next((end for end in IMAGE_SUFFIXES if path.name.lower().endswith(end)), path.suffix)
-    return path.name[: len(path.name) - len(suffix)]
-
-
 def run_beside(dwi: Path, bval: Path | None = None, bvec: Path | None = None) -> DiffusionRun:
-    """A run whose gradient files, where not given, have the image's name."""
-    stem = _stem(dwi)
-    return DiffusionRun(dwi, bval or dwi.with_name(f"{stem}.bval"), bvec or dwi.with_name(f"{stem}.bvec"))
+    """A run whose gradient files, where not given, and sidecar have the image's name."""
+    own_bval, own_bvec, sidecar = (
+        dwi.with_name(f"{stem(dwi)}.{ending}") for ending in ("bval", "bvec", "json")
+    )
+    return DiffusionRun(dwi, bval or own_bval, bvec or own_bvec, (sidecar,) * os.path.lexists(sidecar))
 
 
-def _entities(path: Path) -> set[str]:
-    return set(_stem(path).split("_")[:-1])
+def _bids_run(image: Path, root: Path) -> DiffusionRun:
+    bval, bvec = (next(reversed(inherited(image, root, ending)), None) for ending in (".bval", ".bvec"))
+    return replace(run_beside(image, bval, bvec), sidecars=tuple(inherited(image, root, ".json")))
 
 
-def _inherited(image: Path, root: Path, extension: str) -> list[Path]:
-    """The files that apply to an image by BIDS's inheritance principle, the nearest last."""
-    found = []
-    for folder in reversed([place for place in image.parents if place.is_relative_to(root)]):
-        named = [*folder.glob(f"dwi{extension}"), *folder.glob(f"[!.]*_dwi{extension}")]
-        applying = [path for path in named if _entities(path) <= _entities(image)]
-        found += sorted(applying, key=lambda path: (len(_entities(path)), path.name))
-    return found
+def _bids_runs(name: str, images: list[Path], root: Path, notes: list[str]) -> tuple[DiffusionRun, ...]:
+    runs = []
+    for image in images:
+        if is_ignored(image, root):
+            notes.append(f"{name}: {image.name} is left out, as .bidsignore lists it.")
+        elif is_scanner_map(image, root):
+            notes.append(f"{name}: {image.name} is left out, as it is a map that the scanner computed.")
+        else:
+            field_maps = tuple(_bids_run(epi, root) for epi in field_maps_for(image, root))
+            runs.append(replace(_bids_run(image, root), field_maps=field_maps))
+    for path in dict.fromkeys(
+        path for run in runs for path in (run.bval, run.bvec) if path.parent != run.dwi.parent
+    ):
+        notes.append(f"{name} inherits its gradients from {path}.")
+    return tuple(runs)
 
 
-def _images(folder: Path, suffix: str) -> list[Path]:
-    """Magnitude images. One stored both compressed and not counts once."""
-    paths = [*sorted(folder.glob(f"sub-*_{suffix}.nii")), *sorted(folder.glob(f"sub-*_{suffix}.nii.gz"))]
-    once = {_stem(path): path for path in paths}
-    parts = {"part-phase", "part-real", "part-imag"}
-    return [path for _, path in sorted(once.items()) if not parts & _entities(path)]
-
-
-def _bids_run(dwi: Path, root: Path) -> DiffusionRun:
-    bval, bvec = (next(reversed(_inherited(dwi, root, ending)), None) for ending in (".bval", ".bvec"))
-    run = run_beside(dwi, bval, bvec)
-    return DiffusionRun(dwi, run.bval, run.bvec, tuple(_inherited(dwi, root, ".json")))
+def _anatomical(folder: Path, root: Path, *suffixes: str) -> list[Path]:
+    """The best first: not in .bidsignore, without a contrast agent, and of the earlier suffix."""
+    found = [path for suffix in suffixes for path in magnitude_images(folder / "anat", suffix)]
+    return sorted(found, key=lambda path: (is_ignored(path, root), "ce" in entities(path)))
 
 
 def _other_columns(table: Table, used: Sequence[str | None]) -> list[dict[str, str | None]]:
@@ -137,9 +150,9 @@ def _rows_by_id(path: Path, tables: list[Path], *, sessions: bool) -> dict[str, 
 
 
 def _bids_sessions(folder: Path, columns: dict[str, str | None], tables: list[Path]) -> list[Subject]:
-    places = [folder, *sorted(place for place in folder.glob("ses-*") if place.is_dir())]
-    t1ws = {place: _images(place / "anat", "T1w") for place in places}
-    dwis = {place: _images(place / "dwi", "dwi") for place in places}
+    root, places = folder.parent, [folder, *sorted(place for place in folder.glob("ses-*") if place.is_dir())]
+    t1ws = {place: _anatomical(place, root, "T1w", "UNIT1") for place in places}
+    dwis = {place: magnitude_images(place / "dwi", "dwi") for place in places}
     scanned = [place for place in places[1:] if t1ws[place] or dwis[place]] or [folder]
     by_session = _rows_by_id(folder / f"{folder.name}_sessions.tsv", tables, sessions=True)
     subjects = []
@@ -147,23 +160,22 @@ def _bids_sessions(folder: Path, columns: dict[str, str | None], tables: list[Pa
         session = None if place == folder else place.name
         name = f"{folder.name}_{session}" if len(scanned) > 1 else folder.name
         choices = t1ws[place] or [path for paths in t1ws.values() for path in paths]
-        notes = []
+        t1w, notes, contrasts = choices[0] if choices else None, [], {}
         if len(t1ws[place]) > 1:
             notes.append(f"{name} has {len(choices)} T1w scans; the first, {choices[0].name}, is used.")
         elif choices and not t1ws[place]:
             notes.append(f"{name} has no T1w scan in {session}; {choices[0].name} is used.")
-        runs = tuple(_bids_run(dwi, folder.parent) for dwi in dwis[place])
-        for path in dict.fromkeys(path for run in runs for path in (run.bval, run.bvec)):
-            if path.parent != place / "dwi":
-                notes.append(f"{name} inherits its gradients from {path}.")
-        own = columns | by_session.get(id_key(session or ""), {})
-        t1w = choices[0] if choices else None
-        contrasts = {}
+        if t1w and "ce" in entities(t1w):
+            notes.append(
+                f"{name}: {t1w.name} has a contrast agent, so it cannot be compared with plain T1w scans."
+            )
         for column, suffix in CONTRASTS.items():
-            if found := _images(place / "anat", suffix):
+            if found := _anatomical(place, root, suffix):
                 contrasts[column] = found[0]
             if len(found) > 1:
                 notes.append(f"{name} has {len(found)} {suffix} scans; the first, {found[0].name}, is used.")
+        runs = _bids_runs(name, dwis[place], root, notes)
+        own = columns | by_session.get(id_key(session or ""), {})
         subjects.append(Subject(name, folder.name, session, t1w, runs, None, own, tuple(notes), contrasts))
     return subjects
 
@@ -185,6 +197,27 @@ def _read_bids(root: Path, folders: list[Path]) -> RawDataset:
     return RawDataset(root, subjects, tables)
 
 
+def _listed_runs(cohort: Cohort) -> list[tuple[DiffusionRun, ...]]:
+    table = cohort.table
+    stated = {
+        key: table.numbers(key).tolist() if key == "TotalReadoutTime" else table.text(key)
+        for key in _ACQUISITION_COLUMNS
+        if table.find(key)
+    }
+    files, listed = {name: cohort.optional_files(name) for name in _DIFFUSION_COLUMNS}, []
+    for row in range(len(table)):
+        dwi, bval, bvec, reverse, reverse_bval, reverse_bvec = (
+            files[name][row] for name in _DIFFUSION_COLUMNS
+        )
+        said = tuple((key, cells[row]) for key, cells in stated.items() if table.text(key)[row] is not None)
+        runs = [replace(run_beside(dwi, bval, bvec), stated=said)] if dwi else []
+        if runs and reverse:
+            other = run_beside(reverse, reverse_bval, reverse_bvec)
+            runs.append(replace(other, stated=said, opposite=True))
+        listed.append(tuple(runs))
+    return listed
+
+
 def _read_listed(path: Path) -> RawDataset:
     table = read_table(path)
     table.require("t1w")
@@ -200,17 +233,16 @@ def _read_listed(path: Path) -> RawDataset:
     require_distinct(ids, path)
     cohort = Cohort(table, ids)
     files = {name: cohort.optional_files(name) for name in table.columns}
-    t1w, dwi, bval, bvec, mask = (cohort.optional_files(name) for name in _SCAN_COLUMNS)
-    used = [table.id_column, session_column, *map(table.find, (*_SCAN_COLUMNS, *CONTRASTS))]
+    t1w, mask = map(cohort.optional_files, ("t1w", "mask"))
+    used = [table.id_column, session_column, *map(table.find, _SCAN_COLUMNS)]
     scans = {name: cohort.optional_files(name) for name in CONTRASTS}
     subjects, others = [], _other_columns(table, used)
-    for row, image in enumerate(dwi):
+    for row, runs in enumerate(_listed_runs(cohort)):
         # Paths must keep their meaning in a table that lies elsewhere.
         columns = {
             name: str(files[name][row]) if cell and is_image(cell) else cell
             for name, cell in others[row].items()
         }
-        runs = () if image is None else (run_beside(image, bval[row], bvec[row]),)
         contrasts = {name: file for name in CONTRASTS if (file := scans[name][row])}
         subjects.append(
             Subject(ids[row], people[row], sessions[row], t1w[row], runs, mask[row], columns, (), contrasts)

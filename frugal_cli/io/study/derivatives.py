@@ -1,6 +1,9 @@
 """The names of preprocess's outputs, which follow BIDS derivatives, and their JSON sidecars."""
 
+import hashlib
 import os
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,20 +13,32 @@ import numpy as np
 
 from frugal_cli import __version__
 from frugal_cli.io.formats.images import write_image
+from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.atlases import TEMPLATE_NAME
 from frugal_cli.io.study.bids import CONTRASTS, Subject
-from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.files import read_own_json, write_json
+from frugal_cli.runtime.files import read_own_json, write_json, write_text
 from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.stand_ins import is_stand_in
 
 DESCRIPTION = "dataset_description.json"
 # Raise this whenever a change to the algorithms changes the features. Release 0.1.0 is revision 1.
 METHOD_REVISION = 2
 _T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
-SCALARS = ("fa", "md", "ad", "rd")
+SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
+# The diffusion corrections that the page shows before and after.
+CORRECTIONS = ("slices", "motion", "susceptibility")
+TEMPLATE_COLUMNS = ("t1w", *CONTRASTS, *SCALARS, "mask")
+_LONGEST_LABEL = 64
+# What the standard has no name for.
+_IGNORED = (
+    *("/cohort.tsv", "/cohort_template.tsv", "/labels.tsv", "/quality.tsv", "/report.*", "figures"),
+    *("*_xfm.*", "*_dwimap.*", "*_timeseries.tsv", "*_comparison.*", "*_distortion.*"),
+    # It names gradient files only beside raw scans.
+    *("*.bval", "*.bvec"),
+)
 # With {} for the subject's and session's part of the name.
 _NAMES = {
     "t1w": "anat/{}_desc-preproc_T1w.nii.gz",
@@ -35,6 +50,8 @@ _NAMES = {
     "tissues": "anat/{}_dseg.nii.gz",
     "from_template": f"anat/{{}}_from-{TEMPLATE_NAME}_to-T1w_mode-points_xfm.nii.gz",
     "to_template": f"anat/{{}}_from-T1w_to-{TEMPLATE_NAME}_mode-points_xfm.nii.gz",
+    "warp_from_template": f"anat/{{}}_from-{TEMPLATE_NAME}_to-T1w_mode-image_xfm.nii.gz",
+    "warp_to_template": f"anat/{{}}_from-T1w_to-{TEMPLATE_NAME}_mode-image_xfm.nii.gz",
     "dwi": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.nii.gz",
     "bval": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.bval",
     "bvec": "dwi/{}_space-T1w_res-dwi_desc-preproc_dwi.bvec",
@@ -44,8 +61,34 @@ _NAMES = {
         for name in ("fa", "md")
     },
     "motion": "dwi/{}_desc-motion_timeseries.tsv",
-    **{f"{name}_picture": f"figures/{{}}_desc-{name}.png" for name in ("mask", "atlas", "coregistration")},
+    "distortion": "dwi/{}_space-T1w_res-dwi_distortion.nii.gz",
+    **{
+        f"{name}_comparison": f"dwi/{{}}_space-T1w_res-dwi_desc-{name}_comparison.nii.gz"
+        for name in CORRECTIONS
+    },
+    **{
+        f"template_{name}": f"anat/{{}}_space-{TEMPLATE_NAME}_desc-preproc_{suffix}.nii.gz"
+        for name, suffix in {"t1w": "T1w", **CONTRASTS}.items()
+    },
+    **{
+        f"template_{name}": f"dwi/{{}}_space-{TEMPLATE_NAME}_model-tensor_param-{name}_dwimap.nii.gz"
+        for name in SCALARS
+    },
+    "template_mask": f"anat/{{}}_space-{TEMPLATE_NAME}_desc-covered_mask.nii.gz",
+    **{
+        f"{name}_figure": f"figures/{{}}_desc-{name}.png"
+        for name in ("mask", "atlas", "coregistration", *CONTRASTS, *CORRECTIONS)
+    },
 }
+
+
+def _entity(key: str, name: str) -> str:
+    """BIDS allows only letters and digits in a label. A digest keeps apart IDs that differ in the rest."""
+    label = name.removeprefix(f"{key}-")
+    legal = re.sub("[^A-Za-z0-9]", "", label)
+    if legal != label or not 0 < len(label) <= _LONGEST_LABEL:
+        legal = f"{legal[:_LONGEST_LABEL]}x{hashlib.sha256(label.encode()).hexdigest()[:6]}"
+    return f"{key}-{legal}"
 
 
 def _sidecar_of(image: Path) -> Path:
@@ -56,14 +99,15 @@ def _sidecar_of(image: Path) -> Path:
 class Derivatives:
     """One subject's folder."""
 
+    root: Path
     folder: Path
     prefix: str
 
     @classmethod
     def of(cls, subject: Subject, out: Path) -> "Derivatives":
-        parts = [safe_name(f"sub-{subject.participant.removeprefix('sub-')}")]
-        parts += [safe_name(subject.session)] if subject.session else []
-        return cls(out.joinpath(*parts), "_".join(parts))
+        parts = [_entity("sub", subject.participant)]
+        parts += [_entity("ses", subject.session)] if subject.session else []
+        return cls(out, out.joinpath(*parts), "_".join(parts))
 
     def __getitem__(self, kind: str) -> Path:
         return self.folder / _NAMES[kind].format(self.prefix)
@@ -72,11 +116,28 @@ class Derivatives:
         return _sidecar_of(self[kind])
 
     def describe(self, kind: str, description: str, **fields: Any) -> None:
+        if "_res-dwi_" in _NAMES[kind]:
+            fields["Resolution"] = "That of the diffusion scan."
+        if "_space-T1w_" in _NAMES[kind]:
+            fields["SpatialReference"] = "bids::" + self["t1w"].relative_to(self.root).as_posix()
         write_json(self.sidecar(kind), {"Description": description, **fields})
+
+    def read_description(self, kind: str) -> dict[str, Any]:
+        return read_own_json(self.sidecar(kind))
+
+    def _label_table(self, kind: str) -> Path:
+        return self.sidecar(kind).with_suffix(".tsv")
+
+    def name_labels(self, kind: str, names: Mapping[int, str]) -> None:
+        write_table(self._label_table(kind), {"index": list(names), "name": list(names.values())})
 
     def possible_files(self) -> list[Path]:
         images = [kind for kind, name in _NAMES.items() if name.endswith(".nii.gz")]
-        return [*(self[kind] for kind in _NAMES), *map(self.sidecar, images)]
+        return [
+            *(self[kind] for kind in _NAMES),
+            *map(self.sidecar, images),
+            *map(self._label_table, ("tissues", "labels")),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +197,7 @@ def write_description(path: Path, source: Path) -> None:
             "BIDSVersion": "1.10.0",
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "frugal", "Version": __version__}],
-            "SourceDatasets": [{"URL": source.as_uri()}],
+            **({} if is_stand_in(source) else {"SourceDatasets": [{"URL": source.as_uri()}]}),
         },
     )
+    write_text(path.with_name(".bidsignore"), "".join(f"{pattern}\n" for pattern in _IGNORED))

@@ -8,7 +8,7 @@ from scipy import ndimage
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.tissues import TISSUES, segment
 from frugal_cli.mri.grids import Box, bounding_box, subgrid, transformed
-from frugal_cli.mri.quality import doubts
+from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
 from frugal_cli.mri.registration.template import Normalisation, Template
 from frugal_cli.mri.volumes import Volume
@@ -90,7 +90,7 @@ def extract_brain(
     box = bounding_box(mask, 3)
     image, mask, found = scan.cropped(box), mask[box], found[box]
     priors, trusted = _priors(template, normalisation.to_template, image.grid, mask), found[mask]
-    if doubts({"template_correlation": normalisation.correlation}) or not (priors[1] > 0.5).any():
+    if qc_flags({"template_correlation": normalisation.correlation}) or not (priors[1] > 0.5).any():
         priors, trusted = _priors_by_brightness(image.data[mask]), mask[mask]
     white = mask.copy()
     white[mask] = priors[1] > 0.9

@@ -1,4 +1,4 @@
-"""Head movement between the volumes of a diffusion series.
+"""Head motion and eddy currents between the volumes of one phase direction.
 
 A b0 is registered to the first b0. A weighted volume has a contrast of its own, so it is registered
 to what the other volumes of its shell predict for its direction (after Andersson and Sotiropoulos
@@ -6,13 +6,14 @@ to what the other volumes of its shell predict for its direction (after Andersso
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
+from frugal_cli.mri.dwi import eddy
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.grids import bounding_box, transformed
+from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.linear import RIGID, Blocks, Match, distance, refine
 from frugal_cli.mri.volumes import Volume
@@ -29,14 +30,53 @@ _CONTRAST_BLOCK_MM = 12.0
 _UNPREDICTABLE = 0.3
 # With less than these to go by, as in a uniform phantom, a movement would be made of noise.
 _MIN_CONTRAST, _MIN_GAIN = 0.5, 0.004
+_EDDY_ROUNDS = 4
+# Anisotropy that the prediction misses would pass for distortion, so this one follows the data closely.
+_EDDY_UNPREDICTABLE = 0.03
+# The share of the prediction's error that eddy currents must explain, at first and in each later round.
+_MIN_EDDY_GAIN, _MIN_LATER_GAIN = 0.01, 0.002
 
 
-def _prediction_weights(directions: Array) -> Array:
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """For each volume, matrices (n, 4, 4) and the root mean square displacement (n,) that each causes.
+
+    `rigid` leads from the head's positions in the first b0 to those in the volume, and `eddy` on to
+    where eddy currents put them.
+    """
+
+    rigid: Array
+    eddy: Array
+    rigid_mm: Array
+    eddy_mm: Array
+
+    @classmethod
+    def none(cls, count: int) -> "Motion":
+        still = np.tile(np.eye(4), (count, 1, 1))
+        return cls(still, still.copy(), np.zeros(count), np.zeros(count))
+
+    @property
+    def matrices(self) -> Array:
+        return np.asarray(self.eddy @ self.rigid)
+
+
+def prediction_weights(directions: Array, unpredictable: float = _UNPREDICTABLE) -> Array:
     """Row i predicts volume i from the others: kriging with covariance (gᵢ·gⱼ)² and a free mean."""
-    precision = np.linalg.inv(
-        10 + (directions @ directions.T) ** 2 + _UNPREDICTABLE * np.eye(len(directions))
-    )
-    return np.asarray(np.eye(len(directions)) - precision / np.diag(precision)[:, None], np.float32)
+    count = len(directions)
+    precision = np.linalg.inv(10 + (directions @ directions.T) ** 2 + unpredictable * np.eye(count))
+    weights = np.eye(count) - precision / np.diag(precision)[:, None]
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
+
+
+def read_moved(volume: Volume, matrix: Array, points: Array) -> Array:
+    """Values at where a matrix takes the points. Past the field of view, the edge is repeated."""
+    voxels = transformed(np.linalg.solve(volume.grid.affine, matrix), points)
+    held = np.clip(voxels, 0, np.array(volume.grid.shape, np.float32) - 1)
+    return Volume(volume.data, Grid(volume.grid.shape, np.eye(4))).at(held)
+
+
+def _read_all(volumes: Sequence[Volume], matrices: Array | Sequence[Array], points: Array) -> Array:
+    return np.array([read_moved(*one, points) for one in zip(volumes, matrices, strict=True)])
 
 
 class _Aligner:
@@ -47,12 +87,6 @@ class _Aligner:
         self.region = region.coarsened(_SPACING_MM, blur=1e-3)
         self.mask = self.region.data > 0
         self.points = voxel_positions(self.region.grid, self.mask)
-
-    def read(self, volume: Volume, matrix: Array) -> Array:
-        """Past the field of view the edge is repeated, as it is in registration."""
-        voxels = transformed(np.linalg.solve(volume.grid.affine, matrix), self.points)
-        held = np.clip(voxels, 0, np.array(volume.grid.shape) - 1)
-        return Volume(volume.data, Grid(volume.grid.shape, np.eye(4))).at(held)
 
     def align(self, target: Array, volume: Volume, start: Array, *, alike: bool = True) -> Array:
         data = np.zeros(self.mask.shape, np.float32)
@@ -65,51 +99,80 @@ class _Aligner:
         matrix, score = refine([match], start, RIGID)
         return matrix if score > match.score(np.eye(4)) + _MIN_GAIN else np.eye(4)
 
+    def align_to_predictions(self, volumes: Sequence[Volume], starts: Array, directions: Array) -> Array:
+        targets = prediction_weights(directions) @ _read_all(volumes, starts, self.points)
+        return np.array([self.align(*one) for one in zip(targets, volumes, starts, strict=True)])
 
-def _align_shell(aligner: _Aligner, volumes: Sequence[Volume], directions: Array, b0: Volume) -> list[Array]:
-    def read_all(matrices: Sequence[Array]) -> Array:
-        return np.array(
-            [aligner.read(volume, matrix) for volume, matrix in zip(volumes, matrices, strict=True)]
+
+def _without_eddy(volumes: Sequence[Volume], matrices: Array) -> list[Volume]:
+    return [
+        Volume(volume.data, Grid(volume.grid.shape, np.linalg.solve(matrix, volume.grid.affine)))
+        for volume, matrix in zip(volumes, matrices, strict=True)
+    ]
+
+
+def _estimate_eddy(
+    aligner: _Aligner, volumes: Sequence[Volume], rigid: Array, directions: Array, phase: Array
+) -> tuple[Array, Array]:
+    """Each volume's rigid matrix and eddy-current matrix, improved in turn."""
+    points, coefficients = eddy.thinned(aligner.points), np.zeros((3, 3))
+    centre, prediction = points.mean(axis=0), prediction_weights(directions, _EDDY_UNPREDICTABLE)
+    matrices = eddy.eddy_matrices(directions @ coefficients, phase, centre)
+    for attempt in range(_EDDY_ROUNDS):
+        whole, spread = matrices @ rigid, np.linalg.det(matrices).astype(np.float32)[:, None]
+        steps = np.eye(3, dtype=np.float32) * (_BLUR_MM / 2)
+        slopes = [
+            _read_all(volumes, whole, points + one) - _read_all(volumes, whole, points - one) for one in steps
+        ]
+        values = _read_all(volumes, whole, points) * spread
+        change, gain = eddy.eddy_step(
+            values, np.stack(slopes, axis=2) / _BLUR_MM, points - centre, directions, phase, prediction
         )
+        if gain < (_MIN_LATER_GAIN if attempt else _MIN_EDDY_GAIN):
+            break
+        coefficients += change
+        matrices = eddy.eddy_matrices(directions @ coefficients, phase, centre)
+        rigid = aligner.align_to_predictions(_without_eddy(volumes, matrices), rigid, directions)
+    return rigid, matrices
 
-    matrices = [np.eye(4)] * len(volumes)
+
+def _align_shell(
+    aligner: _Aligner, volumes: Sequence[Volume], directions: Array, b0: Volume, phase: Array | None
+) -> tuple[Array, Array]:
+    rigid = currents = Motion.none(len(volumes)).rigid
     if len(volumes) > 1:
-        median = np.median(read_all(matrices), axis=0)
-        matrices = [aligner.align(median, volume, np.eye(4)) for volume in volumes]
-        targets = _prediction_weights(directions) @ read_all(matrices)
-        matrices = [aligner.align(*one) for one in zip(targets, volumes, matrices, strict=True)]
-    from_b0 = np.linalg.inv(aligner.align(read_all(matrices).mean(axis=0), b0, np.eye(4), alike=False))
-    return [matrix @ from_b0 for matrix in matrices]
+        median = np.median(_read_all(volumes, rigid, aligner.points), axis=0)
+        rigid = np.array([aligner.align(median, volume, np.eye(4)) for volume in volumes])
+        rigid = aligner.align_to_predictions(volumes, rigid, directions)
+    if phase is not None and len(volumes) >= eddy.MIN_DIRECTIONS:
+        rigid, currents = _estimate_eddy(aligner, volumes, rigid, directions, phase)
+    mean = _read_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
+    to_b0 = aligner.align(mean, b0, np.eye(4), alike=False)
+    # Between two contrasts, so small a shift is as likely to be an artefact of interpolation.
+    if distance(to_b0, np.eye(4), aligner.points) < STILL_VOXELS * b0.grid.spacing.min():
+        return rigid, currents
+    return rigid @ np.linalg.inv(to_b0), currents
 
 
-def estimate_motion(volumes: Sequence[Volume], gradients: Gradients) -> tuple[Array, Array]:
-    """Matrices (n, 4, 4) from the head's positions in the first b0 to those in each volume.
-
-    Also each one's root mean square displacement (n,) in mm.
-    """
+def estimate_motion(volumes: Sequence[Volume], gradients: Gradients, phase: Array | None = None) -> Motion:
+    """Eddy currents are estimated too if `phase`, the world's unit vector along the phase axis, is given."""
     first, *others = np.flatnonzero(gradients.b0).tolist()
-    aligner = _Aligner(volumes[first])
-    matrices = np.tile(np.eye(4), (len(volumes), 1, 1))
+    aligner, still = _Aligner(volumes[first]), Motion.none(len(volumes))
     if not len(aligner.points):
-        return matrices, np.zeros(len(volumes))
-    b0 = volumes[first].blurred(_BLUR_MM)
+        return still
+    rigid, currents, b0 = still.rigid, still.eddy, volumes[first].blurred(_BLUR_MM)
     for index in others:
-        target = aligner.read(b0, np.eye(4))
-        matrices[index] = aligner.align(target, volumes[index].blurred(_BLUR_MM), np.eye(4))
+        target = read_moved(b0, np.eye(4), aligner.points)
+        rigid[index] = aligner.align(target, volumes[index].blurred(_BLUR_MM), np.eye(4))
     shells = gradients.shells
     for shell in np.unique(shells[shells > 0]):
         members = np.flatnonzero(shells == shell).tolist()
         blurred = [volumes[index].coarsened(_BLUR_MM / 2, blur=_BLUR_MM) for index in members]
-        matrices[members] = _align_shell(aligner, blurred, gradients.directions[members], b0)
-    return matrices, np.array([distance(matrix, np.eye(4), aligner.points) for matrix in matrices])
-
-
-def resample(volume: Volume, matrix: Array, grid: Grid) -> tuple[Array, Array]:
-    """The volume moved back onto `grid` by cubic splines, and the voxels that it has measured."""
-    to_voxel = np.linalg.solve(volume.grid.affine, matrix @ grid.affine)
-    data = ndimage.affine_transform(volume.data, to_voxel, output_shape=grid.shape, mode="nearest")
-    indices, seen = np.ogrid[tuple(map(slice, grid.shape))], np.ones(grid.shape, bool)
-    for row, span in zip(to_voxel, bounding_box(volume.data != 0), strict=False):
-        position = row[0] * indices[0] + row[1] * indices[1] + (row[2] * indices[2] + row[3])
-        seen &= (position > span.start - 1) & (position < span.stop)
-    return np.maximum(data, 0), seen
+        rigid[members], currents[members] = _align_shell(
+            aligner, blurred, gradients.directions[members], b0, phase
+        )
+    rigid_mm, eddy_mm = (
+        np.array([distance(matrix, np.eye(4), aligner.points) for matrix in kind])
+        for kind in (rigid, currents)
+    )
+    return Motion(rigid, currents, rigid_mm, eddy_mm)

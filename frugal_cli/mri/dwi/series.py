@@ -8,9 +8,8 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.dwi.motion import STILL_VOXELS, resample
 from frugal_cli.mri.dwi.tensors import fit_tensors
-from frugal_cli.mri.grids import bounding_box, subgrid, transformed
+from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.linear import (
     RIGID,
@@ -28,13 +27,19 @@ from frugal_cli.runtime.grid import Grid
 
 # A b0 below this share of the brain's median has no signal to fit.
 _MIN_SIGNAL = 0.08
-_MARGIN_MM = 12.0
 # Two scans of one visit share the scanner's frame, so another pose must beat that one clearly.
 _HEADER_PREFERENCE = 1.1
 # Scans that are aligned already stay exactly so.
 _MIN_GAIN = 1.005
 # Where the interiors do not agree at all, only a far better outline overrules the header.
 _BLIND_CORRELATION, _MIN_BLIND_GAIN = 0.2, 0.1
+
+
+def relative_spread(images: list[Array]) -> Array:
+    """The standard deviation over images, over their mean. It is high in white matter."""
+    mean = sum(images) / len(images)
+    deviation = np.sqrt(sum((image - mean) ** 2 for image in images) / len(images))
+    return np.asarray(deviation / (mean + 0.1 * np.mean(mean) + 1e-30))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,9 @@ class Series:
     def mean(self, volumes: Array) -> Volume:
         total = sum(self.data[..., index] for index in np.flatnonzero(volumes))
         return Volume(np.ascontiguousarray(total / volumes.sum(), np.float32), self.grid)
+
+    def spread(self, volumes: Array) -> Array:
+        return relative_spread([self.data[..., index] for index in np.flatnonzero(volumes)])
 
     def moved(self, matrix: Array, space: int) -> "Series":
         """The same voxels and directions in another frame, which a rigid matrix leads to."""
@@ -76,27 +84,6 @@ def signal_level(b0: Volume) -> float:
     return float(np.median(b0.data[head]) if head.any() else b0.data.max())
 
 
-def merge(volumes: list[Volume], gradients: Gradients, matrices: Array, shifts: Array) -> Series:
-    """One series around the head in the first b0, with movement undone. Empties the list, to save memory."""
-    first = volumes[int(gradients.b0.argmax())]
-    head = foreground(levelled(first)).data | (first.data == first.data.max())
-    box = bounding_box(head, np.ceil(_MARGIN_MM / first.grid.spacing))
-    grid = subgrid(first.grid, box)
-    moved = shifts > STILL_VOXELS * grid.spacing.min()
-    data = np.empty((*grid.shape, len(volumes)), np.float32, order="F")
-    measured = np.ones(grid.shape, bool)
-    for index, matrix in enumerate(matrices):
-        volume = volumes.pop(0)
-        if moved[index] or not volume.grid.matches(first.grid):
-            data[..., index], seen = resample(volume, matrix, grid)
-            measured &= seen
-        else:
-            data[..., index] = volume.grid.reorient(volume.data, first.grid)[box]
-    # A head turned by R feels the scanner's gradient g along Rᵀg.
-    back = np.where(moved[:, None, None], matrices[:, :3, :3].transpose(0, 2, 1), np.eye(3))
-    return Series(data, grid, gradients.rotated(back), measured)
-
-
 class _Contrasts:
     """Three images of a series that resemble a skull-stripped T1w.
 
@@ -107,9 +94,7 @@ class _Contrasts:
     def __init__(self, series: Series, used: Array, brain: Volume) -> None:
         weighted = used & ~series.gradients.b0
         b0, self.mean = series.mean(series.gradients.b0), series.mean(weighted)
-        squares = sum((series.data[..., k] - self.mean.data) ** 2 for k in np.flatnonzero(weighted))
-        spread = np.sqrt(squares / weighted.sum()) / (self.mean.data + 0.1 * self.mean.data.mean() + 1e-30)
-        self.inner = [b0.holding(-b0.data), b0.holding(spread)]
+        self.inner = [b0.holding(-b0.data), b0.holding(series.spread(weighted))]
         self.mean = levelled(self.mean)
         self.region = foreground(self.mean).grown(6) & scanned(b0) & series.measured
         self.brain = brain.coarsened(1.5, blur=1)

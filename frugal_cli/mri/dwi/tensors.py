@@ -28,6 +28,13 @@ def tensor_volumes(gradients: Gradients) -> Array | None:
     return None
 
 
+def design_matrix(gradients: Gradients) -> Array:
+    """Takes a tensor in mm²/s and the log of the b0 (7,) to the logs of the signals."""
+    products = gradients.directions[:, _ROWS] * gradients.directions[:, _COLUMNS]
+    products *= -gradients.bvals[:, None] * np.where(_ROWS == _COLUMNS, 1, 2)
+    return np.column_stack([products, np.ones(len(gradients))])
+
+
 def fit_tensors(signals: Array, gradients: Gradients) -> Array:
     """DIPY's weighted least squares fit to signals (n, volumes), in the axes of the gradients."""
     from dipy.core.gradients import gradient_table

@@ -3,28 +3,30 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from frugal_cli.io.formats.tables import as_columns
+from frugal_cli.io.study.bids import CONTRASTS
 from frugal_cli.io.study.derivatives import Derivatives
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY
-from frugal_cli.mri.volumes import Volume
-from frugal_cli.reports.figures.style import COLOURS, slices_figure
-from frugal_cli.reports.page import Page, png_bytes
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.reports.page import Page
 
 _MAX_SUBJECTS = 24
-_COUNTS = (1, 1, 3)
-_CONTOURS = (*COLOURS[:6], COLOURS[7])
 _CAPTIONS = {
     "mask": "The brain mask on the raw T1w. It should follow the cortex, inside the skull.",
     "atlas": "The corrected T1w with the atlas's structures or, with no atlas, its white matter.",
+    **{
+        name: f"The {scan} before and after registration and bias correction, with the T1w's white matter."
+        for name, scan in CONTRASTS.items()
+    },
+    "slices": "The volume with the most lost slices, before and after they were replaced.",
+    "motion": "The spread between weighted volumes, before and after correction. Motion and eddy "
+    "currents leave a bright rim.",
+    "susceptibility": "The b0 before and after susceptibility correction, with the T1w's white matter.",
     "coregistration": "FA with the T1w's white matter (orange) and brain (blue). Bright tracts belong within "
     "the orange line; black within the blue one is not covered.",
 }
 _SHOWN = (
     *("participant_id", "doubts", "template_correlation", "brain_ml", "bias_ratio"),
-    *("dwi_correlation", "dwi_coverage", "largest_motion_mm"),
+    *("dwi_correlation", "dwi_coverage", "largest_motion_mm", "lost_slices", "distortion_mm"),
 )
 _REFERENCES = {
     "": [
@@ -35,6 +37,9 @@ _REFERENCES = {
     "Coupé": [
         "Coupé, Yger, Prima, Hellier, Kervrann and Barillot (2008). IEEE Trans. Medical Imaging 27, 425–441."
     ],
+    "Andersson et al. 2003": ["Andersson, Skare and Ashburner (2003). NeuroImage 20, 870–888."],
+    "Ruthotto": ["Ruthotto et al. (2012). Physics in Medicine and Biology 57, 5715–5731."],
+    "Sotiropoulos": ["Andersson and Sotiropoulos (2016). NeuroImage 125, 1063–1078."],
     "Pauli": ["Pauli, Nili and Tyszka (2018). Scientific Data 5, 180063."],
     "Veraart": [
         "Veraart, Novikov, Christiaens, Ades-aron, Sijbers and Fieremans (2016). NeuroImage 142, 394–406."
@@ -43,27 +48,10 @@ _REFERENCES = {
 }
 
 
-def mask_picture(raw: Volume, mask: Array) -> bytes:
-    return png_bytes(slices_figure(raw.data, raw.grid, contours=[(mask, COLOURS[1])], counts=_COUNTS))
+def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
+    def count(metric: str) -> int:
+        return sum(bool(row.get(metric)) for row in rows)
 
-
-def atlas_picture(t1w: Volume, white: Array, labels: Array | None) -> bytes:
-    if labels is None:
-        return png_bytes(slices_figure(t1w.data, t1w.grid, contours=[(white, COLOURS[4])], counts=_COUNTS))
-    # Consecutive labels are a structure's two sides, and share a colour.
-    colour = np.where(labels > 0, (labels - 1) // 2 % len(_CONTOURS), -1).astype(np.int8)
-    contours = [(colour == index, name) for index, name in enumerate(_CONTOURS)]
-    return png_bytes(slices_figure(t1w.data, t1w.grid, contours=contours, focus=labels > 0, counts=(1, 1, 2)))
-
-
-def coregistration_picture(fa: Volume, white: Array, mask: Array) -> bytes:
-    # Not 0 where uncovered, so that the view keeps the whole brain.
-    shown = np.where(mask, np.maximum(fa.data, 1e-6), 0)
-    contours = [(white, COLOURS[4]), (mask, COLOURS[5])]
-    return png_bytes(slices_figure(shown, fa.grid, contours=contours, focus=fa.data > 0.4, counts=(1, 1, 2)))
-
-
-def _methods(options: Mapping[str, Any], diffusion: bool) -> str:
     sentences = [
         "The ICBM 2009a symmetric template (Fonov et al. 2011) was registered to each T1w scan, affinely and "
         "then by greedy non-linear steps on local cross-correlation (after Avants et al. 2008). It gave the "
@@ -79,13 +67,34 @@ def _methods(options: Mapping[str, Any], diffusion: bool) -> str:
         )
     elif options["atlas"]:
         sentences.append(f"The structures of {options['atlas']} were projected into each subject.")
-    if diffusion:
+    for name, scan in CONTRASTS.items():
+        if count(f"{name}_coverage"):
+            sentences.append(
+                f"{scan} scans were registered rigidly to the T1w, corrected by a polynomial bias field that "
+                "left outliers out, and divided by the median of normal white matter."
+            )
+    if diffusion := count("dwi_volumes"):
+        paired = sum("b0_difference_after" in row for row in rows)
+        unpaired = sum("distortion_mm" in row for row in rows) - paired
         sentences += [
             options["denoise_dwi"] and "Diffusion scans were denoised by MP-PCA (Veraart et al. 2016).",
-            options["motion_correction"] and "Head movement was corrected rigidly, with gradients rotated.",
+            options["motion_correction"]
+            and "Head motion was corrected by rigid registration of each volume to its "
+            "prediction from the others (after Andersson and Sotiropoulos 2016), with gradients rotated.",
+            count("largest_eddy_mm")
+            and "Eddy-current scale and shear along the phase axis were corrected in "
+            f"{count('largest_eddy_mm')} of {diffusion} subjects.",
+            count("lost_slices")
+            and f"Slices with signal loss were replaced by predictions in {count('lost_slices')} subjects.",
+            paired
+            and f"Susceptibility distortion was estimated from opposite phase directions in {paired} "
+            "subjects (after Andersson et al. 2003; Ruthotto et al. 2012).",
+            unpaired and f"Susceptibility distortion was estimated against the T1w in {unpaired} subjects.",
+            paired + unpaired < diffusion
+            and f"Susceptibility distortion was not corrected in {diffusion - paired - unpaired} subjects.",
             options["coregister"] and "The diffusion series was registered rigidly to the T1w.",
             "Tensors were fitted by weighted least squares in DIPY (Garyfallidis et al. 2014) and "
-            "interpolated once. Susceptibility and eddy-current distortions were not corrected.",
+            "interpolated once.",
         ]
     return " ".join(filter(None, sentences))
 
@@ -96,29 +105,31 @@ def preprocess_page(
     metrics: Mapping[str, Any],
     options: Mapping[str, Any],
 ) -> Page:
-    methods = _methods(options, metrics["with_diffusion"] > 0)
+    methods = _methods(options, rows)
     references = [one for author, cited in _REFERENCES.items() if author in methods for one in cited]
     page = Page("Preprocessing", methods=methods, references=references)
     page.facts(
         {
             "Subjects": len(rows),
             "With diffusion": metrics["with_diffusion"],
-            "Doubtful": len(metrics["doubtful"]),
+            "With QC flags": len(metrics["doubtful"]),
         }
     )
     ranked = sorted(rows, key=lambda row: (not row["doubts"], row["template_correlation"]))
     columns = as_columns([{**row, "doubts": row["doubts"] or "none"} for row in ranked])
     page.table(
-        {name.replace("_", " "): columns[name] for name in _SHOWN if name in columns},
-        "Doubtful subjects first, then those least like the template. quality.tsv has every figure.",
+        {
+            name.replace("doubts", "QC flags").replace("_", " "): columns[name]
+            for name in _SHOWN
+            if name in columns
+        },
+        "Subjects with QC flags first, then those least like the template. quality.tsv has every metric.",
     )
     for row in ranked[:_MAX_SUBJECTS]:
         page.heading(row["participant_id"])
         for kind, caption in _CAPTIONS.items():
-            if (path := files[row["participant_id"]][f"{kind}_picture"]).exists():
+            if (path := files[row["participant_id"]][f"{kind}_figure"]).exists():
                 page.figure(path.read_bytes(), caption)
     if len(ranked) > _MAX_SUBJECTS:
-        page.text(
-            f"The other {len(ranked) - _MAX_SUBJECTS} subjects' pictures are in their figures/ folders."
-        )
+        page.text(f"The other {len(ranked) - _MAX_SUBJECTS} subjects' figures are in their figures/ folders.")
     return page

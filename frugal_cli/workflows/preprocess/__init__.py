@@ -15,16 +15,17 @@ from frugal_cli.io.study.derivatives import (
     DESCRIPTION,
     METHOD_REVISION,
     SCALARS,
+    TEMPLATE_COLUMNS,
     Derivatives,
     require_own_dataset,
     write_description,
 )
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.dwi.gradients import B0_THRESHOLD
-from frugal_cli.mri.quality import doubts
+from frugal_cli.mri.quality import qc_flags
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, run_once, work_key
-from frugal_cli.runtime.errors import InputError, listing, require_range
+from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
 _QUALITY_TABLE = "quality.tsv"
+_TEMPLATE_TABLE = "cohort_template.tsv"
 _FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
     *("from_template", "to_template", "dwi", "bval", "bvec"),
@@ -60,29 +62,30 @@ class _Batch:
 
     def key(self, subject: Subject) -> str:
         return work_key(
-            [*subject.files, *self.atlas_files], [subject.id, asdict(self.options), METHOD_REVISION]
+            [*subject.files, *self.atlas_files],
+            [subject.id, asdict(self.options), METHOD_REVISION, [run.stated for run in subject.runs]],
         )
 
 
-def _process_once(job: _Batch, subject: Subject) -> Outcome:
-    files = job.files(subject)
-    work = partial(process_subject, subject, files, job.atlas, job.options)
-    outcome = run_once(files.folder, job.key(subject), work, force=job.settings.force)
-    if job.settings.html and outcome.error is None:
-        from frugal_cli.workflows.preprocess.figures import draw_pictures
+def _process_once(batch: _Batch, subject: Subject) -> Outcome:
+    files = batch.files(subject)
+    work = partial(process_subject, subject, files, batch.atlas, batch.options)
+    outcome = run_once(files.folder, batch.key(subject), work, force=batch.settings.force)
+    if batch.settings.html and outcome.error is None:
+        from frugal_cli.workflows.preprocess.figures import draw_figures
 
-        return Outcome(outcome.result, [*outcome.files, *draw_pictures(subject, files)], kept=outcome.kept)
+        return Outcome(outcome.result, [*outcome.files, *draw_figures(subject, files)], kept=outcome.kept)
     return outcome
 
 
-def _checked(run: Run, study: RawDataset, labels: Sequence[str] | None, options: Options) -> list[Subject]:
+def _checked(run: Run, dataset: RawDataset, labels: Sequence[str] | None, options: Options) -> list[Subject]:
     """The chosen subjects whose headers and gradients are sound; the others are recorded as failed."""
-    chosen = study.with_labels(labels)
+    chosen = dataset.with_labels(labels)
     if lacking := [subject.id for subject in chosen if subject.t1w is None]:
         if len(lacking) == len(chosen):
             raise InputError(
-                f"{study.source} has no T1w scan of {listing(lacking)}. Give each a sub-*/anat/*_T1w.nii.gz "
-                "or, in a table, a file in the column t1w."
+                f"{dataset.source} has no T1w scan of {listing(lacking)}. Give each a "
+                "sub-*/anat/*_T1w.nii.gz or, in a table, a file in the column t1w."
             )
         warn("subjects-left-out", f"Left out, with no T1w scan: {listing(lacking)}.")
     chosen, errors = [subject for subject in chosen if subject.t1w], {}
@@ -94,53 +97,67 @@ def _checked(run: Run, study: RawDataset, labels: Sequence[str] | None, options:
         except InputError as error:
             errors[subject.id] = str(error)
     run.record_failures(errors, len(chosen))
-    if any(subject.runs for subject in study.subjects) and (bare := [s.id for s in chosen if not s.runs]):
+    if any(subject.runs for subject in dataset.subjects) and (bare := [s.id for s in chosen if not s.runs]):
         warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
     for name, suffix in CONTRASTS.items():
-        if any(name in one.contrasts for one in study.subjects) and (
+        if any(name in one.contrasts for one in dataset.subjects) and (
             bare := [subject.id for subject in chosen if name not in subject.contrasts]
         ):
             warn("contrast-missing", f"With no {suffix} scan, so with n/a for {name}: {listing(bare)}.")
     return [subject for subject in chosen if subject.id not in errors]
 
 
-def _cohort_row(job: _Batch, subject: Subject, outcome: Outcome) -> dict[str, Any]:
-    files = job.files(subject)
+def _native_kinds(subject: Subject) -> dict[str, str]:
+    """The kind of file in each column of cohort.tsv."""
+    kinds = {column: column for column in (*_FILE_COLUMNS, *CONTRASTS)}
+    return kinds | {"mask": "covered_mask" if subject.runs else "brain_mask"}
+
+
+def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[str, str]) -> dict[str, Any]:
+    files = batch.files(subject)
     row: dict[str, Any] = {"participant_id": subject.id}
     if subject.session:
         row |= {"person": subject.participant, "session": subject.session}
-    for column in _FILE_COLUMNS:
-        path = files[("covered_mask" if subject.runs else "brain_mask") if column == "mask" else column]
-        row[column] = path.relative_to(job.out).as_posix() if path in outcome.files else None
-    row |= {
-        name: files[name].relative_to(job.out).as_posix() for name in CONTRASTS if name in subject.contrasts
-    }
-    ours = set(map(column_key, (*row, *CONTRASTS)))
+    for column, kind in kinds.items():
+        if column not in CONTRASTS or column in subject.contrasts:
+            row[column] = (
+                files[kind].relative_to(batch.out).as_posix() if files[kind] in outcome.files else None
+            )
+    ours = set(map(column_key, (*row, *_FILE_COLUMNS, *CONTRASTS)))
     return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
 
 
-def _write_tables(run: Run, job: _Batch, done: _Done) -> list[dict[str, Any]]:
-    write_table(run.output(COHORT_TABLE), as_columns([_cohort_row(job, *one) for one in done]))
-    if job.atlas is not None:
+def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
+    write_table(
+        run.output(COHORT_TABLE),
+        as_columns([_cohort_row(batch, *one, _native_kinds(one[0])) for one in done]),
+    )
+    if batch.options.template_space:
+        kinds = {column: f"template_{column}" for column in TEMPLATE_COLUMNS}
         write_table(
-            run.output(LABEL_TABLE), {"index": list(job.atlas.names), "name": list(job.atlas.names.values())}
+            run.output(_TEMPLATE_TABLE), as_columns([_cohort_row(batch, *one, kinds) for one in done])
+        )
+    if batch.atlas is not None:
+        write_table(
+            run.output(LABEL_TABLE),
+            {"index": list(batch.atlas.names), "name": list(batch.atlas.names.values())},
         )
     rows = []
     for subject, outcome in done:
-        figures = outcome.result["figures"]
+        metrics = outcome.result["figures"]
         rounded = {
-            name: value if isinstance(value, int) else float(f"{value:.4g}")
-            for name, value in figures.items()
+            name: value if value is None or isinstance(value, int) else float(f"{value:.4g}")
+            for name, value in metrics.items()
         }
-        rows.append({"participant_id": subject.id, "doubts": " ".join(doubts(figures)) or None, **rounded})
+        rows.append({"participant_id": subject.id, "doubts": " ".join(qc_flags(metrics)) or None, **rounded})
     write_table(run.output(_QUALITY_TABLE), as_columns(rows))
     return rows
 
 
-def _finished_subjects(job: _Batch, study: RawDataset, failed: dict[str, str]) -> _Done:
+def _finished_subjects(batch: _Batch, dataset: RawDataset, failed: dict[str, str]) -> _Done:
     """Everyone who is finished with these options, by this process or another."""
-    sound = (subject for subject in study.subjects if subject.id not in failed)
-    done, stale = finished_and_stale(sound, lambda subject: job.files(subject).folder, job.key)
+    sound = (subject for subject in dataset.subjects if subject.id not in failed)
+    done, stale = finished_and_stale(sound, lambda subject: batch.files(subject).folder, batch.key)
     if names := [subject.id for subject in stale]:
         warn(
             "stale-results",
@@ -149,12 +166,12 @@ def _finished_subjects(job: _Batch, study: RawDataset, failed: dict[str, str]) -
     return done
 
 
-def _page(job: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
+def _page(batch: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
     from frugal_cli.reports.pages.preprocess import preprocess_page
 
-    files = {subject.id: job.files(subject) for subject, _ in done}
-    atlas = job.atlas_files[0].name if job.atlas_files else None
-    return preprocess_page(rows, files, metrics, asdict(job.options) | {"atlas": atlas})
+    files = {subject.id: batch.files(subject) for subject, _ in done}
+    atlas = batch.atlas_files[0].name if batch.atlas_files else None
+    return preprocess_page(rows, files, metrics, asdict(batch.options) | {"atlas": atlas})
 
 
 def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -183,6 +200,10 @@ def preprocess(
     motion_correction: bool = True,
     coregister: bool = True,
     b0_threshold: float = B0_THRESHOLD,
+    susceptibility: str = "pair",
+    eddy_correction: bool = True,
+    replace_slices: bool = True,
+    template_space: bool = False,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
     """Turn the raw T1w and diffusion scans of a BIDS folder or a table into a cohort.
@@ -195,6 +216,7 @@ def preprocess(
         if resolution is not None:
             require_range("--resolution", resolution, *_RESOLUTIONS_MM)
         require_range("--b0-threshold", b0_threshold, 1, 500)
+        require_choice("--susceptibility", susceptibility, ("pair", "t1w", "none"))
         options = Options(
             resolution and float(resolution),
             denoise_t1w,
@@ -202,23 +224,35 @@ def preprocess(
             motion_correction,
             coregister,
             float(b0_threshold),
+            susceptibility,
+            eddy_correction,
+            replace_slices,
+            template_space,
         )
-        study = read_study(source)
+        dataset = read_study(source)
         require_own_dataset(run.out)
-        chosen = _checked(run, study, participant_label, options)
+        chosen = _checked(run, dataset, participant_label, options)
         structures, atlas_files = (None, []) if no_atlas else read_atlas(atlas)
-        job = _Batch(options, structures, atlas_files, run.out, settings)
-        run.add_inputs([*study.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
-        planned = (path for subject in chosen for path in job.files(subject).possible_files())
-        run.start(COHORT_TABLE, LABEL_TABLE, _QUALITY_TABLE, *(str(p.relative_to(run.out)) for p in planned))
+        batch = _Batch(options, structures, atlas_files, run.out, settings)
+        run.add_inputs(
+            [*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)]
+        )
+        planned = (path for subject in chosen for path in batch.files(subject).possible_files())
+        run.start(
+            COHORT_TABLE,
+            _TEMPLATE_TABLE,
+            LABEL_TABLE,
+            _QUALITY_TABLE,
+            *(str(p.relative_to(run.out)) for p in planned),
+        )
         mapping = run.workers.map(
-            partial(_process_once, job), chosen, where="processes" if len(chosen) > 1 else "threads"
+            partial(_process_once, batch), chosen, where="processes" if len(chosen) > 1 else "threads"
         )
         outcomes = run.record([subject.id for subject in chosen], mapping, "Preprocessing")
         # Held to the end, so that the last of several processes leaves tables, page and report that agree.
         with run.lock():
-            done = _finished_subjects(job, study, run.metrics.get("failed", {}))
-            write_description(run.output(DESCRIPTION), study.source)
-            rows = _write_tables(run, job, done)
+            done = _finished_subjects(batch, dataset, run.metrics.get("failed", {}))
+            write_description(run.output(DESCRIPTION), dataset.source)
+            rows = _write_tables(run, batch, done)
             run.metrics |= _metrics(done, rows) | {"kept": sum(one.kept for one in outcomes.values())}
-            return run.finish(_page(job, done, rows, run.metrics) if settings.html else None)
+            return run.finish(_page(batch, done, rows, run.metrics) if settings.html else None)

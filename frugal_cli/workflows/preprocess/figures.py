@@ -1,43 +1,89 @@
-"""A finished subject's pictures, drawn from its files, so that a later run can add them."""
+"""A finished subject's figures, drawn from its files, so that a later run can add them."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.study.bids import Subject
-from frugal_cli.io.study.derivatives import Derivatives
+from frugal_cli.io.study.derivatives import CORRECTIONS, Derivatives
 from frugal_cli.mri.grids import bounding_box
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.reports.pages.preprocess import atlas_picture, coregistration_picture, mask_picture
+from frugal_cli.reports.pages import preprocess_figures as draw
+from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import atomic_write
 
 # Enough to show cortex that the mask misses, and too little to reach the face.
 _RIM_MM = 6.0
 
 
-def draw_pictures(subject: Subject, files: Derivatives) -> list[Path]:
-    kinds = ["mask", "atlas", *(["coregistration"] if subject.runs else [])]
-    paths = [files[f"{kind}_picture"] for kind in kinds]
-    if subject.t1w is None or all(path.exists() for path in paths):
-        return paths
-    stored = open_image(files["brain_mask"])
-    whole = Volume(stored.read_mask(), stored.grid)
-    box = bounding_box(whole.data, np.ceil(_RIM_MM / whole.grid.spacing) + 1)
-    mask = whole.cropped(box)
+class _Images:
+    """A subject's outputs, in a box around the brain."""
 
-    def read(kind: str) -> Volume:
-        return mask.holding(open_image(files[kind]).read(None)[box])
+    def __init__(self, files: Derivatives) -> None:
+        self.files, stored = files, open_image(files["brain_mask"])
+        whole = Volume(stored.read_mask(), stored.grid)
+        self.box = bounding_box(whole.data, np.ceil(_RIM_MM / whole.grid.spacing) + 1)
+        self.mask = whole.cropped(self.box)
 
-    raw, rim, around = open_image(subject.t1w), mask.grown(_RIM_MM) | mask.data, np.zeros(mask.grid.shape)
-    around[rim] = Volume(raw.read(), raw.grid).at(voxel_positions(mask.grid, rim), order=0)
-    white = read("tissues").data == 2
-    labels = read("labels").data if files["labels"].exists() else None
-    pictures = [mask_picture(mask.holding(around), mask.data), atlas_picture(read("t1w"), white, labels)]
+    def read(self, kind: str) -> Volume:
+        return self.mask.holding(open_image(self.files[kind]).read(None)[self.box])
+
+    @cached_property
+    def white(self) -> Array:
+        return np.asarray(self.read("tissues").data == 2)
+
+    def _raw(self, path: Path, shown: Array) -> Volume:
+        raw, data = open_image(path), np.zeros(self.mask.grid.shape, np.float32)
+        data[shown] = Volume(raw.read(), raw.grid).at(voxel_positions(self.mask.grid, shown), order=0)
+        return self.mask.holding(data)
+
+    def mask_figure(self, t1w: Path) -> bytes:
+        return draw.mask_figure(self._raw(t1w, self.mask.grown(_RIM_MM) | self.mask.data), self.mask.data)
+
+    def atlas_figure(self) -> bytes:
+        labels = self.read("labels").data if self.files["labels"].exists() else None
+        return draw.atlas_figure(self.read("t1w"), self.white, labels)
+
+    def coregistration_figure(self) -> bytes:
+        return draw.coregistration_figure(self.read("fa"), self.white, self.mask.data)
+
+    def contrast_figure(self, name: str, path: Path) -> bytes:
+        """The raw scan is shown where its header puts it, and only if that is surely within the brain."""
+        after = self.read(name)
+        moved = self.files.read_description(name).get("MovedMillimetres", 0) > _RIM_MM
+        return draw.comparison_figure(None if moved else self._raw(path, self.mask.data), after, self.white)
+
+    def correction_figure(self, name: str) -> bytes:
+        image = open_image(self.files[f"{name}_comparison"])
+        before, after = (Volume(data, image.grid) for data in image.volumes())
+        white = self.mask.holding(self.white).onto(image.grid).data > 0.5
+        return draw.comparison_figure(
+            before, after, white if name == "susceptibility" else None, same_scale=True
+        )
+
+
+def draw_figures(subject: Subject, files: Derivatives) -> list[Path]:
+    assert subject.t1w is not None
+    painters: dict[str, Callable[[_Images], bytes]] = {
+        "mask": partial(_Images.mask_figure, t1w=subject.t1w),
+        "atlas": _Images.atlas_figure,
+    }
+    for name, path in subject.contrasts.items():
+        painters[name] = partial(_Images.contrast_figure, name=name, path=path)
+    for name in CORRECTIONS:
+        if files[f"{name}_comparison"].exists():
+            painters[name] = partial(_Images.correction_figure, name=name)
     if subject.runs:
-        pictures.append(coregistration_picture(read("fa"), white, mask.data))
-    for path, picture in zip(paths, pictures, strict=True):
-        with atomic_write(path) as file:
-            file.write(picture)
-    return paths
+        painters["coregistration"] = _Images.coregistration_figure
+    paths = {kind: files[f"{kind}_figure"] for kind in painters}
+    if missing := [kind for kind, path in paths.items() if not path.exists()]:
+        images = _Images(files)
+        for kind in missing:
+            png = painters[kind](images)
+            with atomic_write(paths[kind]) as file:
+                file.write(png)
+    return list(paths.values())

@@ -7,13 +7,13 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.study.bids import Subject
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, open_diffusion
-from frugal_cli.mri.dwi import series as diffusion
 from frugal_cli.mri.grids import isotropic, upright
+from frugal_cli.mri.intensities import raise_to_zero, unwrap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime import limits
-from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
 
 _FEWEST_SLICES = 4
 _VIEW_MM = (10, 1000)
@@ -27,6 +27,10 @@ class Options:
     motion_correction: bool
     coregister: bool
     b0_threshold: float
+    susceptibility: str
+    eddy_correction: bool
+    replace_slices: bool
+    template_space: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,11 @@ def open_scans(subject: Subject, options: Options) -> Scans:
     t1w = open_image(subject.t1w).require_3d()
     mask = open_image(subject.mask).require_3d().require_grid(t1w.grid, t1w.path) if subject.mask else None
     files = (
-        open_diffusion(subject.id, subject.runs, b0_threshold=options.b0_threshold) if subject.runs else None
+        open_diffusion(
+            subject.id, subject.runs, b0_threshold=options.b0_threshold, pair=options.susceptibility != "none"
+        )
+        if subject.runs
+        else None
     )
     contrasts = {name: open_image(path).require_3d() for name, path in subject.contrasts.items()}
     for image in (t1w, *contrasts.values(), *(files.images if files else ())):
@@ -65,31 +73,22 @@ def open_scans(subject: Subject, options: Options) -> Scans:
     return Scans(t1w, mask, files, contrasts, grid)
 
 
-def _finite(data: Array, image: ImageFile) -> Array:
-    data = np.nan_to_num(data, copy=False, posinf=0, neginf=0)
-    if not data.max() > max(data.min(), 0):
-        raise InputError(f"{image.path} has a volume that is empty or constant. Convert the scan again.")
-    return data
-
-
-def read_upright(image: ImageFile) -> Volume:
-    """In one axis order, so that results do not depend on the file's."""
+def read_upright(image: ImageFile, name: str = "") -> Volume:
+    """An anatomical scan of the subject `name`, in one axis order whatever the file's."""
     grid = upright(image.grid)
-    return Volume(_finite(np.ascontiguousarray(image.read(onto=grid)), image), grid)
-
-
-def read_volumes(files: DiffusionFiles, *, denoise: bool) -> list[Volume]:
-    """The usable volumes, with later runs brought to the first one's gain."""
-    volumes, levels = [], []
-    for image, table in zip(files.images, files.tables, strict=True):
-        grid = upright(image.grid)
-        stored = zip(image.volumes(onto=grid), table.usable, strict=True)
-        run = [_finite(np.ascontiguousarray(data), image) for data, usable in stored if usable]
-        if denoise and len(run) > 6:
-            run = list(np.moveaxis(diffusion.denoise(np.stack(run, axis=3)), 3, 0))
-        if (b0 := table.b0[table.usable]).any():
-            levels.append(diffusion.signal_level(Volume(run[b0.argmax()], grid)))
-            for data in run:
-                data *= levels[0] / levels[-1]
-        volumes += [Volume(data, grid) for data in run]
-    return volumes
+    data = np.ascontiguousarray(image.read(onto=grid))
+    if not np.isfinite([data.min(), data.max()]).all():
+        np.nan_to_num(data, copy=False, posinf=0, neginf=0)
+    if data.min() < 0:
+        where = f"{name}: {image.path.name}"
+        if unwrap(data):
+            warn("overflow", f"{where} overflowed its integer type. The negative values are repaired.")
+        elif shift := raise_to_zero(data):
+            warn(
+                "signed-intensities",
+                f"{where} has negative tissue, as z-scored and MP2RAGE images do. {shift:.3g} is added. Its "
+                "contrast is comparable only with that of scans prepared in the same way.",
+            )
+    if not data.max() > max(data.min(), 0):
+        raise InputError(f"{image.path} is empty or constant. Convert the scan again.")
+    return Volume(data, grid)

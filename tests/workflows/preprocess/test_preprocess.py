@@ -1,6 +1,7 @@
 """`frugal preprocess` on a simulated head whose pose, movement and fibres are known."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,15 @@ from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.mri.dwi.gradients import Gradients, join_gradients
 from frugal_cli.mri.grids import subgrid, transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
+from frugal_cli.phantoms.heads import (
+    distort,
+    scan_dwi,
+    scan_t1w,
+    scanner_grid,
+    simulate_head,
+    sinus_field,
+    spiral_gradients,
+)
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.workflows.preprocess import subject as _preprocess_subject
 from tests.io.saving import DAMAGE, IMAGE_FORMS
@@ -110,7 +119,15 @@ def moved(frugal, head, t1w, tmp_path_factory):
     (root / "participants.tsv").write_text("participant_id\tgroup\tfa\n01\t=<b>\t3\n")
     write_image(root / "atlas.nii", head.labels.data, head.labels.grid)
     (root / "atlas.tsv").write_text("index\tname\n1\tPu_L\n2\tPu_R\n")
-    arguments = ("preprocess", root, "--atlas", root / "atlas.nii", "-o", root / "derivatives" / "é x")
+    arguments = (
+        "preprocess",
+        root,
+        "--atlas",
+        root / "atlas.nii",
+        "--template-space",
+        "-o",
+        root / "derivatives" / "é x",
+    )
     return SimpleNamespace(result=frugal(*arguments, html=True), arguments=arguments)
 
 
@@ -190,7 +207,7 @@ def test_the_folder_is_a_bids_derivative_and_a_second_run_keeps_it(frugal, moved
     assert all(path.with_name(path.name[:-7] + ".json").exists() for path in out.rglob("*.nii.gz"))
     table = read_cohort(out).table
     assert (table.cells("group"), table.cells("source_fa")) == (["=<b>"], ["3"])
-    assert (out / "report.html").read_text().count("data:image/png") == 3
+    assert (out / "report.html").read_text().count("data:image/png") == 4
     stamp = output(moved.result, "fa").stat().st_mtime_ns
     assert frugal(*moved.arguments).metrics["kept"] == 1
     assert output(moved.result, "fa").stat().st_mtime_ns == stamp
@@ -234,12 +251,107 @@ def test_runs_shells_phase_directions_and_trace_images(frugal, tmp_path, t1w, st
     stem = add_dwi(root, 3 * data[..., second], grid, GRADIENTS.take(second), "_dir-AP_run-2")
     stem.with_suffix(".bval").rename(root / "dwi.bval")
     add_dwi(root, data[::-1], grid, entities="_dir-PA")
-    result = frugal("preprocess", root, *QUICK, "-o", tmp_path / "out")
+    result = frugal("preprocess", root, *QUICK, "--susceptibility", "none", "-o", tmp_path / "out")
     for choice in ("dir-PA_dwi.nii.gz left out", "trace image", "b ≤ 1000", "inherits its gradients"):
         assert choice in " ".join(result.report["warnings"])
     assert np.loadtxt(output(result, "bval")).tolist() == [0, *[1000] * 4, 3000, 0, *[1000] * 5]
     both = (values(result, "mask") > 0) & (values(plain, "mask") > 0)
     assert np.quantile(np.abs(values(result, "fa") - values(plain, "fa"))[both], 0.99) < 0.01
+
+
+@pytest.mark.slow
+def test_the_validator_finds_no_error(moved):
+    if not (validator := shutil.which("bids-validator-deno")):
+        pytest.skip("bids-validator-deno is not installed")
+    done = subprocess.run(
+        [validator, moved.result.out, "--format", "json"],
+        capture_output=True,
+        env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"},
+    )
+    assert [one for one in json.loads(done.stdout)["issues"]["issues"] if one["severity"] == "error"] == []
+
+
+def test_pybids_finds_the_outputs(moved):
+    layout = pytest.importorskip("bids").BIDSLayout(moved.result.out, validate=False, is_derivative=True)
+    fields = layout.get(subject="01", suffix="xfm", mode="image", extension=".nii.gz")
+    assert [nib.load(one.path).header["intent_code"] for one in fields] == [1007, 1007]
+    assert len(layout.get(subject="01", suffix="T1w", desc="preproc", extension=".nii.gz")) == 2
+    assert len(layout.get(subject="01", suffix="dseg", extension=".tsv")) == 2
+
+
+def test_itk_warps_the_t1w_as_we_do(moved):
+    sitk = pytest.importorskip("SimpleITK")
+    row = read_cohort(moved.result.out / "cohort_template.tsv")
+    ours, folder = sitk.ReadImage(row.files("t1w")[0]), output(moved.result, "t1w").parent
+    native = sitk.ReadImage(output(moved.result, "t1w"))
+
+    def warped(image, onto, way):
+        field = sitk.ReadImage(next(folder.glob(f"*{way}*_mode-image_xfm.nii.gz")), sitk.sitkVectorFloat64)
+        return sitk.GetArrayFromImage(sitk.Resample(image, onto, sitk.DisplacementFieldTransform(field))).T
+
+    core = read_template().brain.grown(-8)
+    assert np.abs(warped(native, ours, "from-T1w") - sitk.GetArrayFromImage(ours).T)[core].max() < 2e-3
+    back, white = warped(ours, native, "from-MNI"), values(moved.result, "tissues") == 2
+    assert np.median(np.abs(back - values(moved.result, "t1w"))[white]) < 0.03
+    assert row.table.cells("group") == ["=<b>"]
+    assert np.nanmedian(open_image(row.files("md")[0]).read()[core]) == pytest.approx(8e-4, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["series", "field map", "T1w"])
+def test_a_known_distortion_is_undone(frugal, tmp_path, t1w, still, source):
+    data, grid = still
+    shift = sinus_field(grid, [0, -18, 10], 8) / DWI_MM
+    up, down = (
+        np.stack([distort(one, sign * shift) for one in np.moveaxis(data, 3, 0)], 3) for sign in (1, -1)
+    )
+
+    def run(name, *options):
+        return frugal("preprocess", tmp_path, *QUICK, *options, "-o", tmp_path / name)
+
+    add_dwi(add_t1w(tmp_path, t1w), data, grid).with_suffix(".json").write_text(
+        '{"PhaseEncodingDirection": "j"}'
+    )
+    truth = values(run("truth"), "md")
+    add_dwi(tmp_path, up, grid)
+    uncorrected = values(run("one"), "md")
+    if source == "series":
+        add_dwi(tmp_path, 2 * down, grid, entities="_dir-AP").with_suffix(".json").write_text(
+            '{"PhaseEncodingDirection": "j-"}'
+        )
+    elif source == "field map":
+        write_image(epi := tmp_path / "sub-01/fmap/sub-01_dir-AP_epi.nii", down[..., 0], grid)
+        epi.with_suffix(".json").write_text('{"IntendedFor": "dwi/sub-01_dwi.nii.gz"}')
+    result = run("both", *["--susceptibility", "t1w"] * (source == "T1w"))
+    assert not result.report["warnings"]
+    assert len(np.loadtxt(output(result, "bval"))) == (20 if source == "series" else 10)
+    # Where the field is weak, the error is that of interpolating such coarse voxels.
+    far = (np.abs(sinus_field(GRID, [0, -18, 10], 8)) > 4) & (truth > 0)
+    before, after = (np.abs(one - truth)[far].mean() for one in (uncorrected, values(result, "md")))
+    assert after < (0.8 if source == "T1w" else 0.5) * before
+
+
+def test_faulty_volumes_slices_axes_and_gain_are_repaired_and_named(frugal, tmp_path, t1w, head):
+    grid, gradients = scanner_grid(DWI_MM), spiral_gradients(16)
+    data = scan_dwi(head, [POSE] * 17, grid, gradients, np.random.default_rng(4))
+    add_dwi(add_t1w(tmp_path, t1w), data, grid, gradients)
+    clean = frugal("preprocess", tmp_path, *QUICK, "-o", tmp_path / "clean")
+    shutil.rmtree(tmp_path / "sub-01" / "dwi")
+    data[..., 2], data[:, :, 20, 4] = 0, 0.2 * data[:, :, 20, 4]
+    flipped = Gradients(gradients.bvals, gradients.directions * [1, -1, 1])
+    for run, gain, volumes in ((1, 1, np.r_[0:17:2]), (2, 1.4, np.r_[1:17:2])):
+        add_dwi(tmp_path, gain * data[..., volumes], grid, flipped.take(volumes), f"_run-{run}")
+    result = frugal("preprocess", tmp_path, *QUICK, "-o", tmp_path / "out", html=True)
+    assert not clean.report["warnings"]
+    for named in (
+        "volumes 1 of sub-01_run-1",
+        "volume 2 of sub-01_run-1_dwi.nii.gz (slices 20)",
+        "x, -y, z",
+        "scaled by 0.7",
+    ):
+        assert named in " ".join(result.report["warnings"])
+    mask = values(clean, "fa") > 0.3
+    assert np.median(np.abs(values(result, "tensor") - values(clean, "tensor"))[mask]) < 1e-5
 
 
 def test_a_slab_cuts_the_mask_with_a_warning(frugal, tmp_path, t1w, still):

@@ -8,7 +8,7 @@ from frugal_cli.io.formats.tables import read_table
 from frugal_cli.io.study.atlases import read_atlas, read_template
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.mri.anat.brain import template_mask
-from frugal_cli.mri.quality import doubts
+from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.template import normalise
 from frugal_cli.mri.volumes import Volume
@@ -60,7 +60,7 @@ def test_harder_copies_of_a_scan(real_data, perturb):
     scores = overlaps(labels, atlas.names, truth.data)
     print(f"{perturb.__name__}: mask Dice {mask:.3f}, structures {np.round(scores, 2)}")
     assert mask >= 0.94 and scores[0] >= 0.8 and min(scores) >= 0.65
-    assert not doubts({"template_correlation": normalisation.correlation, "folded": normalisation.folded})
+    assert not qc_flags({"template_correlation": normalisation.correlation, "folded": normalisation.folded})
 
 
 def continuity(axes, strong, signs):
@@ -75,7 +75,9 @@ def test_two_scanners_go_through_the_main_job(frugal, real_data, tmp_path):
         "preprocess", real_data / "bids-dwi", "--resolution", 2, "-j", 1, "-o", tmp_path / "cohort"
     )
     assert result.metrics["with_diffusion"] == 2 and result.metrics["doubtful"] == []
-    cohort = read_cohort(result.out)
+    assert result.report["warnings"] == []
+    cohort, quality = read_cohort(result.out), read_table(result.out / "quality.tsv")
+    assert quality.numbers("b0_difference_after")[1] < 0.5 * quality.numbers("b0_difference_before")[1]
     for tensor, fa in zip(cohort.files("tensor"), cohort.files("fa"), strict=True):
         image, strong = open_image(tensor), open_image(fa).read() > 0.3
         axes = np.zeros((*strong.shape, 3))

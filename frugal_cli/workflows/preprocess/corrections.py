@@ -1,0 +1,282 @@
+"""From a subject's raw diffusion runs to one corrected series in the T1w's frame."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from frugal_cli.io.formats.tables import write_table
+from frugal_cli.io.study.diffusion_runs import DiffusionFiles, require_a_tensor
+from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.dwi.checks import better_axes, discontinuities
+from frugal_cli.mri.dwi.gradients import Gradients, fsl_frame, join_gradients
+from frugal_cli.mri.dwi.motion import Motion, estimate_motion
+from frugal_cli.mri.dwi.resampling import Resampler, Warp, head_grid, mean_on, warps_of
+from frugal_cli.mri.dwi.series import Series, register, relative_spread
+from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
+from frugal_cli.mri.dwi.susceptibility import Field, field_from_pair, field_from_t1w, voxel_axis
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.preprocess.diffusion_scans import Volumes, read_volumes
+from frugal_cli.workflows.preprocess.progress import Progress
+from frugal_cli.workflows.preprocess.scans import Options
+
+_UNMOVED = Warp(np.eye(4), np.eye(4), np.zeros(3), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """`used` marks the volumes to fit. `shift` (mm) and the `comparisons` are on the series' voxels.
+
+    A comparison is an image before and after one correction, for the page.
+    """
+
+    series: Series
+    used: Array
+    shift: Array | None
+    comparisons: dict[str, tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Direction:
+    """The volumes of one phase direction, and how to take the first b0's frame and field to them."""
+
+    scans: Volumes
+    motion: Motion
+    lost: dict[int, Array]
+    before: Array
+    polarity: float = 0.0
+
+    def warps(self, grid: Grid) -> list[Warp]:
+        phase = self.scans.first.phase
+        displacement = np.zeros(3) if phase is None else abs(self.polarity) * phase
+        return warps_of(self.motion, grid, self.before, displacement, self.polarity)
+
+    def b0_warp(self, grid: Grid) -> Warp:
+        return self.warps(grid)[int(self.scans.gradients.b0.argmax())]
+
+    def mean_b0(self, grid: Grid) -> Volume:
+        b0 = self.scans.gradients.b0
+        return mean_on(
+            grid, [self.scans.volumes[index] for index in np.flatnonzero(b0)], self.motion.rigid[b0]
+        )
+
+
+def _file_slices(scans: Volumes, index: int, slices: Array) -> str:
+    """As a viewer counts them in the file."""
+    run, position = scans.origins[index]
+    grid = scans.volumes[index].grid
+    axis, sign = voxel_axis(grid, run.slice_normal)
+    stored = (
+        slices
+        if sign == voxel_axis(run.image.grid, run.slice_normal)[1]
+        else grid.shape[axis] - 1 - slices[::-1]
+    )
+    return f"volume {position} of {run.image.path.name} (slices {listing(stored)})"
+
+
+def _align(
+    work: Progress, scans: Volumes, options: Options, comparisons: dict[str, tuple[Volume, Volume]]
+) -> _Direction:
+    """Motion and eddy currents. Lost slices disturb both, so they are estimated again after any repair."""
+    volumes, gradients, normal = scans.volumes, scans.gradients, scans.first.slice_normal
+
+    def estimate() -> Motion:
+        if not options.motion_correction:
+            return Motion.none(len(volumes))
+        with work.stage("motion_correction"):
+            return estimate_motion(volumes, gradients, scans.first.phase if options.eddy_correction else None)
+
+    motion = estimate()
+    with work.stage("lost_slices"):
+        lost = find_lost_slices(volumes, gradients, motion.matrices, normal) if options.replace_slices else {}
+        if lost:
+            worst = volumes[max(lost, key=lambda index: len(lost[index]))]
+            comparisons.setdefault("slices", (worst.holding(worst.data.copy()), worst))
+            replace_slices(volumes, gradients, motion.matrices, normal, lost)
+            where = listing(_file_slices(scans, *one) for one in lost.items())
+            warn(
+                "lost-slices",
+                f"{work.name}: slices that lost their signal are replaced in {where}, counted from 0.",
+            )
+    return _Direction(scans, estimate() if lost else motion, lost, np.eye(4))
+
+
+def _difference(first: Array, second: Array, head: Array) -> float:
+    """The root mean square difference, over the mean intensity."""
+    return float(np.sqrt(np.mean((first - second)[head] ** 2)) / np.mean((first + second)[head] / 2))
+
+
+def _pair_up(
+    work: Progress, main: _Direction, reverse: _Direction, grid: Grid, options: Options
+) -> tuple[Field, list[_Direction]]:
+    first, phase = main.scans.first, main.scans.first.phase
+    assert phase is not None
+    ratio = first.readout_ratio(reverse.scans.first)
+    b0, other = main.mean_b0(grid), reverse.mean_b0(reverse.scans.b0.grid)
+    field, matrix, gain = field_from_pair(b0, other, phase, ratio, motion=options.motion_correction)
+    for volume in (other, *reverse.scans.volumes):
+        np.multiply(volume.data, gain, out=volume.data)
+    pair = [replace(main, polarity=1.0), replace(reverse, before=matrix, polarity=-ratio)]
+    images = main.mean_b0(main.scans.b0.grid), other
+    raw = [Resampler(grid)(image, _UNMOVED) for image in images]
+    resample = Resampler(grid, field)
+    mended = [resample(image, one.b0_warp(grid)) for image, one in zip(images, pair, strict=True)]
+    head = foreground(levelled(b0)).data & raw[1][1] & mended[1][1]
+    for when, (one, two) in (("before", raw), ("after", mended)):
+        work.metrics[f"b0_difference_{when}"] = _difference(one[0], two[0], head) if head.any() else np.nan
+    return field, pair
+
+
+def _merge(
+    directions: list[_Direction], grid: Grid, field: Field | None, *, release: bool
+) -> tuple[Series, Array]:
+    """The series, and each gradient's rotation (n, 3, 3). `release` frees the raw volumes on the way."""
+    gradients, resample = join_gradients([one.scans.gradients for one in directions]), Resampler(grid, field)
+    data, measured = np.empty((*grid.shape, len(gradients)), np.float32, order="F"), np.ones(grid.shape, bool)
+    rotations: list[Array] = []
+    for direction in directions:
+        volumes = direction.scans.volumes if release else list(direction.scans.volumes)
+        for warp in direction.warps(grid):
+            data[..., len(rotations)], seen = resample(volumes.pop(0), warp)
+            measured &= seen
+            # A head rotated by R feels the scanner's gradient g along Rᵀg.
+            rotations.append(warp.rigid[:3, :3].T)
+    return Series(data, grid, gradients.rotated(np.array(rotations)), measured), np.array(rotations)
+
+
+def _with_right_axes(work: Progress, series: Series, used: Array, rotations: Array, stored: Grid) -> Series:
+    """The series with a flipped or swapped axis of its bvec file undone."""
+    mean = series.mean(used & series.gradients.weighted)
+    mask, frame = foreground(levelled(mean)).data & series.measured, fsl_frame(stored.affine)
+    signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
+    scores = (
+        discontinuities(signals, series.gradients.take(used), mean.holding(mask), frame)
+        if mask.any()
+        else np.zeros(1)
+    )
+    if (axes := better_axes(scores)) is None:
+        return series
+    rows = ", ".join(f"{'-' * int(row.sum() < 0)}{'xyz'[np.abs(row).argmax()]}" for row in axes)
+    warn(
+        "bvec-axes",
+        f"{work.name}: the fibres are continuous only if the bvec rows x, y, z are read as {rows} "
+        f"(discontinuity {scores.min():.3f} against {scores[0]:.3f}). They are read so. "
+        "Check the conversion.",
+    )
+    repair = rotations @ frame @ axes @ frame.T @ rotations.transpose(0, 2, 1)
+    return replace(series, gradients=series.gradients.rotated(repair))
+
+
+def _as_scanned(volume: Volume, grid: Grid) -> Array:
+    return Resampler(grid)(volume, _UNMOVED)[0]
+
+
+def _shown_volumes(gradients: Gradients) -> list[int]:
+    """Up to 20 of the lowest shell."""
+    members = np.flatnonzero(gradients.shells == gradients.shells[gradients.weighted].min())
+    return list(members[:: len(members) // 21 + 1])
+
+
+def _comparisons(
+    main: _Direction, grid: Grid, field: Field | None, raw_pairs: dict[str, tuple[Volume, Volume]]
+) -> dict[str, tuple[Array, Array]]:
+    comparisons = {
+        name: (_as_scanned(one, grid), _as_scanned(two, grid)) for name, (one, two) in raw_pairs.items()
+    }
+    if field is not None:
+        after = Resampler(grid, field)(main.scans.b0, main.b0_warp(grid))[0]
+        comparisons["susceptibility"] = _as_scanned(main.scans.b0, grid), after
+    return comparisons
+
+
+def _record_motion(work: Progress, directions: list[_Direction], options: Options) -> None:
+    lost = [len(one.lost.get(index, ())) for one in directions for index in range(len(one.motion.rigid))]
+    work.metrics |= {"volumes_left_out": sum(one.scans.left_out for one in directions)}
+    work.metrics |= {"lost_slices": sum(lost)} if options.replace_slices else {}
+    if not options.motion_correction:
+        return
+    rigid = np.concatenate([one.motion.rigid @ one.before for one in directions])
+    moved, eddy = (
+        np.concatenate([getattr(one.motion, name) for one in directions]) for name in ("rigid_mm", "eddy_mm")
+    )
+    values = np.c_[rigid[:, :3, 3], Rotation.from_matrix(rigid[:, :3, :3]).as_euler("xyz"), moved, eddy]
+    names = [
+        *(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"),
+        "displacement",
+        "eddy_displacement",
+    ]
+    bvals = np.concatenate([one.scans.gradients.bvals for one in directions])
+    write_table(
+        work.files["motion"],
+        {"bval": bvals, **dict(zip(names, values.T.round(6), strict=True)), "lost_slices": lost},
+    )
+    work.metrics |= {"mean_motion_mm": moved.mean(), "largest_motion_mm": moved.max()}
+    if options.eddy_correction and directions[0].scans.first.phase is not None:
+        work.metrics["largest_eddy_mm"] = eddy.max()
+
+
+def correct_series(
+    work: Progress, files: DiffusionFiles, brain: Volume, space: int, options: Options
+) -> Corrected:
+    """`brain` is the skull-stripped T1w, and `space` the code of its frame."""
+    with work.stage("dwi_denoising" if options.denoise_dwi else "reading"):
+        scans = [
+            read_volumes(work.name, one, denoise=options.denoise_dwi)
+            for one in (files.main, files.reverse)
+            if one
+        ]
+    fitted, first = len(files.fitted), scans[0].first
+    gradients = join_gradients([one.gradients for one in scans[:fitted]])
+    used = require_a_tensor(gradients, f"Without its faulty volumes, {first.run.bval}", options.b0_threshold)
+    if not scans[0].gradients.weighted.any():
+        raise InputError(f"{first.image.path} has no sound weighted volume. Convert the scan again.")
+    raw_pairs: dict[str, tuple[Volume, Volume]] = {}
+    directions = [_align(work, one, options, raw_pairs) for one in scans]
+    grid, field = head_grid(scans[0].b0), None
+
+    def coregistered(series: Series) -> tuple[Array, float]:
+        with work.stage("coregistration"):
+            return register(series, used, brain, trust_header=not options.coregister)
+
+    if files.reverse:
+        with work.stage("susceptibility"):
+            field, directions = _pair_up(work, directions[0], directions[1], grid, options)
+    elif options.susceptibility == "t1w" and first.phase is None:
+        warn(
+            "no-phase-direction",
+            f"{work.name}: {first.image.path.name} has no PhaseEncodingDirection, so its distortion stays.",
+        )
+    elif options.susceptibility == "t1w" and first.phase is not None:
+        distorted = _merge(directions, grid, None, release=False)[0]
+        matrix = coregistered(distorted)[0]
+        with work.stage("susceptibility"):
+            beside = Volume(brain.data, Grid(brain.grid.shape, np.linalg.solve(matrix, brain.grid.affine)))
+            weighted = used & gradients.weighted
+            field = field_from_t1w(
+                distorted.mean(gradients.b0),
+                distorted.mean(weighted).data,
+                distorted.spread(weighted),
+                beside,
+                first.phase,
+            )
+        directions = [replace(directions[0], polarity=1.0)]
+        del distorted
+    directions = directions[:fitted]
+    _record_motion(work, directions, options)
+    with work.stage("resampling"):
+        comparisons = _comparisons(directions[0], grid, field, raw_pairs)
+        shown = _shown_volumes(directions[0].scans.gradients)
+        raw = relative_spread([_as_scanned(directions[0].scans.volumes[index], grid) for index in shown])
+        series, rotations = _merge(directions, grid, field, release=True)
+        if any(not np.array_equal(warp.eddy @ warp.rigid, np.eye(4)) for warp in directions[0].warps(grid)):
+            comparisons["motion"] = raw, relative_spread([series.data[..., index] for index in shown])
+    with work.stage("gradient_check"):
+        series = _with_right_axes(work, series, used, rotations, first.image.grid)
+    matrix, work.metrics["dwi_correlation"] = coregistered(series)
+    return Corrected(
+        series.moved(matrix, space), used, None if field is None else field.shift.data, comparisons
+    )

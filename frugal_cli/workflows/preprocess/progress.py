@@ -1,0 +1,27 @@
+"""What has been measured of one subject so far."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from frugal_cli.io.study.derivatives import Derivatives
+from frugal_cli.runtime.messages import log
+
+
+@dataclass
+class Progress:
+    """`metrics` go into quality.tsv; `seconds` is the CPU time of each stage."""
+
+    name: str
+    files: Derivatives
+    metrics: dict[str, Any] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        log.debug("%s: %s", self.name, name)
+        started = time.thread_time()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0) + time.thread_time() - started
