@@ -42,8 +42,11 @@ def _draws(scheme: Scheme, labels: tuple[int, ...], whole: bool) -> Array:
     return Shuffling(scheme, Blocks(np.array(labels), whole)).sampled(0, 0, _DRAWS)
 
 
-def _related(scores: Array, against: Array, blocks: Blocks, level: float) -> bool:
-    """Whether `scores` (rows, elements), NaN if missing, depend on the columns `against` (rows, k)."""
+def _related(scores: Array, against: Array, blocks: Blocks, level: float, *, locally: bool = True) -> bool:
+    """Whether `scores` (rows, elements), NaN if missing, depend on the columns `against` (rows, k).
+
+    Unless `locally`, only a dependence that the elements share counts.
+    """
     with np.errstate(all="ignore"):
         centred = deviations(scores)[2]
         varies = squares(centred) > 1e-18 * np.nansum(scores**2, axis=0)
@@ -52,8 +55,9 @@ def _related(scores: Array, against: Array, blocks: Blocks, level: float) -> boo
     if not (varies.any() and len(weights) and blocks.can_permute):
         return False
     unit = (centred[:, varies] / np.sqrt(squares(centred[:, varies]))).astype(np.float32)
+    unit = unit if locally else unit.sum(axis=1, keepdims=True)
     drawn = np.take(weights, _draws("residuals", tuple(blocks.labels.tolist()), blocks.whole), axis=1)
-    return bool(_p_values(weights @ unit, drawn @ unit).min() <= level)
+    return bool(_p_values(weights @ unit, drawn @ unit)[: 1 + locally].min() <= level)
 
 
 def missing_by_design(missing: Array, tested: Array) -> bool:
@@ -73,12 +77,12 @@ def spreads_differ(
     It must hold both for the residuals without the tested effect, `reduced`, whose test is exact but
     also answers to that effect, and for the `errors` with it, whose test is liberal on skewed data.
     """
-    designs = [_may_set_the_spread(tested), *([] if nuisance is None else [nuisance[:, :_MAX_NUISANCE]])]
-    return any(
-        all(_related(np.abs(residuals), columns, blocks, _LEVEL) for residuals in (reduced, errors))
-        for columns in designs
-        if columns.any()
-    )
+    if all(_related(np.abs(own), _may_set_the_spread(tested), blocks, _LEVEL) for own in (reduced, errors)):
+        return True
+    if nuisance is None or not nuisance[:, :_MAX_NUISANCE].any():
+        return False
+    # Fitting skewed data ties the residuals' sizes to the fitted columns, and their squares far less.
+    return _related(errors**2, nuisance[:, :_MAX_NUISANCE], blocks, _LEVEL, locally=False)
 
 
 def shared_spreads(errors: Array, tested: Array, nuisance: Array) -> Array:

@@ -170,7 +170,8 @@ class LinearModel:
                     np.fmin.reduce(from_largest(response[:, elements])) == 0
                 )
         stat[constant] = comparable[constant] = np.nan
-        extras: dict[str, Array] = {"comparable": np.where(incomplete, comparable, stat)}
+        comparable[~incomplete] = stat[~incomplete]
+        extras: dict[str, Array] = {"comparable": comparable}
         if self.f_test:
             return Observed(stat, partial_r**2, constant, incomplete, extras)
         return Observed(stat, effect, constant, incomplete, extras | {"difference": estimate, "r": partial_r})
