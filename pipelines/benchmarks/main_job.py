@@ -104,19 +104,26 @@ def stream(data, out):
         compare("  over the other release", theirs, other["process_cpu_s"], at_most=0.6)
 
 
+def voxels_of(table, features, chosen=lambda name: True):
+    return np.hstack(
+        [one.read().values for one in scan_files(read_cohort(table), features) if chosen(one.id)]
+    )
+
+
 def studies(out):
-    """For each data set: a name, the table of controls, and the voxels of other subjects or tissue."""
-
-    def voxels(table, features, rows=slice(None)):
-        return np.hstack([one.read().values for one in scan_files(read_cohort(table), features)[rows]])
-
+    """For each data set: a name, the table of controls, and healthy voxels that are not in it."""
     sample = Path(__file__).resolve().parents[2] / "sample_data/cohort"
-    yield "sample_data", sample / "controls.tsv", voxels(sample / "new_controls.tsv", FEATURES)
+    yield "sample_data", sample / "controls.tsv", voxels_of(sample / "new_controls.tsv", FEATURES)
     if real := os.environ.get("FRUGAL_TEST_DATA"):
         glioma, ixi = Path(real).resolve() / "glioma", Path(real).resolve() / "ixi-mni/cohort.tsv"
-        first = with_rows(ixi, out / "ixi.tsv", slice(36))
-        yield "ixi-mni", first, voxels(ixi, ["t1w"], slice(36, None))
-        yield "glioma", glioma / "controls.tsv", voxels(glioma / "patients.tsv", FEATURES)
+        others = voxels_of(with_rows(ixi, out / "others.tsv", slice(36, None)), ["t1w"])
+        yield "ixi-mni", with_rows(ixi, out / "ixi.tsv", slice(36)), others
+        *maps, brain, fitted_half, tumour = (
+            nib.load(glioma / f"{name}.nii.gz").get_fdata(dtype=np.float32)
+            for name in (*FEATURES, "mask", "healthy_half", "tumour")
+        )
+        rest = (brain > 0) & (fitted_half == 0) & (tumour == 0)
+        yield "glioma", glioma / "controls.tsv", np.array([one[rest] for one in maps])
 
 
 def with_rows(source, path, rows=slice(None), prefix=""):
@@ -136,16 +143,20 @@ def fitted(table, out, *options, baseline=False):
 
 
 def likelihood(data, out):
+    """Controls that both releases held out count as new too."""
+
     def mean(reference, voxels):
         standard = reference.mixture.log_density(reference.scaling.apply(voxels))
         return standard.mean(dtype=float) + reference.scaling.log_jacobian
 
     for name, table, voxels in studies(out) if has_baseline("Log-likelihood of new voxels") else ():
         for model in ("mst", "gmm"):
-            ours, theirs = (
-                mean(fitted(table, out, "--model", model, baseline=other), voxels) for other in (False, True)
-            )
-            title = f"Log-likelihood of new voxels, {name}, {model}, less the other release's"
+            both = [fitted(table, out, "--model", model, baseline=other) for other in (False, True)]
+            new, held_out = voxels, set(both[0].held_out) & set(both[1].held_out)
+            if held_out:
+                new = np.hstack([voxels, voxels_of(table, both[0].features, held_out.__contains__)])
+            ours, theirs = (mean(reference, new) for reference in both)
+            title = f"Log-likelihood of new voxels over the other release's, {name}, {model}"
             show(title, round(ours - theirs, 4), at_least=0, detail=f"{ours:.4f} against {theirs:.4f}")
 
 

@@ -85,7 +85,9 @@ def fit(method, work, controls, effort):
 
         return in_own_process(training.train, method, work, controls, effort)
     table, model = write_subjects(work / "reference.tsv", controls), work / method / "model"
-    report = frugal("fit-reference", table, *FIT_OPTIONS[method], "-j", 1, "--force", out=model)
+    report = frugal(
+        "fit-reference", table, "--features=t1w", *FIT_OPTIONS[method], "-j1", "--force", out=model
+    )
     parameters = report["metrics"]["parameters"]
     if method == "spatial":
         # A mean, a variance and a pooled variance for each voxel of the reference.
