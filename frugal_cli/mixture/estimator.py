@@ -152,7 +152,7 @@ class OnlineMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         log_density : ndarray of shape (n_samples,)
         """
         standard = self._each_row(X, lambda rows: self._mixture.log_density(rows))
-        return standard.astype(float) + self._fit.scaling.log_jacobian
+        return np.asarray(standard.astype(float) + self._fit.scaling.log_jacobian)
 
     def score(self, X: ArrayLike, y: object = None) -> float:
         """The mean of `score_samples`.
