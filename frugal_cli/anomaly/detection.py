@@ -50,12 +50,18 @@ class Detection:
         return 100 * np.count_nonzero(self.anomaly.flags) / np.count_nonzero(self.scored)
 
 
-def _large_clusters(flags: Array, scan: Scan, min_mm3: float) -> tuple[Array, Array]:
-    """The flagged voxels that lie in clusters of at least this volume, and their clusters' labels."""
-    voxels = np.flatnonzero(flags)
+def _large_clusters(
+    flags: Array, scan: Scan, min_mm3: float, joined_by: Array | None = None
+) -> tuple[Array, Array]:
+    """The flagged voxels that lie in clusters of at least this volume, and their clusters' labels.
+
+    Flagged voxels are one cluster wherever the voxels of `joined_by`, which include them, connect.
+    """
+    voxels = np.flatnonzero(flags if joined_by is None else joined_by)
     labels = label_clusters(scan.indices[voxels], scan.grid)
+    voxels, labels = voxels[flags[voxels]], labels[flags[voxels]]
     # The margin keeps a cluster of exactly the stated volume, whatever the rounding of the affine.
-    large = np.bincount(labels) * scan.grid.voxel_mm3 >= min_mm3 * (1 - 1e-6)
+    large = np.bincount(labels) >= max(min_mm3 * (1 - 1e-6) / scan.grid.voxel_mm3, 1)
     return voxels[large[labels]], (np.cumsum(large) - 1)[labels[large[labels]]]
 
 
@@ -87,7 +93,7 @@ def _focal(maps: SpatialMaps, scan: Scan, z: Mapping[str, Array], min_mm3: float
     if maps.focal is None:
         return None
     findings = maps.focal.findings
-    voxels, labels = _large_clusters(findings.p < LEVEL, scan, min_mm3)
+    voxels, labels = _large_clusters(findings.outline, scan, min_mm3, findings.p < LEVEL)
     p = np.ones(labels.max(initial=-1) + 1)
     np.minimum.at(p, labels, findings.p[voxels])
     extra = {"p_corrected": p.round(6), **_deviations(z, voxels, labels)}

@@ -19,8 +19,12 @@ SD_PER_MAD = 1.4826
 _BLOCKS = 20
 # A block is suspect past this many robust SDs, and so is its rim, since lesions fade into their surroundings.
 _SUSPECT_SD, _RIM_BLOCKS, _RIM_SHARE = 2.5, 0.8, 1 / 3
+# Healthy brains depart from a smooth field by about this share of their intensity, however clean the scan.
+_MIN_SD = 0.025
 # The core of a lesion lies this many robust SDs from the field that follows every block.
 _CORE_SD = 5.0
+# A lesion under this share of the brain is too small to bend the field.
+_MIN_SHARE = 0.02
 # Keeps the field flat where nothing measures it. Coils are nearly symmetric, so odd terms in x cost more.
 _RIDGE, _ASYMMETRY_COST = 1e-4, 10
 # The ridge fades to a hundredth as the share of the brain that is left out falls below this.
@@ -81,29 +85,31 @@ class _BlockFit:
         coefficients[used] = np.linalg.solve(normal, weighted @ self.means)
         return coefficients
 
-    def deviations(self, coefficients: Array) -> Array:
+    def deviations(self, coefficients: Array, least_sd: float = 1e-6) -> Array:
         """Each block's smoothed error, in robust standard deviations."""
         errors = (
             _smoothed(self.shares * (self.means - coefficients @ self.basis), self.blocks, 1) / self._around
         )
         errors -= np.median(errors[self.solid])
-        return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.solid])), 1e-6))
+        return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.solid])), least_sd))
 
     def trust_without(self, suspect: Array) -> Array:
         return np.asarray(np.clip(1 - _smoothed(suspect, self.blocks, _RIM_BLOCKS) / _RIM_SHARE, 1e-6, 1))
 
     def touching(self, suspect: Array, core: Array) -> Array:
-        """The connected regions of suspect blocks that hold a core."""
+        """The large connected regions of suspect blocks that hold a core."""
         volume = np.zeros((_BLOCKS + 2,) * 3, bool)
         volume.flat[self.blocks] = suspect
         regions = ndimage.label(volume)[0].take(self.blocks)
-        return np.isin(regions, regions[core & suspect & self.solid])
+        large = np.bincount(regions, self.shares) > _MIN_SHARE
+        return np.asarray(np.isin(regions, regions[core & suspect & self.solid]) & large[regions])
 
 
 def fit_around_lesions(
     subscripts: Array, shape: tuple[int, ...], values: Array, weights: Array, *, degree: int, across: int = 0
 ) -> SmoothField:
-    """Fit `values` at the voxels `subscripts` (3, n) of a grid that is cropped near the brain.
+    """Fit `values`, relative changes of intensity, at the voxels `subscripts` (3, n) of a grid that is
+    cropped near the brain.
 
     `weights` are positive precisions, and `across` is the axis that runs from left to right.
     """
@@ -115,7 +121,7 @@ def fit_around_lesions(
     trust, every, quadratic = np.ones(len(blocks)), fit.order >= 0, fit.order <= 2
     unexplained = fit.deviations(fit.fit(trust, every, stiffness=0))
     for used in [quadratic & ~fit.odd] * 5 + [quadratic] * 2 + [every] * 3:
-        deviations = fit.deviations(fit.fit(trust, used))
+        deviations = fit.deviations(fit.fit(trust, used), _MIN_SD)
         trust = fit.trust_without(np.abs(deviations) > _SUSPECT_SD)
     bright, dark = (fit.touching(s * deviations > _SUSPECT_SD, s * unexplained > _CORE_SD) for s in (1, -1))
     trust = fit.trust_without(bright | dark)

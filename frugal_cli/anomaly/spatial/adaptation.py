@@ -13,22 +13,8 @@ from frugal_cli.runtime.arrays import Array
 
 # The distant controls' variances count for this many local controls at most.
 _VARIANCE_WORTH = 10.0
-# The difference between the scanners is measured over neighbourhoods of this σ.
-_DIFFERENCE_MM = 4.0
-_MIN_MEAN_WORTH = 0.1
-
-
-def _mean_worth(distant: SpatialReference, difference: Array, counts: Array) -> Array:
-    """How many local controls the distant mean is worth: many where people differ more than scanners."""
-    domain, features = distant.domain, distant.variances.features
-    # In units of the variance between people, less what the local mean's own error explains.
-    squares = (np.nan_to_num(difference[:features]) ** 2 * distant.variances.precision[:features]).mean(
-        axis=0
-    )
-    excess = (squares - 1 / np.maximum(counts, 1)) * (counts > 0)
-    between = domain.pool(excess, _DIFFERENCE_MM) / domain.support(_DIFFERENCE_MM)
-    worth = 1 / (np.maximum(between, 0) + 1 / np.minimum(distant.means.counts, _VARIANCE_WORTH * 2))
-    return np.asarray(np.maximum(worth, _MIN_MEAN_WORTH), np.float32)
+# Scanners differ more in the mean than ten people's mean errs, so the distant one only fills gaps.
+_MEAN_WORTH = 0.1
 
 
 def as_prior(
@@ -52,7 +38,7 @@ def as_prior(
     local = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan).astype(np.float32)
     difference = means.residual(local)
     mapped = np.where(counts > 0, local - difference, means.mean)
-    means = replace(means, mean=mapped, counts=_mean_worth(distant, difference, counts))
+    means = replace(means, mean=mapped, counts=np.full(len(counts), _MEAN_WORTH, np.float32))
     share = np.float32(min(_VARIANCE_WORTH / distant.variances.counts.max(), 1))
     variances = replace(
         distant.variances,

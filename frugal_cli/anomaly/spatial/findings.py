@@ -23,9 +23,13 @@ _MIN_FOR_TAIL, _TAIL_FLOOR = 5, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`p` is each voxel's finding's, and 1 outside them. `smallest_p` is None where there are no p-values."""
+    """`p` is that of each voxel's significant cluster, or 1. `outline` marks the part of it that is lesion.
+
+    `smallest_p` is None where there are no p-values.
+    """
 
     p: Array
+    outline: Array
     smallest_p: float | None
 
 
@@ -59,9 +63,9 @@ def find(
     Each scale's masses are taken relative to the median control's, and ranked among the controls' largest
     over both scales. That corrects p over the brain and over the scales at once.
     """
-    p = np.ones(len(domain), np.float32)
+    p, outline = np.ones(len(domain), np.float32), np.zeros(len(domain), bool)
     if not len(control_masses):
-        return Findings(p, None)
+        return Findings(p, outline, None)
     usual = np.median(control_masses, axis=0) + _MIN_USUAL_MASS
     null = (control_masses / usual).max(axis=1)
     fine, coarse = _clusters(focal, domain)
@@ -86,7 +90,8 @@ def find(
         fine_p = np.where(fine.masses == heaviest[host], np.minimum(fine_p, inherited), fine_p)
         coarse_p = np.where(blurred, 1, coarse_p)
     for clusters, cluster_p in ((fine, fine_p), (coarse, coarse_p)):
-        own = cluster_p[clusters.labels]
-        kept = (own < LEVEL) & (clusters.scores > _OUTLINE_SHARE * clusters.peak_scores[clusters.labels])
-        p[clusters.voxels[kept]] = np.minimum(p[clusters.voxels[kept]], own[kept])
-    return Findings(p, smallest)
+        own = np.where(cluster_p < LEVEL, cluster_p, 1)[clusters.labels]
+        p[clusters.voxels] = np.minimum(p[clusters.voxels], own)
+        strong = clusters.scores > _OUTLINE_SHARE * clusters.peak_scores[clusters.labels]
+        outline[clusters.voxels[strong & (own < LEVEL)]] = True
+    return Findings(p, outline, smallest)

@@ -1,7 +1,4 @@
-"""Taking the scanner's gain and contrast out of a feature in arbitrary units.
-
-Each function takes the `residual` from the controls' `mean`, with NaN outside the subject's mask.
-"""
+"""Taking the scanner's gain and contrast out of a feature in arbitrary units."""
 
 import numpy as np
 
@@ -12,59 +9,54 @@ from frugal_cli.runtime.arrays import Array
 
 _SAMPLE_VOXELS = 16_000
 _STEPS = 3
-# The field is kept within this factor, where the fit has little to go by.
-_MAX_GAIN = 3.0
+# No voxel counts for more than this relative change.
+_MAX_CHANGE = 0.5
 
 
-def _sample(residual: Array) -> Array:
-    return np.flatnonzero(~np.isnan(residual))[:: max(1, len(residual) // _SAMPLE_VOXELS)]
-
-
-def _robust_fit(
-    basis: Array, target: Array, precision: Array, trust: Array | float = 1.0
-) -> tuple[Array, Array]:
-    """The coefficients and the errors of a regression that gives outlying voxels little weight."""
+def _robust_fit(basis: Array, target: Array, precision: Array) -> Array:
+    """The coefficients of a regression that gives outlying voxels little weight."""
     error = target
     for _ in range(_STEPS):
-        weighted = basis * (trust * precision / (1 + error**2 * precision / 8) ** 2)
+        weighted = basis * (precision / (1 + error**2 * precision / 8) ** 2)
         fit = np.linalg.lstsq(weighted @ basis.T, weighted @ target, rcond=1e-10)[0].astype(np.float32)
         error = target - fit @ basis
-    return fit, error
+    return fit
 
 
-def remove_gain_in_one_fit(domain: Domain, mean: Array, variance: Array, residual: Array) -> Array:
-    """The method of format 1 models. Its field bends into a large lesion."""
-    chosen = _sample(residual)
-    if not len(chosen):
-        return residual
-    trends = domain.trends
-    basis = np.vstack([trends[:, chosen] * mean[chosen], np.ones(len(chosen)), mean[chosen] ** 2])
-    fit, _ = _robust_fit(basis, residual[chosen], 1 / variance[chosen])
-    return np.asarray(residual - (fit[:-2] @ trends + fit[-1] * mean) * mean - fit[-2])
-
-
-def remove_gain(domain: Domain, mean: Array, variance: Array, residual: Array) -> Array:
-    """Remove a quadratic change of contrast and a smooth gain field, both fitted around large lesions."""
-    chosen = _sample(residual)
-    if not len(chosen):
-        return residual
-    usual, precision, grid = mean[chosen], 1 / variance[chosen], domain.grid
-    values, powers = usual + residual[chosen], np.array([np.ones(len(chosen)), usual, usual**2])
-    level = np.median(values / np.where(usual == 0, np.inf, usual))
-    level = np.float32(level if level > 0 else 1)
-    values /= level
-    expected = values - _robust_fit(powers, values - usual, precision)[1]
+def _without_lesions(domain: Domain, chosen: Array, mean: Array, precision: Array, residual: Array) -> Array:
+    """The residual at the `chosen` voxels, with each large lesion filled in from the brain around it."""
+    powers, grid = np.array([np.ones(len(mean)), mean, mean**2]), domain.grid
+    contrast = _robust_fit(powers, residual, precision) @ powers
+    expected, places = mean + contrast, subscripts(domain.indices[chosen], grid)
     weights = precision * expected**2 + 1e-9
-    ratios = np.clip((values - expected) * expected * precision / weights, -0.5, 0.5)
     field = fit_around_lesions(
-        subscripts(domain.indices[chosen], grid),
+        places,
         grid.shape,
-        ratios,
+        np.clip((residual - contrast) * expected * precision / weights, -_MAX_CHANGE, _MAX_CHANGE),
         weights,
         degree=domain.trend_degree,
         across=int(np.abs(grid.affine[0, :3]).argmax()),
     )
-    gain = np.clip(1 + field.on_grid(grid.shape).ravel(order="F")[domain.indices], 1 / _MAX_GAIN, _MAX_GAIN)
-    residual = (mean + residual) / (gain * level) - mean
-    fit, _ = _robust_fit(powers, residual[chosen], precision, field.trust)
-    return np.asarray(residual - (fit[2] * mean + fit[1]) * mean - fit[0])
+    filled = contrast + expected * field.on_grid(grid.shape)[tuple(places)]
+    return np.asarray(field.trust * residual + (1 - field.trust) * filled)
+
+
+def remove_gain(
+    domain: Domain, mean: Array, variance: Array, residual: Array, *, spare_lesions: bool
+) -> Array:
+    """Regress out a smooth field times the controls' `mean`, and a quadratic change of contrast.
+
+    `residual` is NaN outside the subject's mask. Unless it is to `spare_lesions`, the field bends into them.
+    """
+    chosen = np.flatnonzero(~np.isnan(residual))[:: max(1, len(residual) // _SAMPLE_VOXELS)]
+    if not len(chosen):
+        return residual
+    usual, precision, target, trends = mean[chosen], 1 / variance[chosen], residual[chosen], domain.trends
+    if spare_lesions:
+        level = 1 + np.median(target / np.where(usual == 0, np.inf, usual))
+        residual = (mean + residual) / np.float32(level if level > 0 else 1) - mean
+        target = _without_lesions(domain, chosen, usual, precision, residual[chosen])
+    fit = _robust_fit(
+        np.vstack([trends[:, chosen] * usual, np.ones(len(chosen)), usual**2]), target, precision
+    )
+    return np.asarray(residual - (fit[:-2] @ trends + fit[-1] * mean) * mean - fit[-2])

@@ -60,12 +60,13 @@ def _carried_findings(
     findings: Findings, present: Array, domain: Domain, points: Array, near: Array
 ) -> Findings:
     """A voxel is in a finding if most of its weight is. Only those that are `near` one are looked at."""
-    p, inside = np.ones(len(points), np.float32), findings.p < LEVEL
+    p, outline, inside = np.ones(len(points), np.float32), np.zeros(len(points), bool), findings.p < LEVEL
     if inside.any():
-        rows = np.array([inside, inside * np.log(findings.p)], np.float32)
-        share, logs = _carried(rows, present, domain, points[near])[0]
+        rows = np.array([inside, inside * np.log(findings.p), findings.outline], np.float32)
+        share, logs, outlined = _carried(rows, present, domain, points[near])[0]
         p[near[share > 0.5]] = np.exp(logs[share > 0.5] / share[share > 0.5])
-    return replace(findings, p=p)
+        outline[near[outlined > 0.5]] = True
+    return replace(findings, p=p, outline=outline)
 
 
 def _with_contrasts(
@@ -83,8 +84,10 @@ def _with_contrasts(
     labels = label_clusters(scan.indices[voxels], scan.grid)
     alone = voxels[(np.bincount(labels, p[voxels] < LEVEL) == 0)[labels]]
     p[alone], scores[alone] = tests * focal.findings.p[alone], np.maximum(scores, focal.scores)[alone]
+    outline = np.any([one.findings.outline for one in found], axis=0) & (p < LEVEL)
+    outline[alone] = focal.findings.outline[alone]
     smallest = min(one.smallest_p or 1 for one in (focal.findings, *(one.findings for one in found)))
-    return FocalMaps(scores, Findings(p, min(tests * smallest, 1))), [one.z for one in found]
+    return FocalMaps(scores, Findings(p, outline, min(tests * smallest, 1))), [one.z for one in found]
 
 
 def map_scan(

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from frugal_cli.anomaly.spatial.domain import Domain
-from frugal_cli.anomaly.spatial.gain import remove_gain, remove_gain_in_one_fit
+from frugal_cli.anomaly.spatial.gain import remove_gain
 from frugal_cli.runtime.arrays import Array
 
 DEFAULT_POOLING_MM = 3.0
@@ -59,9 +59,14 @@ class Means:
         residual = values - self.mean
         if member:
             residual *= np.where(self.counts > 1, self.counts / np.maximum(self.counts - 1, 1e-6), np.nan)
-        remove = remove_gain if self.spares_lesions else remove_gain_in_one_fit
         for row in np.flatnonzero(self.has_gain).tolist():
-            residual[row] = remove(self.domain, self.mean[row], self.borrowed_variance[row], residual[row])
+            residual[row] = remove_gain(
+                self.domain,
+                self.mean[row],
+                self.borrowed_variance[row],
+                residual[row],
+                spare_lesions=self.spares_lesions,
+            )
         return np.asarray(residual)
 
 

@@ -24,7 +24,7 @@ _FINE_MM, _COARSE_MM, _RIM_MM = 0.6, 3.0, 3.0
 # The fine and coarse focal scores against the controls add this much each, up to a limit.
 _SUPPORT_WEIGHTS, _SUPPORT_LIMITS = np.array([[0.15], [0.5]], np.float32), np.array([[8], [6]], np.float32)
 _BACKGROUND_THRESHOLD, _THRESHOLD = 1.5, 2.2
-# A finding's outline: the fine score above this share of the peak, or the coarse score above this level.
+# A finding's outline: bright voxels with this share of its peak, or a coarse score above this level.
 _OUTLINE_SHARE, _COARSE_OUTLINE = 0.4, 2.8
 _MIN_BACKGROUND_CLUSTERS = 20
 _MIN_P = 1e-4
@@ -74,7 +74,8 @@ def compare_within(values: Array, own: Array, usual: Array, support: Array, doma
     missing = max(_MIN_BACKGROUND_CLUSTERS - len(background), 0)
     cluster_p = _background_p(clusters.masses, np.r_[background, np.full(missing, domain.grid.voxel_mm3)])
     voxels, peaks = clusters.voxels, clusters.peak_scores[clusters.labels]
-    outlined = (fine[voxels] > _OUTLINE_SHARE * peaks) | (coarse[voxels] > _COARSE_OUTLINE)
-    kept = outlined & (cluster_p[clusters.labels] < LEVEL)
-    p[voxels[kept]] = cluster_p[clusters.labels[kept]]
-    return WithinSubject(z, scores, Findings(p, float(cluster_p.min(initial=1))))
+    p[voxels] = np.where(cluster_p < LEVEL, cluster_p, 1)[clusters.labels]
+    bright = values[voxels] > np.nanmedian(some_of(values)) + np.median(some_of(spread))
+    outline = np.zeros(len(domain), bool)
+    outline[voxels] = (bright & (fine[voxels] > _OUTLINE_SHARE * peaks)) | (coarse[voxels] > _COARSE_OUTLINE)
+    return WithinSubject(z, scores, Findings(p, outline & (p < LEVEL), float(cluster_p.min(initial=1))))

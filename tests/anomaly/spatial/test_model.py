@@ -115,7 +115,6 @@ def test_a_smooth_gain_is_removed_and_a_lesion_is_not(spares_lesions, centre, ra
     )
     gain = 1.05 + 0.08 * x * y - 0.05 * z**2
     residual = means.residual((mean * gain - 0.6 * lesion)[None])[0]
-    # The newer method divides the gain out, and the older one subtracts it.
-    depth = 0.6 / gain[lesion] if spares_lesions else 0.6
+    depth = 0.6 / np.median(gain) if spares_lesions else 0.6
     assert np.abs(residual[~lesion]).max() < 0.02
     np.testing.assert_allclose(residual[lesion], -depth, atol=0.02)
