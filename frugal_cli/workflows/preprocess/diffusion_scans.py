@@ -81,7 +81,8 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         name,
         run,
         faults.contradicting,
-        f"do not fit their b-values in {run.run.bval.name}. They are left out; check the conversion.",
+        f"do not fit their b-values in {run.run.bval.name}, or have lost many slices. They are left out; "
+        "look at them, and check the conversion.",
     )
     weighted = _mean(volumes, keep & table.weighted).data if (keep & table.weighted).any() else None
     clipped = [
