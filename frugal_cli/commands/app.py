@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from frugal_cli import COMMANDS, __version__
+from frugal_cli.commands.help import TaskHelp
 from frugal_cli.commands.options.parsing import Command
 
 
@@ -26,16 +27,16 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Find subtle brain anomalies on a laptop. Start with `frugal demo -o demo`.
+    """Find subtle brain anomalies on a laptop. A research tool, not a diagnostic one.
 
-    A research tool, not a diagnostic one.
+    Start with `frugal demo -o demo`. For a command's options and examples, run `frugal COMMAND --help`.
     """
 
 
 def build_app(commands: Sequence[str] = COMMANDS) -> typer.Typer:
-    # Plain help: Rich alone would take longer to import than all the rest.
     app = typer.Typer(
         name="frugal",
+        cls=TaskHelp,
         callback=_root,
         no_args_is_help=True,
         rich_markup_mode=None,

@@ -8,7 +8,7 @@ _COLUMNS = ("voxel_auroc", "average_precision", "dice", "lesion_recall", "voxel_
 
 @command()
 def demo(out: Out = Path("demo"), *, settings: Settings) -> Summary:
-    """See the main job on a simulated cohort.
+    """Find the lesions in a simulated cohort.
 
     Simulates controls and patients with faint lesions, fits the global and the spatial reference, maps the
     patients with both, and scores the maps against the known lesions. Then open report.html.

@@ -7,6 +7,8 @@ import shlex
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, get_args, get_origin
 
+from frugal_cli.commands.help import HelpText
+
 _WIDTH = 100
 _TYPES = {
     "path": "path or in-memory data",
@@ -124,9 +126,7 @@ def docstring(function: Callable[..., Any], kinds: Mapping[str, list[str]]) -> s
     name = function.__name__
     command = getattr(importlib.import_module(f"frugal_cli.commands.{name}"), name)
     options = inspect.signature(command).parameters
-    # A command's help is its description, then examples after a \b, then references.
-    description, _, rest = (inspect.getdoc(command) or "").partition("\b")
-    examples, _, references = rest.strip().partition("\n\n")
+    paragraphs, examples, references = HelpText.of(command.__doc__)
     entries = []
     for parameter in inspect.signature(function).parameters.values():
         line, text = _entry(parameter, kinds[parameter.name], options.get(parameter.name))
@@ -135,17 +135,13 @@ def docstring(function: Callable[..., Any], kinds: Mapping[str, list[str]]) -> s
     notes = (inspect.getdoc(function) or "").split("\n\n")[1:]
     if any(_TYPES["path"] in entry for entry in entries):
         notes.append(_IN_MEMORY)
-    lines = re.findall(r"^\s*(frugal .*)", examples.replace("\\\n", " "), re.MULTILINE)
-    calls = [call for line in lines if (call := _example(line, function, kinds))]
-    cited = [
-        _wrapped(re.sub(r"^References?:", "", part)) for part in references.split("\n\n") if part.strip()
-    ]
+    calls = [call for line in examples if (call := _example(line, function, kinds))]
     sections = [
-        *(_wrapped(_in_python(part, kinds)) for part in description.strip().split("\n\n")),
+        *(_wrapped(_in_python(part, kinds)) for part in paragraphs),
         *_section("Parameters", entries),
         _RESULTS,
         *_section("Notes", [_wrapped(note) for note in notes if note], "\n\n"),
-        *_section("References", cited, "\n\n"),
+        *_section("References", [_wrapped(part) for part in references], "\n\n"),
         *_section("Examples", calls),
     ]
     return "\n\n".join(sections) + "\n"

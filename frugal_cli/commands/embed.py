@@ -39,8 +39,8 @@ def embed(
     align: Annotated[
         Literal["auto", "template", "none"],
         typer.Option(
-            help="auto uses the cohort's transforms; else it takes scans on one grid as aligned, and "
-            "registers others to the MNI template."
+            help="auto uses the cohort's transforms. Without them, it takes scans on one grid as aligned, "
+            "and registers other scans to the MNI template."
         ),
     ] = "auto",
     resolution: Annotated[
@@ -48,15 +48,20 @@ def embed(
     ] = None,
     shell: Annotated[
         float | None,
-        typer.Option(metavar="B", help="The b-value to use.  [default: odf, the fullest shell; eap, all]"),
+        typer.Option(
+            metavar="B", help="The b-value to use.  [default: for odf, the largest shell; for eap, all]"
+        ),
     ] = None,
     order: Annotated[
         int | None,
         typer.Option(metavar="L", help="Order of the harmonics.  [default: what all scans allow, up to 8]"),
     ] = None,
-    tau: Annotated[float, typer.Option(metavar="MM", help="How far a shape's boundary is felt.")] = 2.0,
+    tau: Annotated[
+        float,
+        typer.Option(metavar="MM", help="For shapes: the distance over which the boundary's field decays."),
+    ] = 2.0,
 ) -> Summary:
-    """Turn ODFs, propagators or shapes into points on spheres.
+    """Put ODFs, propagators, shapes or tensors in one space.
 
     odf and eap give the square root of each voxel's orientation distribution or propagator, from DWI.
     shape gives the Schrödinger distance transform of a structure. Subjects come out on one grid, with

@@ -37,10 +37,17 @@ def evaluate(
         ),
     ] = None,
     group_by: GroupBy = "group",
-    folds: Annotated[int, typer.Option(metavar="N", help="Random splits of the controls.")] = 10,
+    folds: Annotated[
+        int,
+        typer.Option(metavar="N", help="Random splits of the controls.", rich_help_panel="Cross-validation"),
+    ] = 10,
     train_size: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Controls to fit on in each split.  [default: three in five]"),
+        typer.Option(
+            metavar="N",
+            help="Controls to fit on in each split.  [default: three in five]",
+            rich_help_panel="Cross-validation",
+        ),
     ] = None,
     features: shared.Features = None,
     model: shared.Model = None,
@@ -55,11 +62,11 @@ def evaluate(
     min_cluster: shared.MinCluster = 0.0,
     settings: Settings,
 ) -> Summary:
-    """Measure how well a reference tells patients from controls.
+    """Measure how well patients are told from controls.
 
-    Fits on random splits of the controls and classifies everyone else by their percent of abnormal voxels.
-    A `truth` column of lesion masks adds voxel-wise metrics. With --spatial, control_finding_rate is the
-    share of tested controls with a focal finding. Writes folds.tsv, regions.tsv and subjects.tsv.
+    Fits a reference on random splits of the controls, and classifies everyone else by their share of flagged
+    voxels. A `truth` column of lesion masks adds voxel-wise metrics. With --spatial, control_finding_rate is
+    the share of tested controls with a focal finding. Writes folds.tsv, regions.tsv and subjects.tsv.
 
     \b
     Example:

@@ -30,13 +30,13 @@ def fit_reference(
     covariates: shared.Covariates = None,
     exclude: Annotated[
         list[str] | None,
-        typer.Option(metavar="IDS", help="Leave these controls out; repeat it, or use commas."),
+        typer.Option(metavar="IDS", help="Leave these controls out. Separate IDs with commas."),
     ] = None,
     adapt: Annotated[
         Path | None,
         typer.Option(
             metavar="MODEL",
-            help="Carry a spatial reference to the scanner of these controls. About ten are enough.",
+            help="Adapt a spatial reference to the scanner of these controls. About ten are enough.",
         ),
     ] = None,
     update: Annotated[

@@ -36,12 +36,12 @@ def ifme(
     ] = False,
     update: Update = None,
 ) -> Summary:
-    """Average directions, axes or ODFs, one subject at a time.
+    """Average directions, axes, rotations or ODFs.
 
     STACK is an array of subjects × [elements ×] k, a table with a vector in each row, a cohort of vector or
     ODF images on one grid, or a folder from `frugal embed`. Writes `mean`, `dispersion` (the root mean
-    square angle to it; files hold radians), `count`, and the state that --update goes on from. The mean
-    is stored as the input was: a density for densities, a square root for `embed`'s.
+    square angle to it, in radians), `count`, and a state for --update. The mean has the input's form: a
+    density for densities, and a square root for the output of `embed`.
 
     \b
     frugal ifme cohort.tsv --feature v1 --kind axis -o mean_v1

@@ -53,18 +53,26 @@ def ipga(
         str | None,
         typer.Option(metavar="CONTROL,CASE", help="Use these groups only, and classify each pair of them."),
     ] = None,
-    repeats: Annotated[int, typer.Option(metavar="N", help="Random splits for classification.")] = 300,
+    repeats: Annotated[
+        int,
+        typer.Option(metavar="N", help="Random splits for classification.", rich_help_panel="Classification"),
+    ] = 300,
     test_fraction: Annotated[
-        float, typer.Option(metavar="X", help="The share of each group that a split holds out.")
+        float,
+        typer.Option(
+            metavar="X",
+            help="The share of each group that a split holds out.",
+            rich_help_panel="Classification",
+        ),
     ] = 0.4,
     update: Update = None,
 ) -> Summary:
-    """Find the main modes of ODFs, shapes or directions, and classify.
+    """Find the main modes of variation, and classify subjects.
 
-    STACK is a folder from `frugal embed`, or anything that `frugal ifme` reads. Writes `mean`,
-    `components`, the modes at ±2 standard deviations, and scores.tsv. With --groups, classification.tsv
-    has the nearest-neighbour accuracy, sensitivity and specificity of all three methods; sensitivity is
-    for the group named later. Only --method ipga saves a state for --update.
+    STACK holds ODFs, shapes or directions: a folder from `frugal embed`, or anything that `frugal ifme`
+    reads. Writes `mean`, `components`, the modes at ±2 standard deviations, and scores.tsv. With --groups,
+    classification.tsv has the nearest-neighbour accuracy, sensitivity and specificity of all three methods.
+    Sensitivity is for the group named later. Only --method ipga saves a state for --update.
 
     \b
     frugal embed shape preprocessed --region SNr -o shapes

@@ -27,7 +27,7 @@ def online_stats(
         str | None,
         typer.Option(
             metavar="COLUMNS",
-            help="To regress on, as age,sex. Numbers get a slope, and text a category each.",
+            help="Columns to regress on, such as age,sex. Numbers get a slope, and text gives categories.",
         ),
     ] = None,
     update: Annotated[
@@ -37,10 +37,11 @@ def online_stats(
         ),
     ] = None,
     merge: Annotated[
-        list[Path] | None, typer.Option(metavar="DIR", help="Results for other subjects to join. Repeatable.")
+        list[Path] | None,
+        typer.Option(metavar="DIR", help="Join these results, from other subjects. Repeatable."),
     ] = None,
     partial: Annotated[
-        bool, typer.Option("--partial", help="Accept a group of none or one: more subjects will follow.")
+        bool, typer.Option("--partial", help="Accept a group with under two subjects, as more will follow.")
     ] = False,
     feature: Feature = None,
     participants: Participants = None,
@@ -53,10 +54,11 @@ def online_stats(
     ] = None,
     mask: Mask = None,
 ) -> Summary:
-    """Running mean, variance, t and regression, holding one subject at a time.
+    """Keep running means, variances, t maps and regressions.
 
-    Writes mean and variance; with --groups, t (A minus B); with --covariates, beta_NAME and t_NAME; and
-    state.json, from which --update and --merge go on. No subject is counted twice.
+    Reads one subject at a time, and writes mean and variance. --groups adds t (A minus B), and --covariates
+    adds beta_NAME and t_NAME. With --update or --merge, more subjects can be added later without reading the
+    earlier ones again. No subject is counted twice.
 
     \b
     frugal online-stats first.tsv --feature fa --groups patient,control --covariates age -o stats

@@ -10,15 +10,25 @@ from frugal_cli.runtime.settings import Settings
 def simulate(
     out: Out,
     *,
-    controls: Annotated[int, typer.Option(metavar="N", help="Healthy subjects.")] = 24,
-    patients: Annotated[int, typer.Option(metavar="N", help="Subjects with lesions.")] = 6,
+    controls: Annotated[
+        int, typer.Option(metavar="N", help="Healthy subjects.", rich_help_panel="Cohort")
+    ] = 24,
+    patients: Annotated[
+        int, typer.Option(metavar="N", help="Subjects with lesions.", rich_help_panel="Cohort")
+    ] = 6,
     resolution: Annotated[float, typer.Option(metavar="MM", help="Voxel size.")] = 2.0,
-    lesions: Annotated[int, typer.Option(metavar="N", help="Lesions in each patient.")] = 3,
-    radius: Annotated[float, typer.Option(metavar="MM", help="Radius of a lesion.")] = 9.0,
+    lesions: Annotated[
+        int, typer.Option(metavar="N", help="Lesions in each patient.", rich_help_panel="Lesions")
+    ] = 3,
+    radius: Annotated[
+        float, typer.Option(metavar="MM", help="Radius of a lesion.", rich_help_panel="Lesions")
+    ] = 9.0,
     contrast: Annotated[
         float,
         typer.Option(
-            metavar="SHARE", help="T1w falls by this share in a lesion, FA by twice it; MD rises by it."
+            metavar="SHARE",
+            help="In a lesion, T1w falls and MD rises by this share. FA falls by twice as much.",
+            rich_help_panel="Lesions",
         ),
     ] = 0.15,
     settings: Settings,

@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from frugal_cli.commands.help import FILES
 from frugal_cli.commands.options.standard import Out, Summary, command
 
 if TYPE_CHECKING:
@@ -15,12 +16,17 @@ def spharm(
     out: Out,
     settings: "Settings",
     sphere: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The same vertices on a sphere, such as lh.sphere.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The same vertices on a sphere, such as lh.sphere.", rich_help_panel=FILES
+        ),
     ] = None,
     data: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="Per-vertex values (GIFTI, curv or MGH) to fit instead of the coordinates."
+            metavar="FILE",
+            help="Per-vertex values (GIFTI, curv or MGH) to fit instead of the coordinates.",
+            rich_help_panel=FILES,
         ),
     ] = None,
     degree: Annotated[
@@ -41,7 +47,7 @@ def spharm(
         typer.Option(help="Spherical harmonics, or the mesh's own eigenfunctions, which need no sphere."),
     ] = "harmonic",
 ) -> Summary:
-    """Expand a surface, or data on it, in spherical harmonics.
+    """Fit spherical harmonics to a surface or its data.
 
     Writes coefficients.tsv, fitted.gii, and errors.tsv with the error at each degree. The fit is least
     squares, found by iterative residual fitting without ever holding the design matrix.

@@ -22,7 +22,8 @@ Kind = Annotated[
 ShBasis = Annotated[
     Literal["mrtrix", "dipy", "descoteaux07", "tournier07-legacy"] | None,
     typer.Option(
-        help="The values are ODFs' harmonic coefficients. mrtrix is DIPY's tournier07 with legacy=False; "
+        help="Read the values as the spherical harmonics of ODFs, in this basis. "
+        "mrtrix is DIPY's tournier07 with legacy=False; "
         "dipy is its default, descoteaux07 with legacy=True."
     ),
 ]

@@ -1,10 +1,9 @@
-"""What Typer cannot parse by itself: labels parted by spaces, and whether an option was left out."""
+"""What Typer cannot parse by itself: labels separated by spaces, and whether an option was left out."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from typer.core import TyperCommand
-
+from frugal_cli.commands.help import CommandHelp
 from frugal_cli.runtime.settings import Default
 
 _FLAG = "--participant-label"
@@ -29,7 +28,7 @@ def with_label_flags(words: Sequence[str], takes_value: Collection[str], argumen
     return [f"{_FLAG}={word}" if place in spare else word for place, word in enumerate(words)]
 
 
-class Command(TyperCommand):
+class Command(CommandHelp):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options: list[Any] = [one for one in self.params if one.param_type_name == "option"]
         takes_value = {flag for one in options if not one.is_flag for flag in one.opts}

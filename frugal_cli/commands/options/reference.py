@@ -5,6 +5,10 @@ from typing import Annotated, Literal
 
 import typer
 
+from frugal_cli.commands.help import FILES
+
+_SPATIAL, _MIXTURE, _THRESHOLD = "Spatial reference", "Global mixture", "Threshold"
+
 CohortPath = Annotated[
     Path,
     typer.Argument(
@@ -18,36 +22,53 @@ Features = Annotated[
 ]
 Model = Annotated[
     Literal["mst", "gmm"] | None,
-    typer.Option(help="Multiple-scale t or Gaussian components.  [default: mst]"),
+    typer.Option(help="Multiple-scale t or Gaussian components.  [default: mst]", rich_help_panel=_MIXTURE),
 ]
 Components = Annotated[
     str | None,
     typer.Option(
-        metavar="K|auto", help="How many; auto is the slope heuristic.  [default: 8 for mst, 14 for gmm]"
+        metavar="K|auto",
+        help="How many; auto chooses by the slope heuristic.  [default: 8 for mst, 14 for gmm]",
+        rich_help_panel=_MIXTURE,
     ),
 ]
 Alpha = Annotated[
-    float | None, typer.Option(metavar="RATE", help="The share of healthy voxels to flag.  [default: 0.02]")
+    float | None,
+    typer.Option(
+        metavar="RATE",
+        help="The share of healthy voxels to flag.  [default: 0.02]",
+        rich_help_panel=_THRESHOLD,
+    ),
 ]
 Score = Annotated[
     Literal["proximity", "density"] | None,
-    typer.Option(help="The global mixture's score: proximity, or low density.  [default: proximity]"),
+    typer.Option(
+        help="The global mixture's score: proximity, or low density.  [default: proximity]",
+        rich_help_panel=_MIXTURE,
+    ),
 ]
 Normalize = Annotated[
     str | None,
-    typer.Option(metavar="FEATURES", help="Divide these by each subject's median, as raw T1w needs."),
+    typer.Option(
+        metavar="FEATURES",
+        help="Divide these features by each subject's median, as a raw T1w needs.",
+        rich_help_panel=FILES,
+    ),
 ]
 Spatial = Annotated[
     bool,
     typer.Option(
-        "--spatial", help="Learn what is normal at each location. Finds far more; needs registered scans."
+        "--spatial",
+        help="Learn what is normal at each location. Finds far more; needs registered scans.",
+        rich_help_panel=_SPATIAL,
     ),
 ]
 Pooling = Annotated[
     float | None,
     typer.Option(
         metavar="MM",
-        help="With --spatial, σ of the neighbourhood that evidence is pooled over.  [default: 3]",
+        help="With --spatial, the σ of the Gaussian that pools neighbouring voxels.  [default: 3]",
+        rich_help_panel=_SPATIAL,
     ),
 ]
 Gain = Annotated[
@@ -56,6 +77,7 @@ Gain = Annotated[
         metavar="FEATURES|none",
         help="With --spatial, the features in arbitrary units, from which a smooth, brain-wide change is "
         "removed.  [default: all but fa, md and other known quantities]",
+        rich_help_panel=_SPATIAL,
     ),
 ]
 Covariates = Annotated[
@@ -63,6 +85,10 @@ Covariates = Annotated[
     typer.Option(
         metavar="COLUMNS",
         help="With --spatial, columns such as age,sex that the controls' mean and spread depend on.",
+        rich_help_panel=_SPATIAL,
     ),
 ]
-MinCluster = Annotated[float, typer.Option(metavar="MM3", help="Drop clusters smaller than this volume.")]
+MinCluster = Annotated[
+    float,
+    typer.Option(metavar="MM3", help="Drop clusters smaller than this volume.", rich_help_panel=_THRESHOLD),
+]

@@ -31,7 +31,7 @@ def _option(name: str, kind: Any, default: Any, *flags: str, **details: Any) -> 
 
 
 _SCHEDULER = _option(
-    "scheduler", str | None, None, "--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."
+    "scheduler", str | None, None, "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."
 )
 _STANDARD = [
     _option("seed", int, 0, "--seed", metavar="N", help="Seed of every random choice."),
@@ -40,7 +40,7 @@ _STANDARD = [
     ),
     _option("force", bool, False, "--force", help="Redo work that is already finished."),
     _option("no_html", bool, False, "--no-html", help="Skip report.html."),
-    _option("as_json", bool, False, "--json", help="Print the report instead of a summary."),
+    _option("as_json", bool, False, "--json", help="Print report.json instead of a summary."),
     _option("quiet", bool, False, "--quiet", "-q", help="Show only warnings and errors."),
     _option("verbose", bool, False, "--verbose", "-v", help="Show details, and tracebacks."),
 ]
