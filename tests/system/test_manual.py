@@ -1,12 +1,13 @@
-"""Each sh and python block of the README and manual runs as written, and every link leads somewhere."""
+"""The examples of the README and manual run as written, links lead somewhere, and the site builds."""
 
 import re
 import subprocess
 import sys
 
 import pytest
+import typer
 
-from frugal_cli.commands.app import COMMANDS
+from frugal_cli.commands.app import COMMANDS, build_app
 from tests.system.processes import ROOT, environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,8 +17,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+WITH_EXAMPLES = [page for page in PAGES if blocks(page, "sh") or blocks(page, "python")]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     for name in ("sample_data", "pipelines"):
         (tmp_path / name).symlink_to(ROOT / name)
@@ -28,7 +32,8 @@ def test_the_examples_run(page, tmp_path):
         if "pytest" not in block
     ]
     commands = [["bash", "-euo", "pipefail", "-c", block] for block in shell]
-    for command in commands + [[sys.executable, "-c", block] for block in blocks(page, "python")]:
+    # A page's Python blocks share one session, as a notebook's cells do.
+    for command in [*commands, [sys.executable, "-c", "\n".join(blocks(page, "python"))]]:
         done = subprocess.run(
             command, cwd=tmp_path, env=environment(HOME=str(tmp_path)), capture_output=True, text=True
         )
@@ -51,3 +56,33 @@ def test_links(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
             ]
+
+
+def flags(command):
+    return {flag for one in command.params for flag in [*one.opts, *one.secondary_opts] if flag[0] == "-"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_in_the_text_take_the_flags_that_they_are_given(page):
+    commands = typer.main.get_command(build_app()).commands
+    text = page.read_text().replace("\\\n", " ")
+    for name, words in re.findall(rf"(?:frugal |`)({'|'.join(COMMANDS)}) ([^`\n|&]*)", text):
+        assert set(re.findall(r"--[\w-]+", words)) <= {"--help", *flags(commands[name])}, f"{name} {words}"
+
+
+def test_the_navigation_lists_every_page():
+    listed = re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(["index.md", *(page.name for page in PAGES[1:])])
+
+
+@pytest.mark.slow
+def test_the_site_builds_strictly_with_every_option_and_function(tmp_path):
+    pytest.importorskip("mkdocs")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    reference = (tmp_path / "reference.html").read_text("utf-8")
+    sections = dict(re.findall(r'<h3 id="([^"]*)">(.*?)(?=<h3|\Z)', reference, re.DOTALL))
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        assert [flag for flag in flags(command) if flag not in sections[f"frugal-{name}"]] == []
+        assert "Parameters" in sections[f"frugal_cli{name.replace('-', '_')}"]
