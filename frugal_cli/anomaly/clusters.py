@@ -38,7 +38,7 @@ def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
             j = first
             while j < i and indices[j] <= beside + (x < nx - 1):
                 ours, theirs = _root(labels, i), _root(labels, j)
-                labels[max(ours, theirs)] = min(ours, theirs)
+                labels[ours if ours > theirs else theirs] = theirs if ours > theirs else ours
                 j += 1
     count = 0
     for i in range(len(indices)):
@@ -62,7 +62,7 @@ def describe_clusters(
 ) -> tuple[dict[str, Array], Array]:
     """Each cluster's size, peak and centre in world millimetres, and which of the voxels is its peak."""
     sizes = np.bincount(labels)
-    peaks = np.lexsort((scores, labels))[np.cumsum(sizes) - 1]
+    peaks = Clusters(np.arange(len(labels)), scores, labels, sizes).peaks
     world = grid.to_world(subscripts(indices, grid).T)
     columns = {"voxels": sizes, "volume_mm3": (sizes * grid.voxel_mm3).round(3)}
     columns |= {f"peak_{name}": world[peaks, axis].round(2) + 0 for axis, name in enumerate("xyz")}

@@ -14,7 +14,7 @@ from frugal_cli.io.formats.tables import read_table
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.evaluate import evaluate
 
-SPLITS = {2: 8, 3: 8, 5: 8, 10: 8, 20: 15, 32: 30}
+SPLITS = {3: 3, 5: 3, 10: 4, 20: 5, 32: 10}
 
 
 def main():
@@ -28,7 +28,14 @@ def main():
             healthy = read_table(Path(out) / "subjects.tsv")
         level = max(0.05, 1 / (controls + 1))
         share = (healthy.numbers("p_corrected") <= level + 1e-9).mean()
-        detail = f"{share:.1%} of subjects have a cluster at p ≤ {level:.3f}; {folds} splits"
+        finding, diffuse = (
+            (healthy.numbers("findings") > 0).mean(),
+            (healthy.numbers("diffuse_p") < 0.05).mean(),
+        )
+        detail = (
+            f"{share:.1%} of subjects have a cluster at p ≤ {level:.3f}, {finding:.1%} a finding and "
+            f"{diffuse:.1%} a diffuse difference; {folds} splits"
+        )
         flagged = healthy.numbers("percent_abnormal").mean()
         show(f"{controls} controls: percent of healthy voxels flagged", flagged, detail=detail)
     return None

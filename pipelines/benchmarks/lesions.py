@@ -49,7 +49,7 @@ def main():
         return function(to_volume(row, indices, grid), *arguments).ravel(order="F")[indices]
 
     weight = filtered(np.ones(len(indices)), ndimage.gaussian_filter, 1.5)
-    elements = points[(filtered(weight, ndimage.distance_transform_edt, grid.spacing) > 10) & (mean > 0.6)]
+    deep = points[(filtered(weight, ndimage.distance_transform_edt, grid.spacing) > 10) & (mean > 0.6)]
     with tempfile.TemporaryDirectory() as folder:
         references = {
             name: fit(files[:CONTROLS], Path(folder), spatial=name == "spatial")
@@ -57,7 +57,7 @@ def main():
         }
     for contrast, radius in LESIONS:
         rng = np.random.default_rng(1)
-        centres = rng.choice(elements, (len(values) - CONTROLS, 4))
+        centres = rng.choice(deep, (len(values) - CONTROLS, 4))
         truth = np.array(
             [(np.linalg.norm(points - own[:, None], axis=2) <= radius).any(axis=0) for own in centres]
         )
@@ -70,7 +70,7 @@ def main():
         }
         for name, reference in references.items():
             scores[name] = [
-                detect_anomalies(reference, Scan(grid, indices, row[None]), alpha=0.02).scores
+                detect_anomalies(reference, Scan(grid, indices, row[None]), alpha=0.02).anomaly.scores
                 for row in patients
             ]
         figures = {

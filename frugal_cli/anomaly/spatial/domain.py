@@ -35,34 +35,24 @@ def in_blocks(grid: Grid, factors: Array) -> Grid:
 
 
 @kernel(fast=True, allocates=False)
-def _interpolate(
-    ranks: Array, values: Array, to_voxel: Array, points: Array, out: Array, cover: Array
-) -> None:
+def _interpolate(ranks: Array, values: Array, places: Array, out: Array, cover: Array) -> None:
+    """`ranks` has a border of zeros, and `places` are in its voxels. Plain loops keep the compiling short."""
     nz, ny, nx = ranks.shape
-    for n in range(len(points)):
-        a, b, c = points[n, 0], points[n, 1], points[n, 2]
-        x = to_voxel[0, 0] * a + to_voxel[0, 1] * b + to_voxel[0, 2] * c + to_voxel[0, 3]
-        y = to_voxel[1, 0] * a + to_voxel[1, 1] * b + to_voxel[1, 2] * c + to_voxel[1, 3]
-        z = to_voxel[2, 0] * a + to_voxel[2, 1] * b + to_voxel[2, 2] * c + to_voxel[2, 3]
-        if not (-1 < x < nx and -1 < y < ny and -1 < z < nz):
+    for n in range(places.shape[1]):
+        x, y, z = places[0, n], places[1, n], places[2, n]
+        if not (0 < x < nx - 1 and 0 < y < ny - 1 and 0 < z < nz - 1):
             continue
-        i0, j0, k0 = int(x + 1) - 1, int(y + 1) - 1, int(z + 1) - 1
+        i, j, k = np.int64(x), np.int64(y), np.int64(z)
         total = 0.0
-        for k in range(max(k0, 0), min(k0 + 2, nz)):
-            for j in range(max(j0, 0), min(j0 + 2, ny)):
-                across = (1 - abs(z - k)) * (1 - abs(y - j))
-                if across <= SNAP:
-                    continue
-                for i in range(max(i0, 0), min(i0 + 2, nx)):
-                    weight, rank = across * (1 - abs(x - i)), ranks[k, j, i] - 1
-                    if rank >= 0 and weight > SNAP:
-                        total += weight
-                        for m in range(len(values)):
-                            out[m, n] += weight * values[m, rank]
+        for corner in range(8):
+            a, b, c = corner & 1, corner >> 1 & 1, corner >> 2
+            weight = (x - i if a else i + 1 - x) * (y - j if b else j + 1 - y) * (z - k if c else k + 1 - z)
+            rank = ranks[k + c, j + b, i + a] - 1
+            if rank >= 0 and weight > SNAP:
+                total += weight
+                for m in range(values.shape[1]):
+                    out[m, n] += weight * values[rank, m]
         cover[n] = total
-        if total > 0:
-            for m in range(len(values)):
-                out[m, n] /= total
 
 
 def interpolate(values: Array, indices: Array, grid: Grid, points: Array) -> tuple[Array, Array]:
@@ -70,10 +60,13 @@ def interpolate(values: Array, indices: Array, grid: Grid, points: Array) -> tup
 
     Also returns the share of each point's weight that fell on such voxels.
     """
-    ranks = to_volume(np.arange(1, len(indices) + 1, dtype=np.int32), indices, grid).T
+    ranks = np.pad(to_volume(np.arange(1, len(indices) + 1, dtype=np.int32), indices, grid).T, 1)
+    to_voxel = np.linalg.inv(grid.affine).astype(np.float32)
+    places = to_voxel[:3, :3] @ points.astype(np.float32, copy=False).T
+    places += to_voxel[:3, 3:] + 1
     out, cover = np.zeros((len(values), len(points)), np.float32), np.zeros(len(points), np.float32)
-    arrays = (np.ascontiguousarray(array, np.float32) for array in (values, points))
-    _interpolate(ranks, next(arrays), np.linalg.inv(grid.affine), next(arrays), out, cover)
+    _interpolate(np.ascontiguousarray(ranks), np.ascontiguousarray(values.T, np.float32), places, out, cover)
+    out /= np.maximum(cover, np.float32(SNAP))
     return out, cover
 
 

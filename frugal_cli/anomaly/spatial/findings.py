@@ -18,7 +18,7 @@ _OUTLINE_SHARE = 0.2
 # Where most controls have no cluster, masses are measured against this many mm³.
 _MIN_USUAL_MASS = 50.0
 # Beyond the heaviest control, p follows the tail of the others, down to this share of the smallest rank.
-_MIN_FOR_TAIL, _TAIL_FLOOR = 5, 0.1
+MIN_FOR_TAIL, _TAIL_FLOOR = 10, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ def heaviest_masses(focal: FocalScores, domain: Domain) -> Array:
 def p_with_tail(masses: Array, null: Array) -> Array:
     """`corrected_p`, continued past the heaviest control by an exponential tail in the log of the mass."""
     p, logs = corrected_p(masses, null), np.log1p(np.sort(null))
-    if len(null) < _MIN_FOR_TAIL:
+    if len(null) < MIN_FOR_TAIL:
         return p
     count = len(null) // 2
     total = max((logs[-count:] - logs[-count - 1]).sum(), 1e-6)

@@ -12,6 +12,7 @@ from frugal_cli.anomaly.spatial.adaptation import as_prior
 from frugal_cli.anomaly.spatial.calibration import Healthy, LeftOut, calibrate
 from frugal_cli.anomaly.spatial.covariates import MIN_CONTROLS, CovariateModel, Slopes, spread_terms
 from frugal_cli.anomaly.spatial.domain import Domain, working_grid
+from frugal_cli.anomaly.spatial.findings import MIN_FOR_TAIL
 from frugal_cli.anomaly.spatial.focal import FocalReference
 from frugal_cli.anomaly.spatial.model import Covariances, Means
 from frugal_cli.anomaly.spatial.passes import (
@@ -244,12 +245,13 @@ class SpatialLearner:
 
 def warn_of_few_controls(controls: int) -> None:
     if controls < FEW_CONTROLS:
-        limit = (
-            "Nobody can be left out, so the threshold is only a guess and there are no p-values"
-            if controls == 1
-            else f"No corrected p of a cluster can be below {1 / (controls + 1):.2g}, and those of focal "
-            "findings are extrapolated"
-        )
+        limit = f"No corrected p of a cluster can be below {1 / (controls + 1):.2g}, and "
+        if controls == 1:
+            limit = "Nobody can be left out, so the threshold is only a guess and there are no p-values"
+        elif controls < MIN_FOR_TAIL:
+            limit += "no focal finding can be significant"
+        else:
+            limit += "those of focal findings are extrapolated"
         warn(
             "few-controls",
             f"With {controls} control(s), the spatial reference borrows variances from neighbouring voxels "

@@ -16,8 +16,8 @@ from frugal_cli.mri.bias import SD_PER_MAD
 from frugal_cli.runtime.arrays import Array
 
 _TISSUE_BINS = 16
-# Where the subject's own first feature predicts a value this many SDs higher, as CSF does in a T2w, it is
-# used.
+# The subject's own first feature can predict a higher value, as CSF does in a T2w. That prediction starts
+# to count at this many SDs, and counts fully at twice as many.
 _OTHER_TISSUE_SD = 2.0
 _Z_RANGE = (-2.0, 8.0)
 _FINE_MM, _COARSE_MM, _RIM_MM = 0.6, 3.0, 3.0
@@ -49,9 +49,14 @@ def _by_tissue(values: Array, tissue: Array) -> tuple[Array, Array]:
 
 
 def _background_p(masses: Array, background: Array) -> Array:
-    """The chance that any background cluster is as heavy, if the cube root of its mass is exponential."""
-    scale = np.median(np.cbrt(background)) / np.log(2)
-    return np.asarray(np.maximum(-np.expm1(-len(background) * np.exp(-np.cbrt(masses) / scale)), _MIN_P))
+    """The chance that any background cluster is as heavy.
+
+    Above its median, the cube root of their mass is taken to be exponential.
+    """
+    median, upper = np.quantile(np.cbrt(background), [0.5, 0.9])
+    scale = max((upper - median) / np.log(5), median / 4)
+    expected = len(background) / 2 * np.exp(-(np.cbrt(masses) - median) / scale)
+    return np.asarray(np.maximum(-np.expm1(-expected), _MIN_P))
 
 
 def compare_within(values: Array, own: Array, usual: Array, support: Array, domain: Domain) -> WithinSubject:
@@ -61,7 +66,8 @@ def compare_within(values: Array, own: Array, usual: Array, support: Array, doma
     the focal scores against them.
     """
     expected, spread = _by_tissue(values, usual)
-    expected = np.maximum(expected, _by_tissue(values, own)[0] - _OTHER_TISSUE_SD * spread)
+    excess = np.maximum(_by_tissue(values, own)[0] - expected, 0)
+    expected += np.clip(2 * (excess - _OTHER_TISSUE_SD * spread), 0, excess)
     z = np.nan_to_num((values - expected) / spread)
     limited, added = np.clip(z, *_Z_RANGE), _SUPPORT_WEIGHTS * np.clip(support, 0, _SUPPORT_LIMITS)
     fine, coarse = (domain.pool(limited, mm) / domain.support(mm) for mm in (_FINE_MM, _COARSE_MM))

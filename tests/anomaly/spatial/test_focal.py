@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from frugal_cli.anomaly.spatial.calibration import diffuse_p
+from frugal_cli.anomaly.spatial.covariates import fit_spread
+from frugal_cli.anomaly.spatial.domain import Domain, working_grid
+from frugal_cli.anomaly.spatial.findings import p_with_tail
+from frugal_cli.anomaly.spatial.model import Means
+from frugal_cli.anomaly.spatial.passes import learn_slopes
+from frugal_cli.anomaly.spatial.sampling import anatomy_rows, block_means
+from frugal_cli.anomaly.spatial.within_subject import compare_within
+from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.mri.bias import fit_around_lesions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.runtime.grid import Grid
+
+
+def whole(shape, mm):
+    grid = Grid(shape, np.diag([mm, mm, mm, 1.0]))
+    return Domain(grid, np.arange(grid.size))
+
+
+@pytest.mark.parametrize("controls", [10, 15, 40])
+@pytest.mark.parametrize("draw", ["lognormal", "pareto"])
+def test_focal_p_holds_its_level_past_the_smallest_rank(controls, draw):
+    rng = np.random.default_rng(0)
+    masses = 100 * (1 + getattr(rng, draw)(2, size=(3000, controls + 1)))
+    p = np.array([p_with_tail(row[:1], row[1:])[0] for row in masses])
+    assert 0.01 < np.mean(p < 0.05) < 0.065
+
+
+def test_diffuse_p_is_a_t_test_of_one_against_many():
+    controls = np.random.default_rng(1).lognormal(0.5, 0.1, 12)
+    expected = stats.ttest_ind([np.log(2.1)], np.log(controls), alternative="greater").pvalue
+    assert diffuse_p(2.1, controls) == pytest.approx(expected)
+
+
+def test_every_fine_voxel_counts_in_any_order_of_axes():
+    fine = Grid((9, 6, 3), np.diag([0.7, 0.7, 0.7, 1]))
+    volume = np.random.default_rng(2).random(fine.shape, np.float32)
+    turned = Grid((6, 9, 3), fine.affine @ [[0, -1, 0, 8], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    for grid in (fine, turned):
+        scan = Scan(grid, np.arange(fine.size), fine.reorient(volume, grid).reshape(1, -1, order="F"))
+        expected = volume.reshape(3, 3, 2, 3, 1, 3).mean(axis=(1, 3, 5)).ravel(order="F")
+        np.testing.assert_allclose(block_means(scan, working_grid(fine)).values[0], expected, atol=1e-6)
+
+
+def test_anatomy_has_the_log_jacobian_and_the_loss_of_detail():
+    domain = whole((41, 13, 13), 2.0)
+    positions, x = voxel_positions(domain.grid), domain.positions[:, 0]
+    positions[:, 0] = 100 * np.exp(positions[:, 0] / 100)
+    warp = CoordinateMap(domain.grid, positions.reshape(*domain.grid.shape, 3))
+    values = np.random.default_rng(3).normal(1, np.where(x < 20, 0.05, 0.1)).astype(np.float32)
+    volume, flatness = anatomy_rows(values[None], domain, warp)
+    inner = (x > 4) & (x < 76)
+    np.testing.assert_allclose(volume[inner], (x[inner] - 40) / 100, atol=0.01)
+    assert flatness[x < 12].mean() - flatness[x > 30].mean() == pytest.approx(np.log(2), abs=0.1)
+
+
+def test_slopes_are_ridge_regression_and_a_member_is_left_out_exactly():
+    rng, domain = np.random.default_rng(4), whole((4, 4, 4), 30.0)
+    rows = rng.standard_normal((15, 2))
+    images = (rng.normal(0, 0.1, (15, 1, 64)) + (rows @ [0.3, -0.2])[:, None, None]).astype(np.float32)
+
+    def ridge(rows, images, row):
+        centred = rows - rows.mean(axis=0)
+        slopes = np.linalg.solve(centred.T @ centred + 8 * np.eye(2), centred.T @ images[:, 0])
+        return (row - rows.mean(axis=0)) @ slopes
+
+    means = Means(domain, np.full(64, 15, np.float32), images.mean(axis=0), np.ones(1), np.zeros(1, bool))
+    residuals = [means.residual(image, member=True) for image in images]
+    slopes = learn_slopes(means, rows, residuals, None)
+    np.testing.assert_allclose(slopes.shift(np.ones(2))[0], ridge(rows, images, np.ones(2)), atol=1e-5)
+    left_out = slopes.shift_of_member(rows[0], residuals[0])[0]
+    np.testing.assert_allclose(left_out, ridge(rows[1:], images[1:], rows[0]), atol=1e-5)
+
+
+def test_the_spread_recovers_a_known_scale():
+    rng = np.random.default_rng(5)
+    terms, owners = rng.standard_normal((200, 2)), np.repeat(np.arange(200), 500)
+    scores = np.abs(rng.standard_normal(len(owners))) * np.exp(terms @ [0.15, 0])[owners]
+    np.testing.assert_allclose(fit_spread(terms, np.zeros(2), scores, owners, 0.02), [0.15, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("change", [-0.25, 0.25, 0])
+def test_the_bias_field_follows_a_peak_of_gain_but_no_large_lesion(change):
+    shape, rng = (40, 40, 40), np.random.default_rng(6)
+    x, y, z = (np.indices(shape) + 0.5) / 20 - 1
+    brain, lesion = x**2 + y**2 + z**2 < 1, (x - 0.55) ** 2 + (y - 0.3) ** 2 + z**2 < 0.25
+    gain = 0.1 * x + 0.3 * (1 - x**2 - y**2) ** 2
+    values = gain + change * lesion + rng.normal(0, 0.03, shape)
+    field = fit_around_lesions(np.argwhere(brain).T, shape, values[brain], np.ones(brain.sum()), degree=4)
+    assert np.abs(field.on_grid(shape) - gain)[brain & lesion].mean() < (0.04 if change else 0.01)
+    assert (field.trust[lesion[brain]].mean() < 0.1) == bool(change)
+
+
+def test_a_contrast_with_only_noise_and_bright_csf_has_few_findings():
+    rng, domain = np.random.default_rng(7), whole((30, 30, 30), 2.0)
+    usual = 0.7 + 0.3 * np.sin(domain.positions[:, 0] / 4)
+    csf = np.linalg.norm(domain.positions - 30, axis=1) < 16
+    own = np.where(csf, 0.2, usual) + rng.normal(0, 0.01, len(domain))
+    found = [
+        compare_within(3 - 2 * own + rng.normal(0, 0.1, len(domain)), own, usual, np.zeros((2, 1)), domain)
+        for _ in range(20)
+    ]
+    assert sum(one.findings.outline.any() for one in found) <= 2
