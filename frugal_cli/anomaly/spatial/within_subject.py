@@ -20,7 +20,7 @@ _TISSUE_BINS = 16
 # to count at this many SDs, and counts fully at twice as many.
 _OTHER_TISSUE_SD = 2.0
 _Z_RANGE = (-2.0, 8.0)
-_FINE_MM, _COARSE_MM, _RIM_MM = 0.6, 3.0, 3.0
+_FINE_MM, _COARSE_MM, _RIM_MM = 0.45, 3.0, 3.0
 # The fine and coarse focal scores against the controls add this much each, up to a limit.
 _SUPPORT_WEIGHTS, _SUPPORT_LIMITS = np.array([[0.15], [0.5]], np.float32), np.array([[8], [6]], np.float32)
 _BACKGROUND_THRESHOLD, _THRESHOLD = 1.5, 2.2
