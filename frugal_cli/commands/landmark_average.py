@@ -27,7 +27,7 @@ def landmark_average(
     """Average 2-D or 3-D landmark shapes along geodesics.
 
     Writes average.tsv, with average.mrk.json for Slicer and average.tps for geomorph; momenta.tsv, which
-    carries the average to each subject; and subjects.tsv, with distances, Hamiltonians and outliers.
+    deforms the average into each subject; and subjects.tsv, with distances, Hamiltonians and outliers.
 
     \b
     Example:

@@ -31,17 +31,16 @@ def landmark_detect(
     align: shared.Align = "procrustes",
     kernel_width: shared.KernelWidth = None,
     kernel_order: shared.KernelOrder = 0.5,
-    permutations: Annotated[int, typer.Option(metavar="N", help="Relabellings for the p-values.")] = 10_000,
+    permutations: Annotated[int, typer.Option(metavar="N", help="Permutations for the p-values.")] = 10_000,
     draws: Annotated[
         int, typer.Option(metavar="N", help="Posterior draws for the predictive regions.")
     ] = 4_000,
 ) -> Summary:
     """Find the landmarks at which two groups differ.
 
-    Writes landmarks.tsv: the cases' mean momentum from the controls' average, the overlap of the groups'
-    95% predictive regions, and permutation p-values, plain and corrected. Also writes what
-    landmark-average does, with the momenta of both groups. The whole shape's p-value tests all landmarks
-    together.
+    Tests the whole shape, and each landmark. landmarks.tsv has the permutation p-values (report p_fwe), the
+    cases' mean momentum from the controls' average, and the overlap of the groups' 95% predictive regions.
+    The outputs of landmark-average are written too, for both groups.
 
     \b
     Example:

@@ -14,7 +14,8 @@ LandmarkFiles = Annotated[
     ),
 ]
 Weights = Annotated[
-    Literal["equal", "robust"], typer.Option(help="The geodesic mean, or the median, which resists outliers.")
+    Literal["equal", "robust"],
+    typer.Option(help="equal gives the mean; robust the median, which resists outliers."),
 ]
 Align = Annotated[
     Literal["procrustes", "rigid", "none"],
@@ -25,7 +26,7 @@ KernelWidth = Annotated[
     typer.Option(
         metavar="A",
         help="How far a landmark's momentum reaches, in the files' units.  "
-        "[default: the shapes' RMS radius, over 2 NU]",
+        "[default: the shapes' RMS radius, divided by 2 NU]",
     ),
 ]
 KernelOrder = Annotated[
