@@ -36,7 +36,7 @@ def maximise(statistics: Statistics, previous: Mixture) -> Mixture:
     """The parameters that the statistics point to. Axes keep their order, as the statistics need.
 
     For MST the weights' own scale is estimated too and folded into A (Liu, Rubin and Wu's parameter
-    expansion). At a fixed point it is 1, which gives the paper's equations, and ν gets there sooner.
+    expansion). At a fixed point it is 1, which gives Oudoumanessah et al.'s equations; ν gets there sooner.
     """
     totals = statistics.moments[:, :, 0, 0]
     centres = statistics.moments[:, :, 1:, 0] / totals[:, :, None]

@@ -23,8 +23,8 @@ from frugal_cli.mri.registration.linear import (
     correlation,
     distance,
     refine,
+    rotation_grid,
     search,
-    turns,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -102,7 +102,7 @@ def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, floa
         0
     )
     places = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
-    rotations = turns(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
+    rotations = rotation_grid(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
     rough = [match(8, 32)]
     found = search(match(12, 48), rotations, places, keep=12, apart=12)
     starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=2)]

@@ -33,9 +33,9 @@ def subgrid(grid: Grid, box: Box) -> Grid:
 
 def upright(grid: Grid) -> Grid:
     """The same voxels, with axes in the order and sense nearest to right, anterior, superior."""
-    turn = orientations.io_orientation(grid.affine)
-    shape = tuple(grid.shape[axis] for axis in np.argsort(turn[:, 0]))
-    return Grid(shape, grid.affine @ orientations.inv_ornt_aff(turn, grid.shape), grid.space)
+    orientation = orientations.io_orientation(grid.affine)
+    shape = tuple(grid.shape[axis] for axis in np.argsort(orientation[:, 0]))
+    return Grid(shape, grid.affine @ orientations.inv_ornt_aff(orientation, grid.shape), grid.space)
 
 
 def isotropic(grid: Grid, mm: float) -> Grid:

@@ -40,7 +40,7 @@ def simulate_head(template: Template, rng: np.random.Generator) -> Head:
     mask = np.pad(anatomy.mask, _PADDING)
     grid = Grid(mask.shape, anatomy.grid.affine @ shift)
     t1w, fa, md, labels = (np.pad(anatomy.volume(one), _PADDING) for one in (*brain.features, brain.labels))
-    # Fluid and grey matter are bright where a T1w is dark.
+    # CSF and grey matter are bright where a T1w is dark.
     b0 = np.maximum(2.4 - 1.6 * t1w, 0.3) * mask
     outside = ndimage.distance_transform_edt(~mask, sampling=grid.spacing)
     t1w[(outside > _SCALP_MM[0]) & (outside <= _SCALP_MM[1])] = 1.2
@@ -113,9 +113,9 @@ def sinus_field(grid: Grid, centre: Array, largest_mm: float) -> Array:
 
 def spiral_gradients(count: int, bval: float = 1000) -> Gradients:
     """One b0, then `count` directions spread over a hemisphere."""
-    height, turn = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
+    height, azimuth = (np.arange(count) + 0.5) / count, np.arange(count) * np.pi * (3 - np.sqrt(5))
     radius = np.sqrt(1 - height**2)
-    directions = np.column_stack([radius * np.cos(turn), radius * np.sin(turn), height])
+    directions = np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), height])
     return Gradients(np.append(0.0, np.full(count, bval)), np.vstack([np.zeros(3), directions]))
 
 

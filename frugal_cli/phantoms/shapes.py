@@ -52,8 +52,8 @@ def landmark_cohort(template: Array, subjects: int, rng: np.random.Generator, *,
 def sphere_points(vertices: int) -> Array:
     """(vertices, 3): a Fibonacci spiral, which covers the unit sphere evenly."""
     height = 1 - (2 * np.arange(vertices) + 1) / vertices
-    turn, ring = np.arange(vertices) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
-    return np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])
+    azimuth, ring = np.arange(vertices) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
+    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), height])
 
 
 def sphere_triangles(points: Array) -> Array:

@@ -58,8 +58,8 @@ class Grid:
         if found is None:
             raise ValueError("the grids differ")
         axes, flips = found
-        turned = data.transpose(*axes, *range(3, data.ndim))
-        return turned[tuple(slice(None, None, -1 if flip else 1) for flip in flips)]
+        reoriented = data.transpose(*axes, *range(3, data.ndim))
+        return reoriented[tuple(slice(None, None, -1 if flip else 1) for flip in flips)]
 
     def describe(self) -> str:
         rows = "; ".join(" ".join(f"{value + 0:.6g}" for value in row) for row in self.affine[:3])

@@ -206,11 +206,11 @@ def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
 def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) -> dict[int, Array]:
     """The scores of the rows that have any data, from a pass that also checks their spread."""
     scores, spread = {}, np.zeros(source.elements, bool)
-    least_cosine = np.sqrt(0.5) if analysis.axial else 0
+    min_cosine = np.sqrt(0.5) if analysis.axial else 0
     centre = sphere.normalize(analysis.mean)
     for row, point in source.read(rows, run.workers):
         cosine = sphere.dot(centre, point)[:, 0]
-        spread |= (cosine != 0) & ((np.abs(cosine) if analysis.axial else cosine) < least_cosine)
+        spread |= (cosine != 0) & ((np.abs(cosine) if analysis.axial else cosine) < min_cosine)
         try:
             if point.any():
                 scores[row] = analysis.scores(point[None])[0]

@@ -16,8 +16,8 @@ from scipy import fft
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-_VERTICES_A_BLOCK = 1024
-_VERTICES_A_PIECE = 16 * _VERTICES_A_BLOCK
+_VERTICES_PER_BLOCK = 1024
+_VERTICES_PER_PIECE = 16 * _VERTICES_PER_BLOCK
 
 
 def waves(angles: Array, degree: int) -> Array:
@@ -82,8 +82,8 @@ def _tables(points: Array, degree: int) -> list[tuple[Array, Array]]:
 
 
 def _blocks(first: int, vertices: int) -> list[slice]:
-    starts = range(first, min(first + _VERTICES_A_PIECE, vertices), _VERTICES_A_BLOCK)
-    return [slice(start, start + _VERTICES_A_BLOCK) for start in starts]
+    starts = range(first, min(first + _VERTICES_PER_PIECE, vertices), _VERTICES_PER_BLOCK)
+    return [slice(start, start + _VERTICES_PER_BLOCK) for start in starts]
 
 
 def vertex_moments(points: Array, values: Array, degree: int, workers: Workers = SERIAL) -> Array:
@@ -92,13 +92,13 @@ def vertex_moments(points: Array, values: Array, degree: int, workers: Workers =
     def sum_piece(first: int) -> Array:
         sums = np.zeros((values.shape[1], degree + 1, 2, degree + 1))
         for block in _blocks(first, len(points)):
-            for odd, (wave, turn) in enumerate(_tables(points[block], degree)):
+            for odd, (wave, azimuthal) in enumerate(_tables(points[block], degree)):
                 for total, column in zip(sums, values[block].T, strict=True):
-                    product = turn.reshape(-1, len(column)) @ (wave * column).T
+                    product = azimuthal.reshape(-1, len(column)) @ (wave * column).T
                     total[odd::2] += product.reshape(-1, 2, degree + 1)
         return np.asarray((sums[:, :, 0] + 1j * sums[:, :, 1]).transpose(1, 2, 0))
 
-    return np.asarray(sum(workers.map(sum_piece, range(0, len(points), _VERTICES_A_PIECE), where="here")))
+    return np.asarray(sum(workers.map(sum_piece, range(0, len(points), _VERTICES_PER_PIECE), where="here")))
 
 
 def evaluate_series(points: Array, series: Array, workers: Workers = SERIAL) -> Array:
@@ -110,13 +110,13 @@ def evaluate_series(points: Array, series: Array, workers: Workers = SERIAL) -> 
 
     def fill_piece(first: int) -> None:
         for block in _blocks(first, len(points)):
-            for own, (wave, turn) in zip(by_parity, _tables(points[block], size - 1), strict=True):
+            for own, (wave, azimuthal) in zip(by_parity, _tables(points[block], size - 1), strict=True):
                 for column, part in enumerate(own):
                     values[block, column] += np.einsum(
-                        "iv,iv->v", part @ wave, turn.reshape(-1, wave.shape[1])
+                        "iv,iv->v", part @ wave, azimuthal.reshape(-1, wave.shape[1])
                     )
 
-    list(workers.map(fill_piece, range(0, len(points), _VERTICES_A_PIECE), where="here"))
+    list(workers.map(fill_piece, range(0, len(points), _VERTICES_PER_PIECE), where="here"))
     return values
 
 

@@ -21,7 +21,7 @@ MAX_PASSES = 5_000
 # A degree below the last is left once a pass removes less than this share of the squared error.
 _WORTHWHILE_GAIN = 1e-4
 _MAX_EARLY_PASSES = 30
-_COLUMNS_A_BATCH = 8
+_COLUMNS_PER_BATCH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +113,8 @@ def fit_harmonics(
     weights = np.exp(-eigenvalues * bandwidth)
     coefficients, fitted = np.empty((len(degrees), len(mean))), np.empty(values.shape)
     squares, passes, converged = np.zeros(degree + 1), 0, True
-    for first in range(0, len(mean), _COLUMNS_A_BATCH):
-        batch = slice(first, first + _COLUMNS_A_BATCH)
+    for first in range(0, len(mean), _COLUMNS_PER_BATCH):
+        batch = slice(first, first + _COLUMNS_PER_BATCH)
         offsets = np.where(known[:, None], values[:, batch] - mean[batch], 0)
         moments = vertex_moments(points, offsets, degree, workers)
         found, errors, used, done = _fit_columns(density, table, moments, (offsets**2).sum(axis=0))

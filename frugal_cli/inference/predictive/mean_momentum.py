@@ -4,7 +4,7 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 
-# The paper picks "unusually large" values by eye. Any factor from 1.21 to 1.68 makes its choice in
+# Huzurbazar et al. pick "unusually large" values by eye. Any factor from 1.21 to 1.68 makes their choice in
 # its Table 2; this one was chosen on that table.
 TIMES_MEDIAN = 1.5
 

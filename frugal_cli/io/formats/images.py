@@ -32,7 +32,7 @@ _MAX_COMPRESSION = 1032
 _NIFTI1_LONGEST_AXIS = 32767
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
 _FORM_DISAGREEMENT_MM = 0.1
-# A qform's quaternion is float32, which near a half turn (any LAS or LPS scan) loses this many radians.
+# A qform's quaternion is float32, which near 180° (any LAS or LPS scan) loses this many radians.
 _QUATERNION_ERROR = 2e-3
 _PLAUSIBLE_FIELD_MM = (0.1, 2000)
 _CACHED_BYTES = 1 << 18

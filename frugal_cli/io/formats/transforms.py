@@ -26,7 +26,7 @@ _STEPS_PER_MM = 1024
 
 
 def _maps_one_head_to_another(coordinates: Array, grid: Grid) -> bool:
-    """Displacements shrink all space to a point, FSL's coordinates mirror it, and LPS turns it around."""
+    """Displacements shrink all space to a point, FSL's coordinates mirror it, and LPS rotates it by 180°."""
     if min(grid.shape) < 2:
         return True
     steps = [

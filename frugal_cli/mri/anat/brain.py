@@ -16,7 +16,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import Grid
 
-# Below a half, so that a small error of registration adds fluid and does not cut cortex.
+# Below a half, so that a small error of registration adds CSF and does not cut cortex.
 _MIN_BRAIN = 0.3
 
 
@@ -27,7 +27,7 @@ class Brain:
     t1w: Volume
     mask: Array
     tissues: Array
-    figures: dict[str, float]
+    metrics: dict[str, float]
     box: Box
 
     def uncropped(self, grid: Grid) -> tuple[Array, Array, Array]:
@@ -72,10 +72,10 @@ def _priors(template: Template, to_template: CoordinateMap, grid: Grid, mask: Ar
     return np.array([grey, white, np.maximum(1 - grey - white, 0)])
 
 
-def _priors_by_brightness(values: Array) -> Array:
+def _priors_by_intensity(values: Array) -> Array:
     """For when the template cannot be trusted: the tissues in their usual order and shares."""
-    fluid, white = np.quantile(values, [0.15, 0.65])
-    return np.array([(values >= fluid) & (values < white), values >= white, values < fluid], np.float32)
+    csf, white = np.quantile(values, [0.15, 0.65])
+    return np.array([(values >= csf) & (values < white), values >= white, values < csf], np.float32)
 
 
 def extract_brain(
@@ -91,7 +91,7 @@ def extract_brain(
     image, mask, found = scan.cropped(box), mask[box], found[box]
     priors, trusted = _priors(template, normalisation.to_template, image.grid, mask), found[mask]
     if qc_flags({"template_correlation": normalisation.correlation}) or not (priors[1] > 0.5).any():
-        priors, trusted = _priors_by_brightness(image.data[mask]), mask[mask]
+        priors, trusted = _priors_by_intensity(image.data[mask]), mask[mask]
     white = mask.copy()
     white[mask] = priors[1] > 0.9
     sigma = noise_level(image.data, white)
@@ -100,7 +100,7 @@ def extract_brain(
     t1w[mask], classes[mask] = tissues.corrected, tissues.classes
     millilitres = np.bincount(tissues.classes, minlength=4) * image.grid.voxel_mm3 / 1000
     low, middle, high = np.quantile(tissues.bias[::7], [0.02, 0.5, 0.98])
-    figures = {
+    metrics = {
         "brain_ml": millilitres.sum(),
         **dict(zip(("grey_ml", "white_ml", "fluid_ml"), millilitres[1:], strict=True)),
         "grey_to_white": tissues.means[0] / tissues.means[1],
@@ -108,7 +108,7 @@ def extract_brain(
         "bias_ratio": high / low,
     }
     return Brain(
-        image.holding(t1w), mask, classes, {name: float(value) for name, value in figures.items()}, box
+        image.holding(t1w), mask, classes, {name: float(value) for name, value in metrics.items()}, box
     )
 
 

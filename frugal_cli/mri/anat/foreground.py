@@ -33,7 +33,7 @@ def foreground(image: Volume, *, blur: float = 8) -> Volume:
 
 
 def levelled(image: Volume) -> Volume:
-    """The image with its slow changes of brightness divided out, so that a T1w's white matter is near 1."""
+    """The image with its slow changes of intensity divided out, so that a T1w's white matter is near 1."""
     coarse = image.coarsened(4)
     head = foreground(coarse, blur=4).data
     if not head.any():

@@ -70,7 +70,7 @@ class Gradients:
         return Gradients(self.bvals[volumes], self.directions[volumes])
 
     def rotated(self, rotations: Array) -> "Gradients":
-        """Each direction turned by one rotation (3, 3), or by its own (n, 3, 3)."""
+        """Each direction after one rotation (3, 3), or after its own (n, 3, 3)."""
         return Gradients(self.bvals, (rotations @ self.directions[:, :, None])[:, :, 0])
 
 

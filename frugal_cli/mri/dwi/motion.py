@@ -148,7 +148,7 @@ def _align_shell(
         rigid, currents = _estimate_eddy(aligner, volumes, rigid, directions, phase)
     mean = _read_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
     to_b0 = aligner.align(mean, b0, np.eye(4), alike=False)
-    # Between two contrasts, so small a shift is as likely to be an artefact of interpolation.
+    # Between two contrasts, so small a translation is as likely to be an artefact of interpolation.
     if distance(to_b0, np.eye(4), aligner.points) < STILL_VOXELS * b0.grid.spacing.min():
         return rigid, currents
     return rigid @ np.linalg.inv(to_b0), currents

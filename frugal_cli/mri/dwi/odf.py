@@ -1,4 +1,4 @@
-"""Square-root ODFs and propagators from diffusion signals, turned into a common frame."""
+"""Square-root ODFs and propagators from diffusion signals, rotated into a common frame."""
 
 import math
 import warnings
@@ -89,8 +89,8 @@ def _along_turned(
             a, b, c = rotations[voxel, axis, 0], rotations[voxel, axis, 1], rotations[voxel, axis, 2]
             for power in range(order):
                 for i in range(count):
-                    turned = a * directions[0, i] + b * directions[1, i] + c * directions[2, i]
-                    raised[axis, power + 1, i] = raised[axis, power, i] * turned
+                    rotated = a * directions[0, i] + b * directions[1, i] + c * directions[2, i]
+                    raised[axis, power + 1, i] = raised[axis, power, i] * rotated
         for radius in range(out.shape[1]):
             for term in range(len(powers)):
                 x, y, z = raised[0, powers[term, 0]], raised[1, powers[term, 1]], raised[2, powers[term, 2]]
@@ -100,7 +100,7 @@ def _along_turned(
 
 
 class _Polynomials:
-    """Even harmonics up to an order are the homogeneous polynomials of that degree: quick to turn."""
+    """Even harmonics up to an order are the homogeneous polynomials of that degree: quick to rotate."""
 
     def __init__(self, order: int, known: Array) -> None:
         self._powers = np.array(
@@ -112,7 +112,7 @@ class _Polynomials:
     def _monomials(self, directions: Array) -> Array:
         return np.asarray((directions[:, None] ** self._powers).prod(axis=2))
 
-    def turned(self, values: Array, rotations: Array, directions: Array) -> Array:
+    def rotated(self, values: Array, rotations: Array, directions: Array) -> Array:
         out = np.zeros((*values.shape[:2], len(directions)))
         _along_turned(values @ self._solver, self._powers, rotations, np.ascontiguousarray(directions.T), out)
         return out
@@ -141,10 +141,12 @@ def densities(
     measured = np.flatnonzero(np.isfinite(attenuation).all(axis=1))
     for start in range(0, len(measured), _VOXELS_AT_ONCE):
         voxels = measured[start : start + _VOXELS_AT_ONCE]
-        values, turns = model(attenuation[voxels].astype(float)), rotations[voxels].astype(float)
-        turned = np.maximum(polynomials.turned(values, turns, stored), 0)
-        result.roots[voxels] = sphere.normalize(np.sqrt(turned.reshape(len(voxels), -1)))
+        values, own_rotations = model(attenuation[voxels].astype(float)), rotations[voxels].astype(float)
+        rotated = np.maximum(polynomials.rotated(values, own_rotations, stored), 0)
+        result.roots[voxels] = sphere.normalize(np.sqrt(rotated.reshape(len(voxels), -1)))
         middle = values[:, values.shape[1] // 2]
-        result.peaks[voxels] = sphere.upright(np.einsum("vji,vj->vi", turns, polynomials.peaks(middle)))
+        result.peaks[voxels] = sphere.upright(
+            np.einsum("vji,vj->vi", own_rotations, polynomials.peaks(middle))
+        )
         result.anisotropy[voxels] = middle.std(axis=1, ddof=1) / np.sqrt((middle**2).mean(axis=1) + 1e-300)
     return result

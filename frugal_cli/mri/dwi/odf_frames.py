@@ -1,4 +1,4 @@
-"""How a map from a common frame into a subject turns directions."""
+"""How a map from a common frame into a subject rotates directions."""
 
 import numpy as np
 

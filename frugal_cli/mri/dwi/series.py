@@ -18,8 +18,8 @@ from frugal_cli.mri.registration.linear import (
     best_of,
     correlation,
     refine,
+    rotation_grid,
     search,
-    turns,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -87,7 +87,7 @@ def signal_level(b0: Volume) -> float:
 class _Contrasts:
     """Three images of a series that resemble a skull-stripped T1w.
 
-    The mean weighted image has its outline. Within the brain, the negated b0 is dark in fluid, and
+    The mean weighted image has its outline. Within the brain, the negated b0 is dark in CSF, and
     the signal's spread over directions is bright in white matter.
     """
 
@@ -126,7 +126,7 @@ def register(
         return np.eye(4), correlation(contrasts.interior(np.eye(4), 3), np.eye(4))
     centre = voxel_positions(contrasts.brain.grid, contrasts.brain.data > 0).mean(axis=0)
     places = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
-    rotations = turns(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
+    rotations = rotation_grid(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
     found = search(contrasts.outline(12, 60), rotations, places, keep=16, apart=12)
     rough, outline = [contrasts.outline(8, 40)], contrasts.outline(5, 24)
     starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=4)]

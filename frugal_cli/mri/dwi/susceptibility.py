@@ -213,7 +213,7 @@ def _solve(
 ) -> tuple[Field, Array]:
     """The field on the first image's grid, and the rigid matrix to the second."""
     weight = _phase_axis_first(first.holding(weights), direction)
-    turned, matrix, found = _phase_axis_first(first, direction), np.eye(4), None
+    reoriented, matrix, found = _phase_axis_first(first, direction), np.eye(4), None
 
     def on(grid: Grid) -> Array:
         return (
@@ -223,7 +223,7 @@ def _solve(
         )
 
     for mm, smoothness, steps in levels:
-        fixed = turned.coarsened(mm)
+        fixed = reoriented.coarsened(mm)
         if min(fixed.grid.shape) < 3:
             continue
         level = _Level(fixed, second.blurred(mm), weight.coarsened(mm).data, ratio, smoothness)

@@ -20,7 +20,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
 RIGID, SIMILARITY, AFFINE = 6, 7, 12
-# Turns and stretches count by how far they move a point at this distance, so all parameters are in mm.
+# Rotations and stretches count by how far they move a point at this distance: all parameters are in mm.
 _RADIUS_MM = 60.0
 _FEWEST_IN_BLOCK = 8
 # Contrast below this share of an image's level is taken for noise.
@@ -28,7 +28,7 @@ _FLAT = 0.02
 
 
 def _generators() -> Array:
-    """Three turns, the scale, two stretches and three shears, as (9, 3, 3)."""
+    """Three rotations, the scale, two stretches and three shears, as (9, 3, 3)."""
     unit = np.eye(3)
     pairs = [np.outer(unit[a], unit[b]) for a, b in ((2, 1), (0, 2), (1, 0))]
     stretches = [np.diag([1.0, -1, 0]), np.diag([1.0, 1, -2]) / np.sqrt(3)]
@@ -189,17 +189,17 @@ def distance(first: Array, second: Array, points: Array) -> float:
     return float(np.sqrt(3 * np.mean(transformed(first - second, points) ** 2)))
 
 
-def turns(pitch: Sequence[float], roll: Sequence[float], yaw: Sequence[float]) -> Array:
+def rotation_grid(pitch: Sequence[float], roll: Sequence[float], yaw: Sequence[float]) -> Array:
     """Rotations (m, 3, 3) by each combination of degrees about x, y and z."""
     angles = list(itertools.product(pitch, roll, yaw))
     return np.asarray(Rotation.from_euler("xyz", angles, degrees=True).as_matrix())
 
 
-def search(match: Match, rotations: Array, places: Array, *, keep: int, apart: float) -> list[Array]:
-    """The best matrices, `apart` mm from each other, that turn the fixed image and centre it on a place."""
-    matrices = np.tile(np.eye(4), (len(rotations), len(places), 1, 1))
+def search(match: Match, rotations: Array, locations: Array, *, keep: int, apart: float) -> list[Array]:
+    """The best matrices, `apart` mm from each other, over rotations and locations of the fixed image."""
+    matrices = np.tile(np.eye(4), (len(rotations), len(locations), 1, 1))
     matrices[..., :3, :3] = rotations[:, None]
-    matrices[..., :3, 3] = places - (rotations @ match.fixed.centre)[:, None]
+    matrices[..., :3, 3] = locations - (rotations @ match.fixed.centre)[:, None]
     matrices = matrices.reshape(-1, 4, 4)
     probes = match.fixed.centre + _RADIUS_MM * np.vstack([np.eye(3), -np.eye(3)])
     chosen: list[Array] = []

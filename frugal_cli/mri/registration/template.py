@@ -17,15 +17,15 @@ from frugal_cli.mri.registration.linear import (
     best_of,
     correlation,
     refine,
+    rotation_grid,
     search,
-    turns,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
 MAP_MM = 2.0
-# The template has no skull. Its dark rim stands for the fluid and bone around a brain.
+# The template has no skull. Its dark rim stands for the CSF and bone around a brain.
 _RIM_MM = 3.0
 # The template is larger than most brains.
 _USUAL_SCALE = 0.93
@@ -78,7 +78,7 @@ def _align(template: Template, scan: Volume) -> Array:
         fixed = Blocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
         return Match(fixed, scan.coarsened(blur / 2, blur=blur))
 
-    rotations = _USUAL_SCALE * turns(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
+    rotations = _USUAL_SCALE * rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
     starts = search(match(14, 14, 56), rotations, _places(scan), keep=16, apart=15)
     starts = best_of([match(9, 8, 40)], starts, SIMILARITY, keep=4)
     matrix = best_of([match(6, 6, 30)], starts, AFFINE)[0]

@@ -132,7 +132,7 @@ def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[A
             "Subjects with no T1w scan are registered by their DWI, and only by an affine transform.",
         )
         b0, weighted = map(series(runs[0]).mean, (runs[0].gradients.b0, runs[0].used))
-        # As in a T1w, white matter is brighter than grey in this ratio, and fluid is dark.
+        # As in a T1w, white matter is brighter than grey in this ratio, and CSF is dark.
         ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)
         scan, runs, matrices = weighted.holding(ratio * foreground(weighted).grown(2)), runs[1:], [np.eye(4)]
     template = read_template()

@@ -132,7 +132,7 @@ def process_subject(
         brain = extract_brain(scan, template, normalisation, given, denoise=options.denoise_t1w)
     del scan
     work.metrics |= {"template_correlation": normalisation.correlation, "in_view": normalisation.in_view}
-    work.metrics |= {"folded": normalisation.folded, **brain.figures}
+    work.metrics |= {"folded": normalisation.folded, **brain.metrics}
     with work.stage("writing"):
         canvas = _write_anatomy(files, brain, scans, options)
         _write_transforms(files, normalisation, template)
