@@ -10,6 +10,7 @@ from frugal_cli.runtime.withdrawal import FAILED_REPORT, REPORT, file_version
 
 SCHEMA = 1
 PAGE = "report.html"
+BIBLIOGRAPHY = "citations.bib"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from threadpoolctl import threadpool_limits
 
 from frugal_cli import __version__
-from frugal_cli.reports.report import PAGE, SCHEMA, Report
+from frugal_cli.reports.report import BIBLIOGRAPHY, PAGE, SCHEMA, Report
 from frugal_cli.runtime import limits, rollback, stand_ins, withdrawal
 from frugal_cli.runtime.allocation import default_jobs
 from frugal_cli.runtime.checkpoints import Outcome, work_key
@@ -155,7 +155,7 @@ class Run:
 
     def start(self, *planned_outputs: str) -> None:
         """Claim the folder, once the inputs have passed their checks. An earlier report is withdrawn."""
-        for name in (REPORT, PAGE, *planned_outputs):
+        for name in (REPORT, PAGE, BIBLIOGRAPHY, *planned_outputs):
             self._checked(name)
         try:
             self._ledger.parent.mkdir(parents=True, exist_ok=True)
@@ -215,6 +215,7 @@ class Run:
         """Write the page, then the report: report.failed.json if subjects failed, so Make tries again."""
         if page is not None:
             write_text(self.output(PAGE), page.render(self._report()))
+            write_text(self.output(BIBLIOGRAPHY), page.bibliography())
         with self.lock():
             withdrawal.discard(self.out)
             self._remove_outdated()
