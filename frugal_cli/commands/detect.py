@@ -30,6 +30,14 @@ def detect(
             help="Also look for bright lesions in images that the controls lack, such as flair.",
         ),
     ] = None,
+    atlas: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ATLASES",
+            help="Name each peak from these atlases: files in MNI space, or any of harvard-oxford, "
+            "harvard-oxford-sub, juelich, aal, destrieux, schaefer and cit168, which nilearn downloads once.",
+        ),
+    ] = None,
     participant_label: ParticipantLabel = None,
     settings: Settings,
 ) -> Summary:
@@ -38,7 +46,7 @@ def detect(
     With a spatial reference, ID/ID_focal.nii.gz and findings.tsv show the lesions that stand out from each
     brain's own background, and diffuse_p in subjects.tsv says whether the whole brain differs. With any
     reference, ID_score and ID_anomaly give the distance from the controls, listed in clusters.tsv and
-    regions.tsv.
+    regions.tsv. Open report.html, which links to a page with a viewer for each subject.
 
     \b
     Example:
@@ -57,6 +65,7 @@ def detect(
         min_cluster=min_cluster,
         participant_label=comma_list(participant_label),
         within_subject=comma_list(within_subject),
+        atlas=comma_list(atlas),
         settings=settings,
     )
     if "findings" in report.metrics:

@@ -3,6 +3,7 @@
 import errno
 import hashlib
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -84,12 +85,17 @@ def finished_and_stale(
     return done, stale
 
 
+def subject_lock(folder: Path) -> AbstractContextManager[None]:
+    """Held while a subject's folder is written to."""
+    return file_lock(folder.parent / ".frugal" / f"{folder.name}.lock")
+
+
 def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, force: bool = False) -> Outcome:
     """Do `work`, which writes into `folder` and returns JSON-like data, unless it is done already.
 
     A failure comes back in the outcome, so that one bad subject does not stop the rest.
     """
-    with file_lock(folder.parent / ".frugal" / f"{folder.name}.lock"):
+    with subject_lock(folder):
         if not force and (earlier := finished(folder, key)):
             for code, text in read_own_json(folder / CHECKPOINT).get("notices", []):
                 warn(code, text)

@@ -1,14 +1,12 @@
-"""What the pages of the main job share: the methods paragraph and its citations."""
+"""What the pages of the main job share: the methods, as this run applied them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.spatial.findings import LEVEL
+from frugal_cli.anomaly.spatial.focal import COARSE_MM, FINE_MM
 
-REFERENCES = (
-    "Oudoumanessah G, Lartizien C, Dojat M, Forbes F (2023). Towards frugal unsupervised detection of subtle "
-    "abnormalities in medical imaging. MICCAI, LNCS 14222. doi:10.1007/978-3-031-43898-1_40.",
-    "Cappé O, Moulines E (2009). On-line expectation–maximization algorithm for latent data models. "
-    "Journal of the Royal Statistical Society B 71, 593–613.",
-)
-SHOWN_CLUSTERS = 5
 FAMILY_NAMES = {"mst": "multiple-scale t", "gmm": "Gaussian"}
 _SCORES = {
     "proximity": "the inverse of their proximity to the mixture",
@@ -16,52 +14,120 @@ _SCORES = {
 }
 
 
-def reference_methods(
-    features: list[str],
-    family: str,
-    components: int | str,
-    score: str,
-    pooling_mm: float | None,
-    alpha: float,
-    gain: list[str] | None,
-    controls: int,
-) -> str:
-    """`pooling_mm` is None for the published method."""
-    size = "a number of" if components == "auto" else components
-    mixture = (
-        f"A mixture of {size} {FAMILY_NAMES[family]} components was fitted to the controls' voxels "
-        f"({', '.join(features)}) by online EM [1, 2]."
-    )
-    if pooling_mm is None:
-        return (
-            f"{mixture} Voxels were scored by {_SCORES[score]}, and flagged at a false-positive rate of "
-            f"{alpha:g}."
-        )
-    removal = f", after a smooth gain was removed from {', '.join(gain)}" if gain else ""
-    calibration = (
-        f"Voxels were flagged at a false-positive rate of {alpha:g}. Cluster masses were ranked among the "
-        "largest clusters of controls left out in turn, which corrects p over the brain."
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _global_mixture(options: Mapping[str, Any], controls: int) -> list[str]:
+    size = options["components"]
+    return [
+        f"A mixture of {'' if size == 'auto' else f'{size} '}{FAMILY_NAMES[options['model']]} components "
+        f"was fitted to the voxels ({', '.join(options['features'])}) of {counted(controls, 'control')}, "
+        "read one at a time, by online EM (Cappé and Moulines 2009; Oudoumanessah et al. 2023).",
+        "The slope heuristic chose the number of components." * (size == "auto"),
+        f"Voxels were scored by {_SCORES[options['score']]}, and flagged at a false-positive rate of "
+        f"{options['alpha']:g}.",
+    ]
+
+
+def _spatial(options: Mapping[str, Any], controls: int) -> list[str]:
+    gain, covariates = options["gain"], ", ".join(options.get("covariates") or ())
+    return [
+        f"The mean and covariance of {', '.join(options['features'])} at each location were learnt from "
+        f"{counted(controls, 'control')}, read one at a time. A mixture fitted to a sample of their voxels "
+        "by online EM (Cappé and Moulines 2009; Oudoumanessah et al. 2023) gave the prior for the variances.",
+        f"The mean, and the spread of the score, were regressed on {covariates}." * bool(covariates),
+        "Each voxel was compared with the mean at its location"
+        + (f", after a smooth gain was removed from {', '.join(gain)}." if gain else "."),
+        "Clipped residuals were averaged with precision weights over a Gaussian neighbourhood "
+        f"(σ = {options['pooling']:g} mm). The score was their Mahalanobis distance under the controls' "
+        "local covariance, plus the length of the voxel's own standardised residual.",
+        f"Voxels were flagged at a false-positive rate of {options['alpha']:g}. Cluster masses (Bullmore et "
+        "al. 1999) were ranked among the largest of each control, left out in turn, which corrects p over "
+        "the brain."
         if controls > 1
-        else "With one control, the false-positive rate is unknown and there are no p-values."
-    )
-    return (
-        f"{mixture} Each voxel was compared with the controls' mean at its location{removal}. Clipped "
-        f"residuals were averaged with precision weights over a Gaussian neighbourhood (σ = {pooling_mm:g} "
-        "mm). The score was their Mahalanobis distance under the controls' local covariance, plus the "
-        f"length of the voxel's own standardised residual. {calibration}"
-    )
+        else "With one control, the false-positive rate is unknown and there are no p-values against it.",
+    ]
+
+
+def _focal(controls: int, anatomy: bool) -> list[str]:
+    return [
+        f"For focal findings, residuals were pooled at two scales (σ = {FINE_MM:g} and {COARSE_MM:g} mm), "
+        "and divided by their spread among the controls and then over the subject's own brain.",
+        "The coarse scale also used the warp's expansion and the loss of fine detail." * anatomy,
+        (
+            "A cluster was a finding if its mass, against the controls' largest over both scales, had a "
+            f"corrected p < {LEVEL:g}. A diffuse difference was tested by comparing the log of the subject's "
+            "median score with the controls' (one-sided t)."
+        )
+        * (controls > 1),
+    ]
+
+
+def reference_methods(
+    options: Mapping[str, Any], controls: int, *, focal: bool = True, anatomy: bool = False
+) -> str:
+    """`options` are those of `fit-reference`, as they took effect."""
+    normalized = ", ".join(options["normalize"] or ())
+    sentences = [f"Each subject's {normalized} was divided by its median." * bool(normalized)]
+    if options["spatial"]:
+        sentences += _spatial(options, controls) + _focal(controls, anatomy) * focal
+    else:
+        sentences += _global_mixture(options, controls)
+    return " ".join(filter(None, sentences))
 
 
 def methods_of(reference: Reference, alpha: float) -> str:
-    mixture, spatial = reference.mixture, reference.spatial
-    pooling_mm = spatial.variances.pooling_mm if spatial else None
-    return reference_methods(
-        reference.features,
-        mixture.family,
-        mixture.components,
-        reference.score,
-        pooling_mm,
-        alpha,
-        reference.gain_features,
-        len(reference.controls),
-    )
+    spatial, distant = reference.spatial, reference.provenance.adapted_from
+    options = {
+        "features": reference.features,
+        "normalize": reference.normalize,
+        "model": reference.mixture.family,
+        "components": reference.mixture.components,
+        "score": reference.score,
+        "alpha": alpha,
+        "spatial": spatial is not None,
+        "pooling": spatial and spatial.variances.pooling_mm,
+        "gain": reference.gain_features,
+        "covariates": spatial and spatial.covariates and [one.name for one in spatial.covariates.covariates],
+    }
+    sentences = [
+        reference_methods(
+            options,
+            len(reference.controls) - (0 if spatial else len(reference.held_out)),
+            focal=bool(spatial and spatial.focal),
+            anatomy=bool(spatial and spatial.through_transforms),
+        ),
+        "Scans were compared in the ICBM 2009a template (Fonov et al. 2011), through each subject's warp."
+        * bool(spatial and spatial.through_transforms),
+        f"A reference of {counted(distant, 'control')} from another scanner was the prior for these controls."
+        * bool(distant),
+        f"The threshold came from {reference.calibration.source}.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def detect_methods(
+    reference: Reference,
+    alpha: float,
+    min_cluster: float,
+    *,
+    contrasts: Sequence[str],
+    located: bool,
+    atlases: Sequence[str],
+) -> str:
+    sentences = [
+        methods_of(reference, alpha),
+        (
+            f"Bright lesions were also sought in {', '.join(contrasts)}, which the controls lack: each voxel "
+            "was compared with the subject's other voxels of the same tissue, and each cluster with the "
+            "subject's own lesser clusters. The tests shared the significance level equally (Bonferroni)."
+        )
+        * bool(contrasts),
+        f"Clusters under {min_cluster:g} mm³ were dropped." * bool(min_cluster),
+        "Sides, tissues and MNI coordinates are those of the ICBM 2009a template (Fonov et al. 2011)."
+        * located,
+        f"Peaks were named from {', '.join(atlases)}.".replace("cit168", "CIT168 (Pauli et al. 2018)")
+        * (located and bool(atlases)),
+    ]
+    return " ".join(filter(None, sentences))

@@ -8,18 +8,19 @@ import numpy as np
 from matplotlib import image
 
 from frugal_cli.io.formats.tables import as_columns
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import slices_figure
 from frugal_cli.reports.page import Page, png_bytes
-from frugal_cli.reports.pages.anomaly_text import REFERENCES
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
 _LABELS = {"published": "global mixture", "spatial": "spatial reference", "focal": "focal findings"}
 METHODS = (
     "Both references were fitted with default options to 24 simulated controls (T1w, FA, MD; 3 mm), and "
-    "applied to 4 patients with three faint lesions each. The global mixture [1] is learnt by "
-    "online EM [2]; the spatial reference knows what is normal at each location. Simulated brains are more "
-    "alike than real ones, so expect less on real scans."
+    "applied to 4 patients with three faint lesions each. The global mixture (Oudoumanessah et al. 2023) is "
+    "learnt by online EM (Cappé and Moulines 2009); the spatial reference knows what is normal at each "
+    "location. Its focal findings are the clusters that also stand out from the patient's own brain, at a "
+    "corrected p < 0.05. Simulated brains are more alike than real ones, so expect less on real scans."
 )
 
 
@@ -44,7 +45,7 @@ def comparison_picture(t1w: Array, grid: Grid, truth: Array, flagged: Mapping[st
 
 
 def demo_page(picture: bytes, metrics: Mapping[str, Mapping[str, Any]]) -> Page:
-    page = Page("Two references on simulated lesions", methods=METHODS, references=REFERENCES)
+    page = Page("Two references on simulated lesions", methods=METHODS, references=cited_in(METHODS))
     page.figure(
         picture,
         "One patient: flagged voxels in orange, true lesions outlined in cyan. The first two rows flag "

@@ -1,84 +1,78 @@
-"""The page of `detect`: the subjects side by side, then slices through each one's anomalies."""
+"""The cohort page of `detect`: one row per subject, with a link to that subject's own page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import quote
 
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.voxels import Scan, to_volume
+from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.io.formats.tables import as_columns
-from frugal_cli.reports.figures.style import slices_figure
-from frugal_cli.reports.page import Page, png_bytes
-from frugal_cli.reports.pages.anomaly_text import REFERENCES, methods_of
-from frugal_cli.runtime.arrays import Array
-
-_CLUSTER_COLUMNS = (
-    "finding",
-    "cluster",
-    "volume_mm3",
-    "peak_x",
-    "peak_y",
-    "peak_z",
-    "peak_score",
-    "p_corrected",
-    "deviation",
-    "region",
+from frugal_cli.reports.citations import cited_in
+from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.reports.pages.detect_subject import (
+    NO_P_VALUES,
+    TOO_FEW_CONTROLS,
+    can_be_significant,
+    place,
+    within_subject_caveat,
 )
 
-
-def subject_picture(scan: Scan, flagged: Array) -> bytes:
-    """Axial slices through the flagged voxels."""
-    background = to_volume(scan.values[0], scan.indices, scan.grid)
-    return png_bytes(slices_figure(background, scan.grid, overlay=flagged, overlay_range=(1, 2)))
+Record = Mapping[str, Any]
 
 
-def detect_page(reference: Reference, rows: list[dict[str, Any]], metrics: Mapping[str, Any]) -> Page:
-    methods = (
-        f"{methods_of(reference, metrics['alpha'])} The threshold came from {reference.calibration.source}."
-    )
-    page = Page("Anomaly maps", methods=methods, references=REFERENCES)
-    kind = "spatial" if reference.spatial else f"published, {reference.score}"
-    page.facts(
-        {"Subjects": len(rows), "Reference": kind, "α": metrics["alpha"], "Threshold": metrics["threshold"]}
-    )
-    advice = (
-        "Judge a cluster by its corrected p."
-        if reference.spatial
-        else "This score does not know where a voxel is, and misses lesions that resemble any healthy tissue."
-    )
-    if reference.spatial and len(reference.controls) == 1:
-        page.text("With one control, the scores rank the voxels, but how many are flagged means little.")
+def _answer(reference: Reference, subjects: Sequence[Record], metrics: Record) -> list[str]:
+    everyone, alpha = counted(len(subjects), "subject"), metrics["alpha"]
+    if reference.spatial is None:
+        sentences = [f"{everyone} mapped. About {100 * alpha:g}% of a healthy brain is flagged.", NO_P_VALUES]
     else:
-        page.text(f"By design, about {100 * metrics['alpha']:g}% of a healthy brain is flagged. {advice}")
-    page.table(
-        as_columns(sorted(rows, key=lambda row: -row["percent_abnormal"])),
-        "Subjects, the most abnormal first.",
+        sentences = [
+            f"Significant findings in {sum(bool(one['finding_count']) for one in subjects):,} of {everyone}.",
+            f"Against the controls, about {LEVEL:.0%} of healthy people have a finding by chance."
+            if can_be_significant(reference, alpha)
+            else TOO_FEW_CONTROLS,
+        ]
+    if diffuse := metrics.get("diffuse"):
+        sentences.append(f"The whole brain differs from the controls in {counted(len(diffuse), 'subject')}.")
+    if warned := sum(bool(one["checks"]) for one in subjects):
+        sentences.append(f"A check raised a warning for {counted(warned, 'subject')}.")
+    if failed := metrics.get("failed"):
+        sentences.append(f"{counted(len(failed), 'subject')} could not be mapped; the warnings say why.")
+    return sentences
+
+
+def _rounded(p: float | None) -> float | None:
+    return None if p is None else float(f"{p:.3g}")
+
+
+def _cells(subject: Record, spatial: bool) -> dict[str, Any]:
+    row, findings = subject["row"], subject["findings"]
+    cells = {"Subject": row["participant_id"]} | ({"Group": row["group"]} if "group" in row else {})
+    if spatial:
+        cells |= {
+            "Findings": subject["finding_count"],
+            "Volume (ml)": round(subject["findings_mm3"] / 1000, 2),
+            "Largest in": (place(findings[0]) or findings[0]["region"]) if findings else "",
+            "Smallest p": _rounded(row.get("focal_p", row["p_corrected"])),
+            **({"Diffuse p": _rounded(row["diffuse_p"])} if "diffuse_p" in row else {}),
+            "Examined (%)": row["percent_examined"],
+        }
+    codes = dict.fromkeys(code for code, _ in subject["checks"])
+    return cells | {"Flagged (%)": round(row["percent_abnormal"], 2), "Warnings": ", ".join(codes)}
+
+
+def detect_page(
+    reference: Reference, subjects: Sequence[Record], metrics: Record, methods: str, contrasts: Sequence[str]
+) -> Page:
+    """Each of `subjects` is a checkpoint's result, with its full `row` and the path of its `page`."""
+    page = Page("Anomaly maps", methods=methods, references=cited_in(methods))
+    page.answer = _answer(reference, subjects, metrics)
+    if contrasts:
+        page.answer.append(within_subject_caveat(contrasts))
+    ranked = sorted(subjects, key=lambda one: (-one["findings_mm3"], -one["row"]["percent_abnormal"]))
+    page.sortable_table(
+        as_columns([_cells(one, reference.spatial is not None) for one in ranked]),
+        [quote(one["page"], errors="surrogateescape") for one in ranked],
+        "Click a subject to see its scan, or a heading to sort.",
     )
     return page
-
-
-def add_subject(
-    page: Page,
-    name: str,
-    feature: str,
-    picture: bytes,
-    clusters: Mapping[str, list[Any]],
-    regions: Mapping[Any, tuple[int, int]],
-) -> None:
-    """`clusters` are the largest ones; `regions` gives each structure's voxels and flagged voxels."""
-    page.heading(name)
-    page.figure(
-        picture,
-        f"{'Significant findings' if 'finding' in clusters else 'Flagged voxels'} over {feature}.",
-    )
-    if clusters["voxels"]:
-        page.table(
-            {key: clusters[key] for key in _CLUSTER_COLUMNS if key in clusters},
-            "The largest clusters; peaks in world mm.",
-        )
-    shares = sorted(
-        ((100 * flagged / voxels, region) for region, (voxels, flagged) in regions.items() if flagged),
-        reverse=True,
-    )
-    if shares:
-        listed = ", ".join(f"{region} {share:.1f}%" for share, region in shares[:5])
-        page.text(f"Most affected structures: {listed}.")

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.figure import Figure
 
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import REFERENCES, reference_methods
+from frugal_cli.reports.pages.anomaly_text import reference_methods
 
 Rows: TypeAlias = list[dict[str, Any]]
 _TABLES = {
@@ -90,18 +91,13 @@ def evaluate_page(
     scored: Rows,
     regions: Rows,
 ) -> Page:
-    reference = reference_methods(
-        *(
-            options[key]
-            for key in ("features", "model", "components", "score", "pooling", "alpha", "gain", "train_size")
-        )
-    )
+    reference = reference_methods(options, options["train_size"])
     methods = (
         f"In each of {options['folds']} random splits, {options['train_size']} controls were used for "
         f"fitting. {reference} The other subjects were classified by their percent of flagged voxels, each "
         "at the cut-off that gave the highest g-mean without that subject."
     )
-    page = Page("Evaluation", methods=methods, references=REFERENCES)
+    page = Page("Evaluation", methods=methods, references=cited_in(methods))
     first = next(iter(summary.values()))
     page.facts(
         {

@@ -13,9 +13,10 @@ from frugal_cli.anomaly.reference import Reference, Samples
 from frugal_cli.anomaly.spatial.reference import SpatialReference
 from frugal_cli.anomaly.voxels import to_volume
 from frugal_cli.mixture.selection import Selection
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import REFERENCES, methods_of
+from frugal_cli.reports.pages.anomaly_text import methods_of
 from frugal_cli.runtime.arrays import Array
 
 _MAX_PANELS = 6
@@ -120,10 +121,8 @@ def fit_reference_page(
     selection: Selection | None,
     metrics: Mapping[str, Any],
 ) -> Page:
-    methods = (
-        f"{methods_of(reference, reference.alpha)} The threshold came from {reference.calibration.source}."
-    )
-    page = Page("Reference model", methods=methods, references=REFERENCES)
+    methods = methods_of(reference, reference.alpha)
+    page = Page("Reference model", methods=methods, references=cited_in(methods))
     page.facts(
         {
             "Controls": metrics["controls"],

@@ -3,33 +3,31 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.anomaly.spatial.fitting import warn_of_few_controls
-from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.formats.tables import as_columns, join_tables, write_table
 from frugal_cli.io.state.references import load_reference
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
 from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.identifiers import person_key
 from frugal_cli.io.study.scans import ScanFiles
+from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale
+from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, work_key
 from frugal_cli.runtime.errors import InputError, listing, require_range
-from frugal_cli.runtime.files import PathLike, atomic_write
+from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import collect_warnings, warn
-from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
+from frugal_cli.workflows.detect.checks import cohort_checks, fitted_on
 from frugal_cli.workflows.detect.subject import Detector, map_once
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, options_of, subject_files
 from frugal_cli.workflows.shared.run import Run
-
-if TYPE_CHECKING:
-    from frugal_cli.reports.page import Page
 
 _TABLES = ("subjects.tsv", "regions.tsv", "clusters.tsv", "findings.tsv")
 _REGION_COLUMNS = ("participant_id", "label", "region", "voxels", "abnormal_voxels", "percent_abnormal")
@@ -77,35 +75,14 @@ def _finished_subjects(
     return done
 
 
-def _page(
-    run: Run, detector: Detector, done: list[tuple[ScanFiles, Outcome]], rows: list[dict[str, Any]]
-) -> "Page":
-    from frugal_cli.reports.pages.detect import add_subject, detect_page, subject_picture
+def _read_atlases(sources: Sequence[PathLike]) -> tuple[list[Atlas], list[Path]]:
+    if not sources:
+        return [], []
+    # Imported here, since it brings the registration with it.
+    from frugal_cli.io.study.named_atlases import read_atlas_or_name
 
-    page = detect_page(detector.reference, rows, run.metrics)
-    for subject, outcome in track(done, "Drawing slices", len(done)):
-        picture = detector.file(subject, "slices.png")
-        if not picture.exists():
-            with collect_warnings():
-                scan = subject.read()
-            kind = "focal" if detector.finds_focal else "anomaly"
-            anomaly = open_image(detector.file(subject, f"{kind}.nii.gz")).read_mask()
-            with atomic_write(picture) as file:
-                file.write(subject_picture(scan, anomaly))
-        run.output(picture.relative_to(run.out).as_posix())
-        regions = {
-            detector.structure(label): (voxels, flagged)
-            for label, voxels, flagged in outcome.result["regions"]
-        }
-        add_subject(
-            page,
-            subject.id,
-            detector.reference.features[0],
-            picture.read_bytes(),
-            outcome.result["findings"] or outcome.result["largest"],
-            regions,
-        )
-    return page
+    read = [read_atlas_or_name(source) for source in sources]
+    return [atlas for atlas, _ in read], [path for _, paths in read for path in paths]
 
 
 def _contrasts(reference: Reference, cohort: Cohort, names: Sequence[str]) -> list[str]:
@@ -154,6 +131,7 @@ def detect(
     min_cluster: float = 0.0,
     participant_label: Sequence[str] | None = None,
     within_subject: Sequence[str] | None = None,
+    atlas: Sequence[PathLike] | None = None,
     settings: Settings = DEFAULT_SETTINGS,
 ) -> Report:
     """Map where each subject of a cohort departs from a saved reference.
@@ -187,26 +165,36 @@ def detect(
             one_grid=options.spatial,
             grid=reference.spatial.grid if reference.spatial else None,
         )
-        seen = set(map(person_key, reference.controls)) - set(map(person_key, reference.held_out))
+        seen = fitted_on(reference)
         if own := [subject.id for subject in chosen if person_key(subject.id) in seen]:
             warn(
                 "subject-in-reference",
                 f"The reference was fitted on {listing(own)}, so they will look healthier than new controls.",
             )
-        digest = hashlib.sha256(model_files[0].read_bytes()).hexdigest()
+        atlases, atlas_files = _read_atlases(atlas or [])
+        run.add_inputs(atlas_files)
+        atlas_names = [Path(source).name for source in atlas or []]
+        warps = zip(everyone.ids, everyone.optional_files("to_template"), strict=True)
         detector = Detector(
             reference,
-            digest,
+            work_key(atlas_files, [hashlib.sha256(model_files[0].read_bytes()).hexdigest(), atlas_names]),
             options.alpha,
             min_cluster,
             contrasts,
-            design,
             everyone.structure_names(),
+            atlases,
+            atlas_names,
+            design,
+            {name: path for name, path in warps if path},
+            cohort_checks(reference, selected, contrasts),
             run.out,
         )
-        maps = (path for subject in chosen for path in detector.maps(subject))
+        maps = (path for subject in chosen for path in detector.maps(subject).values())
         run.start(*_TABLES, *(path.relative_to(run.out).as_posix() for path in maps))
-        mapping = run.workers.map(partial(map_once, detector, settings.force), chosen)
+        if settings.html:
+            from frugal_cli.workflows.detect.pages import cohort_page, map_and_draw
+        task = partial(map_and_draw if settings.html else map_once, detector, settings.force)
+        mapping = run.workers.map(task, chosen)
         outcomes = run.record([subject.id for subject in chosen], mapping, "Mapping subjects")
         with collect_warnings():
             subjects = subject_files(options, everyone, "labels", contrasts=contrasts)
@@ -227,4 +215,4 @@ def detect(
             }
             if detector.finds_focal:
                 run.metrics |= _two_answers(rows, {subject.id for subject in chosen})
-            return run.finish(_page(run, detector, done, rows) if settings.html else None)
+            return run.finish(cohort_page(run, detector, done, rows) if settings.html else None)

@@ -44,7 +44,7 @@ def test_maps_and_tables_agree(frugal, model, patients, tmp_path):
     centre = own.iloc[0][["centre_x", "centre_y", "centre_z"]].to_numpy(float)
     np.testing.assert_allclose(centre, nib.affines.apply_affine(AFFINE, [4, 6, 6]), atol=1.5)
     assert own.iloc[0]["region"] == "front"
-    assert (result.out / "report.html").read_text().count("data:image/png") == 3
+    assert (result.out / "report.html").read_text().count("_report.html") == 3
 
 
 def test_another_alpha_and_a_cluster_size_need_no_refit(frugal, model, patients, tmp_path):

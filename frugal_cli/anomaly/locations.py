@@ -1,0 +1,94 @@
+"""Where clusters lie in the template: side, tissue, MNI coordinates and atlas names."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.anomaly.clusters import label_clusters
+from frugal_cli.anomaly.detection import Flagged
+from frugal_cli.anomaly.voxels import Scan, world_positions
+from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+
+COLUMNS = ("side", "tissue", "mni_x", "mni_y", "mni_z", "atlas_region")
+_CLASSES = 4
+# A header's code for its space proves nothing, so the mask must fit the template's brain. Dice was 0.96 and
+# 0.99 for IXI and glioma masks in MNI space, and up to 0.85 for IXI scans in their own, centred, space.
+_MIN_DICE = 0.92
+# Masks outside this range cannot reach that Dice, and are spared the reading of the template.
+_PLAUSIBLE_ML = (1500, 2300)
+# A warp that leaves more of the mask outside the template's brain has failed, or is another scan's.
+_MIN_INSIDE = 0.8
+# A cluster is bilateral, or in grey and white matter, if each has this share of it.
+_MIN_SHARE = 0.25
+_SAMPLED_VOXELS = 20_000
+
+
+def _tissue(grey: int, white: int, csf: int) -> str | None:
+    """From a cluster's voxels in each class."""
+    most = max(grey, white, csf)
+    if not most:
+        return None
+    if min(grey, white) >= _MIN_SHARE * (grey + white + csf):
+        return "grey and white matter"
+    return "white matter" if white == most else "grey matter" if grey == most else "CSF"
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """`warp` is None for a scan in MNI space. `tissues` are the template's: 0 outside, then GM, WM, CSF."""
+
+    scan: Scan
+    warp: CoordinateMap | None
+    tissues: Volume
+
+    @classmethod
+    def of(cls, scan: Scan, warp: CoordinateMap | None, tissues: Callable[[], Volume]) -> "Locator | None":
+        """None unless the mask lands on the template's brain, as it is or through the warp."""
+        mm3 = len(scan.indices) * scan.grid.voxel_mm3
+        some = np.arange(0, len(scan.indices), len(scan.indices) // _SAMPLED_VOXELS | 1)
+        if scan.to_template is None and _PLAUSIBLE_ML[0] < mm3 / 1000 < _PLAUSIBLE_ML[1]:
+            direct = cls(scan, None, tissues())
+            template_mm3 = np.count_nonzero(direct.tissues.data) * direct.tissues.grid.voxel_mm3
+            if 2 * direct._share_inside(some) * mm3 / (mm3 + template_mm3) >= _MIN_DICE:
+                return direct
+        warped = cls(scan, warp, tissues()) if warp else None
+        return warped if warped and warped._share_inside(some) >= _MIN_INSIDE else None
+
+    def _points(self, voxels: Array) -> Array:
+        points = world_positions(self.scan.indices[voxels], self.scan.grid)
+        return self.warp.at(points) if self.warp else points
+
+    def _share_inside(self, voxels: Array) -> float:
+        return float(np.mean(self.tissues.at(self._points(voxels), order=0) > 0))
+
+    def columns(self, flagged: Flagged, atlases: Sequence[Atlas]) -> dict[str, Any]:
+        """Side and tissue are those of most of a cluster; coordinates and names are those of its peak."""
+        voxels, count = np.flatnonzero(flagged.flags), len(flagged.peaks)
+        labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
+        rows = labels[np.searchsorted(voxels, flagged.peaks)]
+        points, peaks = self._points(voxels), self._points(flagged.peaks)
+        left = (np.bincount(labels, points[:, 0] < 0) / np.bincount(labels))[rows]
+        right = (np.bincount(labels, points[:, 0] > 0) / np.bincount(labels))[rows]
+        sides = np.where(left > right, "left", "right").astype(object)
+        sides[np.maximum(left, right) < 1 - _MIN_SHARE] = "bilateral"
+        classes = labels * _CLASSES + self.tissues.at(points, order=0)
+        votes = np.bincount(classes, minlength=count * _CLASSES).reshape(count, -1)[rows]
+        named = [[atlas.names.get(label) for label in atlas.at(peaks).tolist()] for atlas in atlases]
+        values = (
+            sides.tolist(),
+            [_tissue(*row) for row in votes[:, 1:].tolist()],
+            *(peaks.astype(float).round(1).T + 0),
+            ["; ".join(name for names in named if (name := names[row])) or None for row in range(count)],
+        )
+        return dict(zip(COLUMNS, values, strict=True))
+
+
+def location_columns(locator: Locator | None, flagged: Flagged, atlases: Sequence[Atlas]) -> dict[str, Any]:
+    if locator is None or not len(flagged.peaks):
+        return {name: [None] * len(flagged.peaks) for name in COLUMNS}
+    return locator.columns(flagged, atlases)

@@ -1,0 +1,219 @@
+"""One subject's page from `detect`: the answer in words, a viewer, and each finding."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frugal_cli import __version__
+from frugal_cli.anomaly.clusters import corrected_p, label_clusters
+from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.spatial.findings import LEVEL, p_with_tail
+from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.reports.citations import cited_in
+from frugal_cli.reports.figures.viewer import FINDING, FLAGGED, Overlay, Viewer
+from frugal_cli.reports.page import Page, render_template
+from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.runtime.arrays import Array
+
+Record = Mapping[str, Any]
+_MAX_IMAGES = 4
+NO_P_VALUES = (
+    "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
+    "resemble any healthy tissue. For findings, fit the reference with --spatial."
+)
+TOO_FEW_CONTROLS = (
+    f"The reference has too few controls for a difference from them to reach p < {LEVEL:g}, so a lack of "
+    "findings means nothing."
+)
+
+
+def within_subject_caveat(contrasts: Sequence[str]) -> str:
+    return (
+        f"The p-values of findings in {' and '.join(contrasts)} are measured against the subject's own "
+        "background, not against controls, so vessels and age-related white-matter spots count too."
+    )
+
+
+def can_be_significant(reference: Reference, alpha: float) -> bool:
+    """Whether the heaviest cluster imaginable would be a finding."""
+    if reference.spatial is None:
+        return False
+    spatial, heaviest = reference.spatial, np.array([1e30])
+    if spatial.focal:
+        return bool(p_with_tail(heaviest, np.arange(len(spatial.healthy.focal_masses)))[0] < LEVEL)
+    return bool(corrected_p(heaviest, spatial.null_masses(reference.calibration.threshold(alpha)))[0] < LEVEL)
+
+
+def _p(p: float | None) -> str:
+    if p is None:
+        return "p unknown"
+    # Rounding must not carry a p-value across the level.
+    return "p < 0.001" if p < 0.001 else f"p = {p:.4f}" if abs(p - LEVEL) < 0.001 else f"p = {p:.2g}"
+
+
+def _volume(mm3: float) -> str:
+    return f"{mm3 / 1000:,.1f}\u00a0ml" if mm3 >= 1000 else f"{mm3:.3g}\u00a0mm³"
+
+
+def place(cluster: Record) -> str:
+    return " ".join(filter(None, (cluster["side"], cluster["tissue"])))
+
+
+def structure(cluster: Record) -> str:
+    return "; ".join(dict.fromkeys(filter(None, (cluster["region"], cluster["atlas_region"]))))
+
+
+def _peak(cluster: Record) -> str:
+    in_mni = cluster["mni_x"] is not None
+    numbers = ",\u00a0".join(str(round(cluster[f"{'mni' if in_mni else 'peak'}_{axis}"])) for axis in "xyz")
+    return f"MNI\u00a0{numbers}" if in_mni else f"{numbers}\u00a0mm in the scan"
+
+
+def _where(findings: Sequence[Record], count: int) -> str:
+    largest = findings[0]
+    named = f" ({structure(largest)})" if structure(largest) else ""
+    lies = f"in the {place(largest)}" if place(largest) else f"at {_peak(largest)}"
+    subject = "It" if count == 1 else f"The largest, of {_volume(largest['volume_mm3'])},"
+    sentence = f"{subject} lies {lies}{named}: {largest['deviation']}, {_p(largest['p_corrected'])}."
+    if count == 1 or count > len(findings) or not largest["side"]:
+        return sentence
+    sides = Counter(one["side"] for one in findings).most_common()
+    return f"{sentence} By side: {', '.join(f'{number} {side}' for side, number in sides)}."
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectPage:
+    """`result` is the subject's checkpoint. `maps` go by the ending of their files' names.
+
+    `maps` and `contrasts` follow the scan's voxels.
+    """
+
+    name: str
+    reference: Reference
+    alpha: float
+    result: Record
+    scan: Scan
+    contrasts: Mapping[str, Array]
+    maps: Mapping[str, Array]
+
+    def _headline(self) -> list[str]:
+        row, count = self.result["row"], self.result["finding_count"]
+        if self.reference.spatial is None:
+            flagged = f"{row['percent_abnormal']:.1f}% of the voxels are flagged"
+            return [f"{flagged}; about {100 * self.alpha:g}% are in a healthy brain.", NO_P_VALUES]
+        if count:
+            total = f"{_volume(self.result['findings_mm3'])}{' in all' if count > 1 else ''}"
+            return [
+                f"{counted(count, 'significant finding')}, {total}.",
+                _where(self.result["findings"], count),
+            ]
+        if not can_be_significant(self.reference, self.alpha):
+            return ["No significant finding.", TOO_FEW_CONTROLS]
+        p = row.get("focal_p", row["p_corrected"])
+        if p is not None and p < LEVEL:
+            return ["No significant finding is large enough to be listed.", f"The strongest has {_p(p)}."]
+        return ["No significant finding.", f"The strongest candidate has a corrected {_p(p)}."]
+
+    def _answer(self) -> list[str]:
+        row, sentences = self.result["row"], self._headline()
+        if (p := row.get("diffuse_p")) is not None:
+            sentences.append(
+                f"The whole brain differs from the controls ({_p(p)}). Another scanner, age, motion or "
+                "widespread disease can each do that; the findings allow for it."
+                if p < LEVEL
+                else f"The brain as a whole does not differ significantly from the controls ({_p(p)})."
+            )
+        if self.contrasts:
+            sentences.append(within_subject_caveat(list(self.contrasts)))
+        if checks := self.result["checks"]:
+            partly = any(code in ("not-examined", "partial-coverage") for code, _ in checks)
+            sentences.append(
+                f"{'Part of the brain was not examined. ' * partly}"
+                f"Read the {counted(len(checks), 'warning')} below before you rely on this."
+            )
+        else:
+            sentences.append("No check raised a warning.")
+        return sentences
+
+    def _finding_voxels(self) -> Array:
+        """A spatial reference of format 1 has no focal map: its findings are its significant clusters."""
+        if "focal" in self.maps:
+            return self.maps["focal"]
+        voxels, found = np.flatnonzero(self.maps["anomaly"]), np.zeros(len(self.scan.indices), bool)
+        labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
+        found[voxels] = np.isin(labels, labels[np.searchsorted(voxels, self.result["finding_peaks"])])
+        return found
+
+    def viewer(self) -> Viewer:
+        features = dict(zip(self.reference.features[:_MAX_IMAGES], self.scan.values, strict=False))
+        # The contrasts outline the findings, so they come first.
+        images = {**self.contrasts, **features}
+        meaning = f"Flagged voxels, not findings: about {100 * self.alpha:g}% of a healthy brain is flagged."
+        overlays = [Overlay.of_mask("Flagged voxels", self.maps["anomaly"], FLAGGED, meaning)]
+        if self.reference.spatial:
+            meaning = "Significant findings" + ("." if self.result["findings"] else ": none.")
+            overlays.insert(0, Overlay.of_mask("Findings", self._finding_voxels(), FINDING, meaning))
+            for name in images:
+                baseline = "the subject's own tissue" if name in self.contrasts else "the controls"
+                overlays.append(Overlay.of_z(name, self.maps[f"z_{name}"], baseline))
+        return Viewer(self.scan, images, overlays)
+
+    def _about_others(self) -> str:
+        if self.reference.spatial is None:
+            return "The largest clusters of flagged voxels. Healthy brains have some too."
+        if "focal" not in self.maps:
+            return "The largest clusters of flagged voxels that are not significant."
+        return (
+            "The largest clusters of voxels that are far from the controls. They are not findings: they do "
+            "not allow for a difference of the whole brain, and may overlap the findings."
+        )
+
+    def render(self, viewer: Viewer, methods: str, structures: Mapping[str, float], picture: str) -> str:
+        """`structures` has the percent of flagged voxels in each, and `picture` names the file of slices."""
+
+        def described(cluster: Record) -> dict[str, Any]:
+            z = {key[2:]: mean for key, mean in cluster.items() if key.startswith("z_") and mean is not None}
+            return {
+                "number": cluster.get("finding") or cluster["cluster"],
+                "voxel": ",".join(map(str, viewer.position(cluster["voxel"]))),
+                "volume": _volume(cluster["volume_mm3"]),
+                "place": place(cluster),
+                "structure": structure(cluster),
+                "peak": _peak(cluster),
+                "deviation": cluster.get("deviation"),
+                "z": ", ".join(f"{name} {mean:+.1f}" for name, mean in z.items()),
+                "p": _p(cluster.get("p_corrected")),
+            }
+
+        page = Page(self.name, methods=methods, references=cited_in(methods))
+        page.answer = self._answer()
+        findings, others, count = (self.result[key] for key in ("findings", "others", "finding_count"))
+        notes = [f"The largest {len(findings)} of {count:,} findings are shown."] * (count > len(findings))
+        if not self.result["located"]:
+            notes.append(
+                "There are no sides, tissues or MNI coordinates: this scan neither fits the MNI template "
+                "nor has a warp to it from `frugal preprocess`."
+            )
+        elif findings or others:
+            notes.append(
+                "The tissue is the one that the template has there, whatever a lesion has made of it. "
+                "`frugal detect --atlas` names cortical and white-matter structures."
+            )
+        first = findings if self.reference.spatial else others
+        ranked = sorted(structures.items(), key=lambda item: -item[1])[:5]
+        return render_template(
+            "subject.html",
+            page=page,
+            version=__version__,
+            checks=[text for _, text in self.result["checks"]],
+            viewer=viewer.content(first[0]["voxel"] if first else None),
+            findings=[described(one) for one in findings],
+            others=[described(one) for one in others],
+            about_others=self._about_others(),
+            notes=notes,
+            structures=", ".join(f"{name} {percent:.1f}%" for name, percent in ranked if percent),
+            picture=picture,
+        )

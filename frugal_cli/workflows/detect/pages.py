@@ -1,0 +1,88 @@
+"""The pages of `detect`. A subject's page is no part of its checkpoint, so it can be drawn later."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from frugal_cli.io.formats.images import open_image
+from frugal_cli.io.study.scans import ScanFiles
+from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.anomaly_text import detect_methods
+from frugal_cli.reports.pages.detect import detect_page
+from frugal_cli.reports.pages.detect_subject import SubjectPage
+from frugal_cli.runtime.checkpoints import Outcome, finished, subject_lock
+from frugal_cli.runtime.files import atomic_write, write_text
+from frugal_cli.runtime.messages import collect_warnings
+from frugal_cli.runtime.progress import track
+from frugal_cli.workflows.detect.subject import PAGE, PICTURE, Detector, Mapped, map_once
+from frugal_cli.workflows.shared.run import Run
+
+
+def _methods(detector: Detector, contrasts: Sequence[str], located: bool) -> str:
+    return detect_methods(
+        detector.reference,
+        detector.alpha,
+        detector.min_cluster,
+        contrasts=contrasts,
+        located=located,
+        atlases=detector.atlas_names,
+    )
+
+
+def _read_back(detector: Detector, subject: ScanFiles) -> Mapped:
+    with collect_warnings():
+        scan = subject.read()
+        maps = {
+            kind: open_image(path).read_at(scan.indices, scan.grid)
+            for kind, path in detector.maps(subject).items()
+            if not kind.endswith("score") or kind.startswith("z_")
+        }
+        return Mapped(scan, subject.read_contrasts(scan), maps)
+
+
+def _draw(detector: Detector, subject: ScanFiles, mapped: Mapped | None = None) -> None:
+    path, picture = detector.file(subject, PAGE), detector.file(subject, PICTURE)
+    with subject_lock(detector.folder(subject)):
+        # Another process may have drawn the page, or mapped the subject again with other options.
+        outcome = finished(detector.folder(subject), detector.key(subject))
+        if outcome is None or (path.exists() and picture.exists()):
+            return
+        result, mapped = outcome.result, mapped or _read_back(detector, subject)
+        page = SubjectPage(
+            subject.id, detector.reference, detector.alpha, result, mapped.scan, mapped.contrasts, mapped.maps
+        )
+        viewer = page.viewer()
+        with atomic_write(picture) as file:
+            file.write(viewer.slices_png())
+        shares = {
+            str(detector.structure(label)): 100 * part / size for label, size, part in result["regions"]
+        }
+        methods = _methods(detector, list(mapped.contrasts), result["located"])
+        write_text(path, page.render(viewer, methods, shares, f"./{picture.name}"))
+
+
+def map_and_draw(detector: Detector, force: bool, subject: ScanFiles) -> Outcome:
+    """Draws the page while the maps are still in memory."""
+    fresh: list[Mapped] = []
+    outcome = map_once(detector, force, subject, fresh.append)
+    if fresh and outcome.error is None:
+        _draw(detector, subject, fresh[0])
+    return outcome
+
+
+def cohort_page(
+    run: Run, detector: Detector, done: list[tuple[ScanFiles, Outcome]], rows: Sequence[Mapping[str, Any]]
+) -> Page:
+    """Also draws the pages that finished subjects lack, such as after a run with --no-html."""
+    files = [[detector.file(subject, ending) for ending in (PAGE, PICTURE)] for subject, _ in done]
+    lacking = [one for (one, _), own in zip(done, files, strict=True) if not all(p.exists() for p in own)]
+    if lacking:
+        list(track(run.workers.map(partial(_draw, detector), lacking), "Drawing pages", len(lacking)))
+    subjects = []
+    for (_, outcome), row, own in zip(done, rows, files, strict=True):
+        names = [path.relative_to(run.out).as_posix() for path in own]
+        for name in names:
+            run.output(name)
+        subjects.append(outcome.result | {"row": row, "page": names[0]})
+    methods = _methods(detector, detector.contrasts, any(one["located"] for one in subjects))
+    return detect_page(detector.reference, subjects, run.metrics, methods, detector.contrasts)
