@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from frugal_cli.commands.help import FILES
 from frugal_cli.commands.options.stacks import Feature, GroupBy, Mask, Participants, StackPath
 from frugal_cli.commands.options.standard import Out, Summary, comma_list, command
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from frugal_cli.runtime.settings import Settings
 
 
-_DESIGN, _FILES, _SHUFFLING, _SPACE = "What to test", "FSL's design files", "Shuffling", "Clusters and TFCE"
+_DESIGN, _FSL, _SHUFFLING, _SPACE = "What to test", "FSL's design files", "Shuffling", "Clusters and TFCE"
 
 
 def _result(test: dict[str, Any], alpha: float) -> str:
@@ -76,7 +77,9 @@ def permtest(
     covariates: Annotated[
         str | None,
         _option(
-            _DESIGN, "To adjust for, as age,sex. Numbers get a slope, and text gives categories.", "COLUMNS"
+            _DESIGN,
+            "Columns to adjust for, such as age,sex. Numbers get a slope, and text gives categories.",
+            "COLUMNS",
         ),
     ] = None,
     categorical: Annotated[
@@ -102,16 +105,16 @@ def permtest(
         ),
     ] = None,
     design: Annotated[
-        Path | None, _option(_FILES, "design.mat, or a plain matrix, with one row per subject.", "FILE")
+        Path | None, _option(_FSL, "design.mat, or a plain matrix, with one row per subject.", "FILE")
     ] = None,
     contrast: Annotated[
-        Path | None, _option(_FILES, "design.con, or a plain matrix. Each row is a t test.", "FILE")
+        Path | None, _option(_FSL, "design.con, or a plain matrix. Each row is a t test.", "FILE")
     ] = None,
     f_tests: Annotated[
-        Path | None, _option(_FILES, "design.fts. Each row marks the contrasts of an F test.", "FILE")
+        Path | None, _option(_FSL, "design.fts. Each row marks the contrasts of an F test.", "FILE")
     ] = None,
     demean: Annotated[
-        bool, _option(_FILES, "Add an intercept to a design that has none.", flag="--demean")
+        bool, _option(_FSL, "Add an intercept to a design that has none.", flag="--demean")
     ] = False,
     paired: Annotated[
         bool,
@@ -140,7 +143,7 @@ def permtest(
             _SHUFFLING, "Permute, flip signs, or take the larger p of both. auto goes by design and data."
         ),
     ] = "auto",
-    permutations: Annotated[int, _option(_SHUFFLING, "Effective draws.", "N")] = 10_000,
+    permutations: Annotated[int, _option(_SHUFFLING, "The number of independent shuffles.", "N")] = 10_000,
     method: Annotated[
         Literal["auto", "transposition", "permutation", "exact"],
         _option(
@@ -182,9 +185,19 @@ def permtest(
             _SPACE, "The surface that values at vertices lie on. Repeat it for left, then right.", "FILE"
         ),
     ] = None,
-    alpha: Annotated[float, typer.Option(metavar="P", help="The level for counts and figures.")] = 0.05,
+    alpha: Annotated[
+        float,
+        typer.Option(
+            metavar="P",
+            help="The significance level, for the summary and the figures.",
+            rich_help_panel=FILES,
+        ),
+    ] = 0.05,
     one_minus_p: Annotated[
-        bool, typer.Option("--one-minus-p", help="Also write 1 - p maps, as randomise does.")
+        bool,
+        typer.Option(
+            "--one-minus-p", help="Also write 1 - p maps, as randomise does.", rich_help_panel=FILES
+        ),
     ] = False,
     feature: Feature = None,
     participants: Participants = None,

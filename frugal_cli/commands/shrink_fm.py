@@ -78,13 +78,15 @@ def shrink_fm(
     groups: Annotated[
         str | None, typer.Option(metavar="A,B", help="A mean for each of these groups; two are also tested.")
     ] = None,
-    permutations: Annotated[int, typer.Option(metavar="N", help="For the test; 0 skips it.")] = 10_000,
+    permutations: Annotated[
+        int, typer.Option(metavar="N", help="Permutations for the test; 0 skips it.")
+    ] = 10_000,
     variance: Annotated[
         str | None,
         typer.Option(
             metavar="A|FILE",
             help="The variance of one subject's logarithm, in each coordinate: a number, or a .npy or an "
-            "image with one an element.  [default: estimated]",
+            "image with one per element.  [default: estimated]",
         ),
     ] = None,
     min_eigenvalue: Annotated[
@@ -97,16 +99,22 @@ def shrink_fm(
     ] = None,
     subsample: Annotated[
         str | None,
-        typer.Option(metavar="SIZES", help="The estimators' errors on subsamples of these sizes, as 3,5,10."),
+        typer.Option(
+            metavar="SIZES",
+            help="Compare the estimators on subsamples of these sizes, such as 3,5,10.",
+            rich_help_panel="Subsampling",
+        ),
     ] = None,
-    repeats: Annotated[int, typer.Option(metavar="N", help="Subsamples of each size.")] = 1_000,
+    repeats: Annotated[
+        int, typer.Option(metavar="N", help="Subsamples of each size.", rich_help_panel="Subsampling")
+    ] = 1_000,
 ) -> Summary:
-    """Average tensors or SPD matrices, with shrinkage for small groups.
+    """Average tensors or SPD matrices, and compare groups.
 
     STACK is an array of subjects × [elements ×] n × n, a cohort of tensor images on one grid, or a table of
     tensors along tracts. Writes `mean` (or `mean_GROUP`) in the input's format, with its `fa` and `md`
-    and each element's `shrinkage`. Two groups also get a permutation test, overall and per element: of the
-    shrunk means under sure, and else of the log-Euclidean ones.
+    and each element's `shrinkage`. Shrinkage lowers the error for small groups. Two groups also get a
+    permutation test, overall and per element.
 
     \b
     frugal shrink-fm cohort.tsv --tensor-format fsl --mask mask.nii.gz -o atlas

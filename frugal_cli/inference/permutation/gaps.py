@@ -72,7 +72,7 @@ class GapSums:
 
     def __init__(self, tile: Tile) -> None:
         self._count, self._width = tile.sums, tile.features.shape[2]
-        self._most_missing = int(np.isnan(tile.features[0]).sum(axis=0).max())
+        self._max_missing = int(np.isnan(tile.features[0]).sum(axis=0).max())
         self._weights, self._features = (
             self._in_runs(array, tile.features.dtype) for array in (tile.weights, tile.features)
         )
@@ -85,6 +85,6 @@ class GapSums:
     def __call__(self, slots: Array) -> Array:
         out = np.empty((self._count, len(slots), len(self._features) * _LANES), self._features.dtype)
         _sums(
-            self._weights, self._features, *_list_moves(slots.astype(np.uint32), self._most_missing + 1), out
+            self._weights, self._features, *_list_moves(slots.astype(np.uint32), self._max_missing + 1), out
         )
         return out[..., : self._width]

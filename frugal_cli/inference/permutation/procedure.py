@@ -95,7 +95,7 @@ def _within_method(chosen: Exchange, hypothesis: Hypothesis, method: str, incomp
         )
     if method == "transposition":
         raise InputError(
-            f"There are missing values at {incomplete:,} sites, each then with a model of its own, which a "
+            f"There are missing values at {incomplete:,} elements. Each needs its own model, which a "
             "walk cannot share. Use --method permutation."
         )
     return chosen

@@ -29,7 +29,7 @@ from frugal_cli.workflows.permtest.comparisons import Comparison, compare, warn_
 from frugal_cli.workflows.permtest.design import Design, Model, factors_of, rows_of, table_design
 from frugal_cli.workflows.permtest.design_files import file_design
 from frugal_cli.workflows.permtest.space import Space, SpatialOptions, read_space
-from frugal_cli.workflows.permtest.study import GroupData, Topology, least_subjects, map_shape, read_study
+from frugal_cli.workflows.permtest.study import GroupData, Topology, map_shape, min_subjects, read_study
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
@@ -119,7 +119,7 @@ def permtest(
                 names=groups,
                 covariates=covariates or [],
                 categorical=categorical or [],
-                least=least_subjects(statistic),
+                least=min_subjects(statistic),
                 paired=paired,
                 pair_by=pair_by,
             )

@@ -46,7 +46,7 @@ class GroupData:
     topology: Topology | None
 
 
-def least_subjects(statistic: str | None) -> int:
+def min_subjects(statistic: str | None) -> int:
     return MIN_SUBJECTS if statistic == "correlation" else 2
 
 
@@ -119,7 +119,7 @@ def _read_elements(
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
         groups = _design.keeping(groups, with_data, paired=paired)
-        _design.require_sizes(stack, groups, least_subjects(statistic))
+        _design.require_sizes(stack, groups, min_subjects(statistic))
         scratch.keep([rows.index(row) for members in groups.values() for row in members])
     return groups, scratch
 
