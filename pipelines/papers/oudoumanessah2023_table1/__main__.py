@@ -24,6 +24,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from frugal_cli.anomaly.evaluation import classify_subjects
 
+SPATIAL_PARAMETERS = ("mean", "residual_squares", "departure_products", "focal_sizes")
 FIT_OPTIONS = {"gmm": ["--model", "gmm"], "mst": ["--model", "mst"], "spatial": ["--spatial"]}
 TITLES = {
     "gmm": "Gaussian mixture",
@@ -90,9 +91,8 @@ def fit(method, work, controls, effort):
     )
     parameters = report["metrics"]["parameters"]
     if method == "spatial":
-        # A mean, a variance and a pooled variance for each voxel of the reference.
         with np.load(next(model.glob("*.npz"))) as arrays:
-            parameters = 3 * len(arrays["indices"])
+            parameters = sum(arrays[name].size for name in SPATIAL_PARAMETERS)
     return report["resources"] | {"parameters": parameters}
 
 
