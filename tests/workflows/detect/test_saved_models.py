@@ -11,8 +11,11 @@ from tests.cohorts import load, read
 SAVED = Path(__file__).parents[2] / "saved"
 
 
-@pytest.mark.parametrize("name", ["model-format-1", "spatial-model-format-1"])
-def test_a_saved_model_scores_as_it_did_and_can_be_updated(frugal, tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "controls"),
+    [("model-format-1", 4), ("spatial-model-format-1", 4), ("spatial-model-format-2", 12)],
+)
+def test_a_saved_model_scores_as_it_did_and_can_be_updated(frugal, tmp_path, name, controls):
     patient = SAVED / "model-patient" / "patient.tsv"
     result = frugal("detect", SAVED / name, patient, "-o", tmp_path / "maps")
     expected = json.loads((SAVED / name / "expected.json").read_text())
@@ -20,8 +23,16 @@ def test_a_saved_model_scores_as_it_did_and_can_be_updated(frugal, tmp_path, nam
     np.testing.assert_allclose(
         load(result.out / "p" / "p_score.nii.gz").ravel(), expected["scores"], rtol=1e-3
     )
+    if "focal_scores" in expected:
+        focal = load(result.out / "p" / "p_focal_score.nii.gz").ravel()
+        np.testing.assert_allclose(focal, expected["focal_scores"], rtol=1e-3, atol=1e-3)
+        assert read(result.out / "subjects.tsv")["diffuse_p"][0] == pytest.approx(
+            expected["diffuse_p"], rel=1e-2
+        )
     updated = frugal("fit-reference", patient, "--update", SAVED / name, "-o", tmp_path / "updated")
-    assert (updated.metrics["controls"], updated.metrics["voxels"]) == (5, 5 * 125)
+    assert (updated.metrics["controls"], updated.metrics["voxels"]) == (controls + 1, (controls + 1) * 125)
+    again = frugal("detect", updated.out, patient, "-o", tmp_path / "again")
+    assert ("findings" in again.metrics) == ("focal_scores" in expected)
 
 
 def test_a_preprocessed_cohort_opens(frugal, tmp_path):
