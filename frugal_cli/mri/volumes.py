@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frugal_cli.mri.filters import gaussian as gaussian
+from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import Box, subgrid
 from frugal_cli.mri.registration.coordinate_maps import sample, voxel_positions
 from frugal_cli.runtime.arrays import Array

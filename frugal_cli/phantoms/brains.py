@@ -16,7 +16,7 @@ from frugal_cli.runtime.grid import Grid
 
 FEATURES = ("t1w", "fa", "md")
 # T1w relative to white matter, FA, and MD in mm²/s.
-_FLUID, _GREY, _WHITE = np.array([[0.25, 0.06, 2.6e-3], [0.66, 0.15, 0.86e-3], [1.0, 0.48, 0.72e-3]])
+_CSF, _GREY, _WHITE = np.array([[0.25, 0.06, 2.6e-3], [0.66, 0.15, 0.86e-3], [1.0, 0.48, 0.72e-3]])
 _NOISE = np.array([0.025, 0.03, 0.04e-3])
 # The relative change of each feature in a lesion of contrast 1.
 _LESION = np.array([-1.0, -2.0, 1.0])
@@ -110,11 +110,11 @@ def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Gen
     grey, white = (
         sample(one.data, one.grid, points, order=1)[:, None] for one in (template.grey, template.white)
     )
-    fluid_values, grey_values, white_values = np.array([_FLUID, _GREY, _WHITE]) * rng.normal(1, 0.012, (3, 3))
+    csf_values, grey_values, white_values = np.array([_CSF, _GREY, _WHITE]) * rng.normal(1, 0.012, (3, 3))
     # Tracts make FA vary over the white matter, in the same way in everyone.
     tracts = 1 + _smooth_field(points, 14, 1, np.random.default_rng(0)) * [0, 0.2, -0.03]
     features = (
-        grey * grey_values + white * white_values * tracts + np.maximum(1 - grey - white, 0) * fluid_values
+        grey * grey_values + white * white_values * tracts + np.maximum(1 - grey - white, 0) * csf_values
     )
     labels = _add_nuclei(features, points, rng)
     lesion = np.zeros(len(points), bool)

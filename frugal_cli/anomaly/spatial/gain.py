@@ -20,7 +20,7 @@ def _robust_fit(basis: Array, target: Array, precision: Array) -> Array:
         weighted = basis * (precision / (1 + error**2 * precision / 8) ** 2)
         fit = np.linalg.lstsq(weighted @ basis.T, weighted @ target, rcond=1e-10)[0].astype(np.float32)
         error = target - fit @ basis
-    return fit
+    return np.asarray(fit)
 
 
 def _without_lesions(domain: Domain, chosen: Array, mean: Array, precision: Array, residual: Array) -> Array:

@@ -15,7 +15,7 @@ from frugal_cli.runtime.errors import RunError
 
 # The indices of BIDS's standard table.
 TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
-_GREY, _WHITE, _FLUID = range(3)
+_GREY, _WHITE, _CSF = range(3)
 _DEGREE = 4
 _TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if sum(term) <= _DEGREE])
 _MAX_SAMPLES = 40_000
@@ -88,8 +88,8 @@ def _fit(
         spreads = np.sqrt((shares * (corrected - means[:, None]) ** 2).sum(axis=1) / totals + 1e-4)
         densities = _densities(corrected, softened, means, spreads)
         shares = trust * densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
-        precisions = (shares * ((means / spreads) ** 2)[:, None])[:_FLUID]
-        expected = np.log(means[:_FLUID]) @ precisions / precisions.sum(axis=0)
+        precisions = (shares * ((means / spreads) ** 2)[:, None])[:_CSF]
+        expected = np.log(means[:_CSF]) @ precisions / precisions.sum(axis=0)
         coefficients = refit(logs - expected, precisions.sum(axis=0))
     return coefficients, means, spreads
 
@@ -97,7 +97,7 @@ def _fit(
 def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues:
     """Correct and classify the n voxels of `mask`, learning from those that are `trusted` (n,).
 
-    `priors` (3, n) are those of grey matter, white matter and fluid. `image` is cropped near the mask.
+    `priors` (3, n) are those of grey matter, white matter and CSF. `image` is cropped near the mask.
     """
     values = image[mask]
     usable = np.flatnonzero(trusted & (values > 0))
