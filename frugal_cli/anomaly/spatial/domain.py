@@ -99,7 +99,9 @@ class Domain:
 
     @property
     def _degrees(self) -> Array:
-        return np.asarray(np.minimum(np.multiply(self.grid.shape, self.grid.spacing) // _TREND_MM, _TREND_DEGREE))
+        return np.asarray(
+            np.minimum(np.multiply(self.grid.shape, self.grid.spacing) // _TREND_MM, _TREND_DEGREE)
+        )
 
     @property
     def trend_degree(self) -> int:
