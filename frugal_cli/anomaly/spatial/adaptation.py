@@ -1,4 +1,4 @@
-"""Carrying a reference to a new scanner: it becomes a prior, worth a few controls, for the local ones."""
+"""Carrying a reference to a new scanner: its variances become a prior for the local controls."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.runtime.arrays import Array
 
 # The distant controls' variances count for this many local controls at most.
-_VARIANCE_WORTH = 10.0
+_VARIANCE_WORTH = 60.0
 # Scanners differ more in the mean than ten people's mean errs, so the distant one only fills gaps.
 _MEAN_WORTH = 0.1
 

@@ -48,7 +48,7 @@ class SpatialLearner:
     """Takes each control's values on `domain`, and sets them aside in `scratch` for the later passes.
 
     An update keeps the `earlier` reference's domain and adds to its sums. An adaptation does the same
-    with a `distant` reference, which then counts for only a few controls. `design` gives each control's
+    with a `distant` reference, whose mean gives way to theirs. `design` gives each control's
     row of covariates.
     """
 
