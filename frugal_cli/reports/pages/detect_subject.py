@@ -20,6 +20,8 @@ from frugal_cli.runtime.arrays import Array
 
 Record = Mapping[str, Any]
 _MAX_IMAGES = 4
+# A mask larger than any brain, even a dilated one in MNI space, may hold the face.
+_MAX_BRAIN_MM3 = 2_600_000
 NO_P_VALUES = (
     "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
     "resemble any healthy tissue. For findings, fit the reference with --spatial."
@@ -202,6 +204,7 @@ class SubjectPage:
                 "The tissue is the one that the template has there, whatever a lesion has made of it. "
                 "`frugal detect --atlas` names cortical and white-matter structures."
             )
+        mask_mm3 = len(self.scan.indices) * self.scan.grid.voxel_mm3
         first = findings if self.reference.spatial else others
         ranked = sorted(structures.items(), key=lambda item: -item[1])[:5]
         return render_template(
@@ -209,7 +212,8 @@ class SubjectPage:
             page=page,
             version=__version__,
             checks=[text for _, text in self.result["checks"]],
-            viewer=viewer.content(first[0]["voxel"] if first else None),
+            viewer=mask_mm3 <= _MAX_BRAIN_MM3 and viewer.content(first[0]["voxel"] if first else None),
+            mask_volume=_volume(mask_mm3),
             findings=[described(one) for one in findings],
             others=[described(one) for one in others],
             about_others=self._about_others(),

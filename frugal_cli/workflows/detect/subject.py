@@ -187,7 +187,9 @@ def _map_subject(
         found, locator = examined.found, _locator(detector, subject, scan)
     maps = _write_maps(detector.maps(subject), found, scan)
     clusters = _write_clusters(detector, subject, "cluster", found.anomaly, labels, locator)
-    focal = found.focal and _write_clusters(detector, subject, "finding", found.focal, labels, locator)
+    focal = None
+    if found.focal:
+        focal = _write_clusters(detector, subject, "finding", found.focal, labels, locator)
     if keep:
         keep(Mapped(scan, contrasts, maps))
     return {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from frugal_cli.workflows.detect.subject import _for_pages
-from tests.cohorts import AFFINE, LESION, MASK, SHAPE, load, make_cohort, read, save, write
+from tests.cohorts import AFFINE, FEATURES, LESION, MASK, SHAPE, load, make_cohort, read, save, write
 
 
 @pytest.fixture(scope="module")
@@ -102,3 +102,14 @@ def test_a_qc_flag_and_an_unexamined_part_are_in_the_answer(detect, folder):
         result
     )
     assert "quality-check, not-examined" in (result.out / "report.html").read_text("utf-8")
+
+
+def test_a_mask_that_may_hold_the_face_is_not_shown(detect, folder):
+    row, large = read(folder / "p.tsv").iloc[0], np.diag([12.0, 12, 12, 1])
+    files = {
+        name: save(folder / f"head_{name}.nii", load(folder / row[name]), large)
+        for name in (*FEATURES, "mask")
+    }
+    write(folder / "head.tsv", {"participant_id": ["p0"], **files})
+    page = page_of(detect(model="global", table="head.tsv"))
+    assert "may hold the face" in page and "packed" not in page and "<img" not in page
