@@ -3,6 +3,7 @@ from typing import Annotated
 
 import typer
 
+from frugal_cli.commands.help import FILES
 from frugal_cli.commands.options.reference import CohortPath, MinCluster
 from frugal_cli.commands.options.standard import Out, ParticipantLabel, Summary, comma_list, command
 from frugal_cli.runtime.settings import Settings
@@ -36,6 +37,7 @@ def detect(
             metavar="ATLASES",
             help="Name each peak from these atlases: files in MNI space, or any of harvard-oxford, "
             "harvard-oxford-sub, juelich, aal, destrieux, schaefer and cit168, which nilearn downloads once.",
+            rich_help_panel=FILES,
         ),
     ] = None,
     participant_label: ParticipantLabel = None,

@@ -70,8 +70,12 @@ class Page:
     def text(self, text: str) -> None:
         self._blocks.append({"text": text})
 
+    def links(self, links: Mapping[str, str]) -> None:
+        """The text of each link to another page, by its relative path."""
+        self._blocks.append({"links": links})
+
     def facts(self, facts: Mapping[str, Any]) -> None:
-        """A row of headline figures."""
+        """A row of headline metrics."""
         self._blocks.append({"facts": to_plain(facts)})
 
     def figure(self, figure: "Figure | bytes", caption: str) -> None:

@@ -1,7 +1,6 @@
 """The MNI template that nilearn ships, and atlases in its space: CIT168 or the user's own."""
 
 import functools
-import importlib.util
 import os
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
+from frugal_cli.io.study.template_tissues import template_file
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
 from frugal_cli.mri.grids import bounding_box, subgrid
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
@@ -23,13 +23,6 @@ from frugal_cli.runtime.messages import log, warn
 TEMPLATE_NAME = "MNI152NLin2009aSym"
 _MNI_SPACE = 4
 _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
-
-
-def template_file(kind: str) -> Path:
-    """The `t1`, `gm` or `wm` file, found without importing nilearn, which takes seconds."""
-    package = importlib.util.find_spec("nilearn")
-    folder = Path(package.origin or "" if package else "").parent / "datasets" / "data"
-    return folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
 
 
 @functools.cache

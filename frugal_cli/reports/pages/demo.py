@@ -32,8 +32,9 @@ def comparison_picture(t1w: Array, grid: Grid, truth: Array, flagged: Mapping[st
             t1w,
             grid,
             overlay=anomaly,
-            overlay_range=(0.7, 2),
-            contours=[(truth, "cyan")],
+            colour_map="Oranges" if name == "focal" else "Blues",
+            overlay_range=(0, 1.6),
+            contours=[(truth, "black")],
             focus=truth,
             counts=(0, 0, 5),
         )
@@ -48,15 +49,20 @@ def demo_page(picture: bytes, metrics: Mapping[str, Mapping[str, Any]]) -> Page:
     page = Page("Two references on simulated lesions", methods=METHODS, references=cited_in(METHODS))
     page.figure(
         picture,
-        "One patient: flagged voxels in orange, true lesions outlined in cyan. The first two rows flag "
-        "about 2% of healthy voxels by design. The last shows only significant findings.",
+        "One patient, with the true lesions outlined in black. Flagged voxels are blue: about 2% of healthy "
+        "voxels are flagged by design. Significant findings are orange.",
     )
     page.table(
         as_columns([{"map": _LABELS[name], **row} for name, row in metrics.items()]),
         "All patients' voxels together, against the known lesions. Dice is the mean over patients.",
     )
-    page.text(
-        "The folders cohort, published-model, published-maps, spatial-model and spatial-maps each have a "
-        "report.html of their own."
+    page.links(
+        {
+            "spatial-maps/report.html": "Each patient's findings, in a viewer",
+            "spatial-model/report.html": "The spatial reference",
+            "published-maps/report.html": "Each patient under the global mixture",
+            "published-model/report.html": "The global mixture",
+            "cohort/report.html": "The simulated cohort",
+        }
     )
     return page

@@ -107,7 +107,7 @@ def evaluate_page(
         }
     )
     for caption, keys in _TABLES.items():
-        present = [key for key in keys if any(key in figures for figures in summary.values())]
+        present = [key for key in keys if any(key in metrics for metrics in summary.values())]
         if set(present) - {"controls"}:
             page.table(
                 {"group": list(summary)}

@@ -6,7 +6,8 @@ import pytest
 
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.transforms import read_coordinate_map, write_coordinate_map
-from frugal_cli.io.study.atlases import read_atlas, template_file
+from frugal_cli.io.study.atlases import read_atlas
+from frugal_cli.io.study.template_tissues import template_file
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
