@@ -67,7 +67,10 @@ class Locator:
         return float(np.mean(self.tissues.at(self._points(voxels), order=0) > 0))
 
     def columns(self, flagged: Flagged, atlases: Sequence[Atlas]) -> dict[str, Any]:
-        """Side and tissue are those of most of a cluster; coordinates and names are those of its peak."""
+        """Coordinates and names are the peak's. Side and tissue are those of the connected part around it.
+
+        That is the whole cluster, except for a finding that is outlined in several pieces.
+        """
         voxels, count = np.flatnonzero(flagged.flags), len(flagged.peaks)
         labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
         rows = labels[np.searchsorted(voxels, flagged.peaks)]
@@ -77,7 +80,7 @@ class Locator:
         sides = np.where(left > right, "left", "right").astype(object)
         sides[np.maximum(left, right) < 1 - _MIN_SHARE] = "bilateral"
         classes = labels * _CLASSES + self.tissues.at(points, order=0)
-        votes = np.bincount(classes, minlength=count * _CLASSES).reshape(count, -1)[rows]
+        votes = np.bincount(classes, minlength=(labels.max() + 1) * _CLASSES).reshape(-1, _CLASSES)[rows]
         named = [[atlas.names.get(label) for label in atlas.at(peaks).tolist()] for atlas in atlases]
         values = (
             sides.tolist(),

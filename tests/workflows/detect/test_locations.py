@@ -5,7 +5,11 @@ import pytest
 from nilearn import datasets
 from sklearn.utils import Bunch
 
+from frugal_cli.anomaly.detection import Flagged
+from frugal_cli.anomaly.locations import Locator
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.io.formats.transforms import write_coordinate_map
+from frugal_cli.io.study.template_tissues import read_template_tissues
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.grid import Grid
 from tests.cohorts import read, save, write
@@ -79,3 +83,13 @@ def test_an_atlas_that_cannot_be_had_is_refused(detect, monkeypatch):
     monkeypatch.setattr(datasets, "fetch_atlas_aal", offline)
     assert "nilearn_data" in detect("--atlas", "aal", code=2)
     assert "harvard-oxford" in detect("--atlas", "harvard", code=2)
+
+
+def test_a_finding_in_pieces_goes_by_the_piece_at_its_peak(study):
+    grid, pieces = Grid(study.patient.shape, study.affine), (study.patient > 200).ravel(order="F")
+    indices = np.flatnonzero(study.patient.ravel(order="F"))
+    values = study.patient.ravel(order="F")[indices]
+    locator = Locator.of(Scan(grid, indices, values[None]), None, read_template_tissues)
+    peak = np.flatnonzero(pieces[indices])[-1:]
+    columns = locator.columns(Flagged(values, pieces[indices], {}, peak, None), [])
+    assert (columns["side"], columns["tissue"]) == (["left"], ["white matter"])
