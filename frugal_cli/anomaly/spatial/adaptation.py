@@ -12,7 +12,7 @@ from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.runtime.arrays import Array
 
 # The distant controls' variances count for this many local controls at most.
-_VARIANCE_WORTH = 60.0
+_VARIANCE_WORTH = 25.0
 # Scanners differ more in the mean than ten people's mean errs, so the distant one only fills gaps.
 _MEAN_WORTH = 0.1
 
