@@ -22,6 +22,8 @@ nav:
   - Single subjects:
       - Preprocessing: preprocess.md
       - Anomaly maps: anomalies.md
+      - Controls and findings: findings.md
+      - The spatial reference: anomaly-methods.md
       - The global mixture: mixture.md
   - Groups:
       - Permutation tests: group-statistics.md
