@@ -21,7 +21,11 @@ def detect(
     *,
     alpha: Annotated[
         float | None,
-        typer.Option(metavar="RATE", help="The share of healthy voxels to flag.  [default: the model's]"),
+        typer.Option(
+            metavar="RATE",
+            help="The share of healthy voxels to flag.  [default: the model's]",
+            rich_help_panel="Threshold",
+        ),
     ] = None,
     min_cluster: MinCluster = 0.0,
     within_subject: Annotated[
@@ -76,6 +80,8 @@ def detect(
             f"{report.metrics['subjects']} subject(s): {len(found)} with focal findings, and "
             f"{len(report.metrics['diffuse'])} whose whole brain differs from the controls."
         )
+        if report.metrics["too_few_controls"]:
+            heading += " The reference has too few controls for a finding against them to be significant."
         lines = [f"  {count:3} finding(s)  {name}" for name, count in found.items()]
         return report, "\n".join([heading, *lines[:_LISTED_SUBJECTS]])
     ranked = sorted(report.metrics["percent_abnormal"].items(), key=lambda item: -item[1])

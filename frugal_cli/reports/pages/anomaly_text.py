@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from frugal_cli.anomaly.clusters import corrected_p
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL
+from frugal_cli.anomaly.spatial.findings import LEVEL, p_with_tail
 from frugal_cli.anomaly.spatial.focal import COARSE_MM, FINE_MM
 
 FAMILY_NAMES = {"mst": "multiple-scale t", "gmm": "Gaussian"}
@@ -16,6 +19,16 @@ _SCORES = {
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def can_be_significant(reference: Reference, alpha: float) -> bool:
+    """Whether the heaviest cluster imaginable would be a finding."""
+    if reference.spatial is None:
+        return False
+    spatial, heaviest = reference.spatial, np.array([1e30])
+    if spatial.focal:
+        return bool(p_with_tail(heaviest, np.arange(len(spatial.healthy.focal_masses)))[0] < LEVEL)
+    return bool(corrected_p(heaviest, spatial.null_masses(reference.calibration.threshold(alpha)))[0] < LEVEL)
 
 
 def _global_mixture(options: Mapping[str, Any], controls: int) -> list[str]:

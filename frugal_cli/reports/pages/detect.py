@@ -9,11 +9,10 @@ from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.reports.pages.anomaly_text import can_be_significant, counted
 from frugal_cli.reports.pages.detect_subject import (
     NO_P_VALUES,
     TOO_FEW_CONTROLS,
-    can_be_significant,
     place,
     within_subject_caveat,
 )

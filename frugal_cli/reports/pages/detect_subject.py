@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from frugal_cli import __version__
-from frugal_cli.anomaly.clusters import corrected_p, label_clusters
+from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL, p_with_tail
+from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.viewer import FINDING, FLAGGED, Overlay, Viewer
 from frugal_cli.reports.page import Page, render_template
-from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.reports.pages.anomaly_text import can_be_significant, counted
 from frugal_cli.runtime.arrays import Array
 
 Record = Mapping[str, Any]
@@ -37,16 +37,6 @@ def within_subject_caveat(contrasts: Sequence[str]) -> str:
         f"The p-values of findings in {' and '.join(contrasts)} are measured against the subject's own "
         "background, not against controls, so vessels and age-related white-matter spots count too."
     )
-
-
-def can_be_significant(reference: Reference, alpha: float) -> bool:
-    """Whether the heaviest cluster imaginable would be a finding."""
-    if reference.spatial is None:
-        return False
-    spatial, heaviest = reference.spatial, np.array([1e30])
-    if spatial.focal:
-        return bool(p_with_tail(heaviest, np.arange(len(spatial.healthy.focal_masses)))[0] < LEVEL)
-    return bool(corrected_p(heaviest, spatial.null_masses(reference.calibration.threshold(alpha)))[0] < LEVEL)
 
 
 def _p(p: float | None) -> str:

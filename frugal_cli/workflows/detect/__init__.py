@@ -16,6 +16,7 @@ from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.identifiers import person_key
 from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.reports.pages.anomaly_text import can_be_significant
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, work_key
 from frugal_cli.runtime.errors import InputError, listing, require_range
@@ -215,4 +216,5 @@ def detect(
             }
             if detector.finds_focal:
                 run.metrics |= _two_answers(rows, {subject.id for subject in chosen})
+                run.metrics["too_few_controls"] = not can_be_significant(reference, options.alpha)
             return run.finish(cohort_page(run, detector, done, rows) if settings.html else None)

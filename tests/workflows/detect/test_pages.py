@@ -113,3 +113,10 @@ def test_a_mask_that_may_hold_the_face_is_not_shown(detect, folder):
     write(folder / "head.tsv", {"participant_id": ["p0"], **files})
     page = page_of(detect(model="global", table="head.tsv"))
     assert "may hold the face" in page and "packed" not in page and "<img" not in page
+
+
+def test_too_few_controls_are_no_clean_bill_of_health(frugal, detect, folder):
+    few = write(folder / "few.tsv", read(folder / "c.tsv")[:2])
+    frugal("fit-reference", few, "--spatial", "--components", 2, "-o", folder / "few")
+    result = detect(model="few")
+    assert "too few controls" in result.stdout and "too few controls" in page_of(result)
