@@ -39,9 +39,9 @@ def test_an_unknown_reference_is_kept():
 def test_the_table_has_every_reference_of_every_page():
     texts = [
         node.value
-        for path in Path(pages.__file__).parent.glob("*.py")
+        for path in Path(pages.__file__).parents[1].rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Constant) and re.match(r"[A-Z][^(]{3,120} \(\d{4}\)\. ", str(node.value))
+        if isinstance(node, ast.Constant) and re.fullmatch(r"([A-Z]\w+ )+\d{4}", str(node.value))
     ]
     assert texts
     assert [text for text in texts if not isinstance(look_up(text), Citation)] == []

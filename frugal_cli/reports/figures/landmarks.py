@@ -9,11 +9,8 @@ from matplotlib.figure import Figure
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.runtime.arrays import Array
 
-PAPER = (
-    "Huzurbazar S, Kuang D, Lee L (2016). A landmark-based algorithm for automatic pattern recognition and "
-    "abnormality detection. arXiv:1602.05572."
-)
-MEDIAN = "Vardi Y, Zhang C-H (2000). The multivariate L1-median and associated data depth. PNAS 97:1423–1426."
+PAPER = "Huzurbazar 2016"
+MEDIAN = "Vardi 2000"
 _MAX_LABELS = 50
 _ALIGNED = {
     "procrustes": "Shapes were aligned by generalised Procrustes analysis to a centroid size of 1.",

@@ -10,11 +10,7 @@ from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.runtime.arrays import Array
 
-SPHERE_REFERENCE = (
-    "Salehian, Chakraborty, Ofori, Vaillancourt and Vemuri (2015). An efficient recursive estimator of the "
-    "Fréchet mean on a hypersphere with applications to medical image analysis. Mathematical Foundations "
-    "of Computational Anatomy."
-)
+SPHERE_REFERENCE = "Salehian 2015"
 
 
 def element_figures(

@@ -27,10 +27,7 @@ _FRAMES = {
     "registration": "Raw scans were registered to the MNI template, uncorrected for motion and distortion.",
     "none": "Subjects were taken to be aligned already.",
 }
-_SHAPE_REFERENCE = (
-    "Deng, Rangarajan et al. (2014). A Riemannian framework for matching point clouds represented by the "
-    "Schrödinger distance transform. CVPR."
-)
+_SHAPE_REFERENCE = "Deng 2014"
 _COLUMNS = 4
 
 

@@ -10,10 +10,8 @@ from frugal_cli.runtime.arrays import Array
 
 MAX_T_MAPS = 6
 _REFERENCES = (
-    "Welford BP (1962). Note on a method for calculating corrected sums of squares and products. "
-    "Technometrics 4:419–420.",
-    "Chan TF, Golub GH, LeVeque RJ (1983). Algorithms for computing the sample variance: analysis and "
-    "recommendations. Am Stat 37:242–247.",
+    "Welford 1962",
+    "Chan 1983",
 )
 
 

@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 
 from frugal_cli.io.formats.surfaces import Surface
 from frugal_cli.io.stacks.layouts import Layout, VolumeLayout
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.brain_views import glass_brain, surface_views
 from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.permtest_methods import Record, cited_in, methods
+from frugal_cli.reports.pages.permtest_methods import Record, methods
 from frugal_cli.runtime.arrays import Array
 
 _EFFECTS = {

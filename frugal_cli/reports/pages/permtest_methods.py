@@ -1,31 +1,9 @@
 """The methods paragraph of `permtest`, which says what this run did, and the sources that it cites."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 Record = Mapping[str, Any]
-_REFERENCES = (
-    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
-    "approach to multiple testing. J R Stat Soc B 57:289–300.",
-    "Besag J, Clifford P (1989). Generalized Monte Carlo significance tests. Biometrika 76:633–642.",
-    "Chung MK et al. (2019). Rapid acceleration of the permutation test via transpositions. "
-    "Connectomics in NeuroImaging, LNCS 11848:42–53.",
-    "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
-    "J Bus Econ Stat 1:292–298.",
-    "MacKinnon JG, White H (1985). Some heteroskedasticity-consistent covariance matrix estimators with "
-    "improved finite sample properties. J Econometrics 29:305–325.",
-    "Nichols TE, Holmes AP (2002). Nonparametric permutation tests for functional neuroimaging: a primer "
-    "with examples. Hum Brain Mapp 15:1–25.",
-    "Phipson B, Smyth GK (2010). Permutation p-values should never be zero: calculating exact p-values when "
-    "permutations are randomly drawn. Stat Appl Genet Mol Biol 9:39.",
-    "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of smoothing, "
-    "threshold dependence and localization in cluster inference. NeuroImage 44:83–98.",
-    "Songdechakraiwut T, Chung MK (2023). Topological learning for brain networks. Ann Appl Stat 17:403–433.",
-    "Winkler AM et al. (2014). Permutation inference for the general linear model. NeuroImage 92:381–397.",
-    "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying differences in brain "
-    "networks. NeuroImage 53:1197–1207.",
-)
 _OTHER_STATISTICS = {
     "correlation": "the difference of the groups' Pearson correlations",
     "wasserstein": "the ratio of between-group to within-group sums of squared Wasserstein distances on "
@@ -111,12 +89,3 @@ def methods(options: Record, metrics: Record, tests: Sequence[Record], space: st
     if len(tests) > 1:
         parts.append("No correction was made for the number of contrasts.")
     return " ".join(filter(None, parts))
-
-
-def _is_cited(reference: str, text: str) -> bool:
-    author, year = reference.split()[0], reference.split("(")[1][:4]
-    return re.search(rf"{author}[^0-9]{{1,25}}{year}", text) is not None
-
-
-def cited_in(text: str) -> list[str]:
-    return [one for one in _REFERENCES if _is_cited(one, text)]

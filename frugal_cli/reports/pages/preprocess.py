@@ -30,21 +30,17 @@ _SHOWN = (
 )
 _REFERENCES = {
     "": [
-        "Fonov, Evans, Botteron, Almli, McKinstry and Collins (2011). NeuroImage 54, 313–327.",
-        "Avants, Epstein, Grossman and Gee (2008). Medical Image Analysis 12, 26–41.",
-        "Van Leemput, Maes, Vandermeulen and Suetens (1999). IEEE Trans. Medical Imaging 18, 885–896.",
+        "Fonov 2011",
+        "Avants 2008",
+        "Van Leemput 1999",
     ],
-    "Coupé": [
-        "Coupé, Yger, Prima, Hellier, Kervrann and Barillot (2008). IEEE Trans. Medical Imaging 27, 425–441."
-    ],
-    "Andersson et al. 2003": ["Andersson, Skare and Ashburner (2003). NeuroImage 20, 870–888."],
-    "Ruthotto": ["Ruthotto et al. (2012). Physics in Medicine and Biology 57, 5715–5731."],
-    "Sotiropoulos": ["Andersson and Sotiropoulos (2016). NeuroImage 125, 1063–1078."],
-    "Pauli": ["Pauli, Nili and Tyszka (2018). Scientific Data 5, 180063."],
-    "Veraart": [
-        "Veraart, Novikov, Christiaens, Ades-aron, Sijbers and Fieremans (2016). NeuroImage 142, 394–406."
-    ],
-    "Garyfallidis": ["Garyfallidis et al. (2014). Frontiers in Neuroinformatics 8, 8."],
+    "Coupé": ["Coupé 2008"],
+    "Andersson et al. 2003": ["Andersson 2003"],
+    "Ruthotto": ["Ruthotto 2012"],
+    "Sotiropoulos": ["Andersson 2016"],
+    "Pauli": ["Pauli 2018"],
+    "Veraart": ["Veraart 2016"],
+    "Garyfallidis": ["Garyfallidis 2014"],
 }
 
 

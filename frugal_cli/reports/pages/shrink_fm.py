@@ -24,12 +24,9 @@ _METHODS = {
     "et al. 2013).",
 }
 _REFERENCES = [
-    "Yang and Vemuri (2019). Shrinkage estimation on the manifold of symmetric positive-definite matrices "
-    "with applications to neuroimaging. IPMI, LNCS 11492. doi:10.1007/978-3-030-20351-1_44.",
-    "Arsigny, Fillard, Pennec and Ayache (2007). Geometric means in a novel vector space structure on "
-    "symmetric positive-definite matrices. SIAM Journal on Matrix Analysis and Applications 29, 328–347.",
-    "Ho, Cheng, Salehian and Vemuri (2013). Recursive Karcher expectation estimators and geometric law of "
-    "large numbers. AISTATS, 325–332.",
+    "Yang 2019",
+    "Arsigny 2007",
+    "Ho 2013",
 ]
 _MAPS = {
     "fa": ("FA", "Fractional anisotropy of the mean."),

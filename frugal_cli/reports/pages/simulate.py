@@ -14,10 +14,7 @@ METHODS = (
     "nilearn, and to seven pairs of ellipsoidal nuclei. Subjects differ by a smooth warp, their tissues' "
     "values, a gain field and noise. Patients have spherical lesions centred in deep white matter."
 )
-TEMPLATE_REFERENCE = (
-    "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average "
-    "age-appropriate atlases for pediatric studies. NeuroImage 54, 313–327."
-)
+TEMPLATE_REFERENCE = "Fonov 2011"
 
 
 def simulate_page(name: str, maps: Mapping[str, Array], grid: Grid, metrics: Mapping[str, Any]) -> Page:

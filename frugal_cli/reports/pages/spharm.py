@@ -17,10 +17,7 @@ from frugal_cli.runtime.arrays import Array
 
 _PIXELS = 320
 _TRIANGLES_A_BLOCK = 2048
-_REFERENCE = (
-    "Chung MK, Dalton KM, Shen L, Evans AC, Davidson RJ (2007). Weighted Fourier series representation and "
-    "its application to quantifying the amount of gray matter. IEEE Trans Med Imaging 26:566–581."
-)
+_REFERENCE = "Chung 2007"
 
 
 def _side_view(vertices: Array, triangles: Array, colours: Array, bounds: Array) -> Array:
