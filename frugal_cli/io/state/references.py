@@ -78,6 +78,9 @@ def _mixture(record: dict[str, Any], family: str, features: int) -> Mixture:
 def _reference(state: State) -> Reference:
     content, calibration = state.content, state.content["calibration"]
     origin = content.get("provenance", {})
+    if content["format"] == 1 and (content["spatial"] or {}).get("through_transforms"):
+        # Only the first revision of `preprocess` can have made those transforms.
+        origin = {"preprocessing": {"revision": 1}}
     features, rungs = len(content["features"]), (max(len(calibration["alphas"]), 2),)
     limits.require_within("The model", features, limits.FEATURES, "features")
     return Reference(
