@@ -81,6 +81,7 @@ class Cluster:
         self._address = address
         self._wait_seconds = _seconds_to_wait()
         self._checked: set[str] = set()
+        self._sound: set[str] = set()
         self._stalled_since: float | None = None
         self.threads = 1
         with ExitStack() as self._cleanup:
@@ -148,6 +149,8 @@ class Cluster:
             for worker, found in asking.result(CONNECT_SECONDS).items():
                 if found != installed_version() and not isinstance(found, OSError):
                     raise RunError(_other_version(f"The Dask worker {worker}", found, installed_version()))
+                if found == installed_version():
+                    self._sound.add(worker)
 
     def _watch(self) -> None:
         """Check workers that have joined, and give up when none has been able to work for too long."""
@@ -176,6 +179,16 @@ class Cluster:
             f"{self._address}`. If workers wait in a queue, set {WAIT_VARIABLE} to more seconds."
         )
 
+    def _why_killed(self, worker: str) -> str:
+        message = f"Dask workers died on one task, most often for lack of memory. {_MORE_MEMORY} {_KEPT}"
+        if worker in self._sound:
+            return message
+        # One that cannot import a task dies on it, sometimes before it has been looked at.
+        return (
+            f"{message} It is also possible that the Dask worker {worker} has another version of frugal, or "
+            "none. Install the same one there."
+        )
+
     def _submit(self, *call: Any) -> Any:
         if self._client.status != "running":
             raise self._lost()
@@ -201,9 +214,7 @@ class Cluster:
             # A lost scheduler, or a worker with other code, may be the real cause.
             self._watch()
             if isinstance(error, KilledWorker):
-                raise RunError(
-                    f"Dask workers died on one task, most often for lack of memory. {_MORE_MEMORY} {_KEPT}"
-                ) from None
+                raise RunError(self._why_killed(error.last_worker.address)) from None
             if future.status == "error":
                 raise
             raise RunError(

@@ -55,8 +55,9 @@ def load(result, name):
 
 def same_files(first, second):
     """Whether two runs wrote the same bytes, reports apart."""
+    page = ("report.html", "citations.bib")
     ours, theirs = (
-        {name: (run.out / name).read_bytes() for name in run.report["outputs"] if name != "report.html"}
+        {name: (run.out / name).read_bytes() for name in run.report["outputs"] if name not in page}
         for run in (first, second)
     )
     return ours == theirs

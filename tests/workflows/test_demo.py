@@ -21,6 +21,6 @@ def test_demo_shows_the_spatial_reference_ahead(frugal, tmp_path):
     assert spatial["voxel_auroc"] > 0.9 > published["voxel_auroc"]
     assert 0.01 < published["voxel_fpr"] < 0.03
     assert 0.01 < spatial["voxel_fpr"] < 0.035
-    assert result.metrics["focal"]["dice"] > max(0.6, spatial["dice"])
+    assert result.metrics["focal"]["dice"] > 1.5 * spatial["dice"]
     assert result.metrics["focal"]["voxel_fpr"] < 0.005
     assert all((tmp_path / name).exists() for name in result.report["outputs"])

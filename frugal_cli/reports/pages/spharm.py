@@ -16,7 +16,7 @@ from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
 _PIXELS = 320
-_TRIANGLES_A_BLOCK = 2048
+_TRIANGLES_PER_BLOCK = 2048
 _REFERENCE = "Chung 2007"
 
 
@@ -27,8 +27,8 @@ def _side_view(vertices: Array, triangles: Array, colours: Array, bounds: Array)
         np.ptp(bounds, axis=0).max() or 1
     ) * 0.94 * _PIXELS + _PIXELS / 2
     picture, depth = np.ones((_PIXELS**2, 3)), np.full(_PIXELS**2, np.inf)
-    for first in range(0, len(triangles), _TRIANGLES_A_BLOCK):
-        block = triangles[first : first + _TRIANGLES_A_BLOCK]
+    for first in range(0, len(triangles), _TRIANGLES_PER_BLOCK):
+        block = triangles[first : first + _TRIANGLES_PER_BLOCK]
         corners = scaled[block]
         sides = corners[:, 1:] - corners[:, :1]
         normals = np.cross(sides[:, 0], sides[:, 1])

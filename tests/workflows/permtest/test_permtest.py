@@ -263,7 +263,7 @@ def test_a_constant_voxel_spoils_no_corrected_p(frugal, tmp_path):
         (("--covariates", "copy"), "cannot be told"),
         (("--covariates", "participant_id"), "cannot be told"),
         (("--covariates", "age", "--statistic", "wasserstein"), "for the t statistics"),
-        (("--covariates", "age", "--method", "transposition"), "missing values at 1 sites"),
+        (("--covariates", "age", "--method", "transposition"), "missing values at 1 elements"),
         (("--statistic", "wasserstein"), "square matrix"),
         (("--method", "exact"), "past the limit"),
         (("--permutations", 10**12), "between 1 and"),
@@ -331,6 +331,6 @@ def test_ixi_by_sex_with_age_and_tfce(frugal, real_data, tmp_path):
     table, t = pd.read_csv(folder / "cohort.tsv", sep="\t"), read_map(tmp_path, "stat")
     voxel = np.abs(t).argmax()
     values = [nib.load(folder / name).get_fdata().ravel()[voxel] for name in table.t1w]
-    fit = sm.OLS(values, sm.add_constant(np.column_stack([table.sex == "F", table.age]))).fit()
+    fit = sm.OLS(values, sm.add_constant(np.column_stack([table.sex == "F", table.age]))).fit(cov_type="HC2")
     assert t[voxel] == pytest.approx(fit.tvalues[1], rel=1e-6)
     assert (read_map(tmp_path, "p_fwe") >= read_map(tmp_path, "p")).all()

@@ -34,6 +34,7 @@ from frugal_cli.runtime.grid import Grid
 from frugal_cli.workflows.preprocess import subject as _preprocess_subject
 from tests.io.saving import DAMAGE, IMAGE_FORMS
 from tests.mri.perturbations import dice, rigid
+from tests.system.processes import environment
 
 POSE = rigid((14, -4, 9), (2, 3, -2), (0, -18, 10))
 BETWEEN_SCANS = rigid((-8, 5, 10), (3, -4, 2), (0, -18, 10))
@@ -261,7 +262,7 @@ def test_runs_shells_phase_directions_and_trace_images(frugal, tmp_path, t1w, st
 
 @pytest.mark.slow
 def test_the_validator_finds_no_error(moved):
-    if not (validator := shutil.which("bids-validator-deno")):
+    if not (validator := shutil.which("bids-validator-deno", path=environment()["PATH"])):
         pytest.skip("bids-validator-deno is not installed")
     done = subprocess.run(
         [validator, moved.result.out, "--format", "json"],
