@@ -14,16 +14,8 @@ LEVELS = np.geomspace(0.5, 32, 49)
 
 
 @kernel(allocates=False)
-def _root(parents: Array, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
-@kernel(allocates=False)
 def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
-    """Union–find over the flagged voxels alone: they are too few to be worth a pass over the volume."""
+    """Rem's union–find over the flagged voxels alone, which are too few for a pass over the volume."""
     for dy, dz in ((0, 0), (-1, 0), (-1, -1), (0, -1), (1, -1)):
         first, line, y = 0, -nx, 0
         for i in range(len(indices)):
@@ -37,8 +29,12 @@ def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
                 first += 1
             j = first
             while j < i and indices[j] <= beside + (x < nx - 1):
-                ours, theirs = _root(labels, i), _root(labels, j)
-                labels[ours if ours > theirs else theirs] = theirs if ours > theirs else ours
+                ours, theirs = i, j
+                while labels[ours] != labels[theirs]:
+                    if labels[ours] < labels[theirs]:
+                        ours, theirs = theirs, ours
+                    parent, labels[ours] = labels[ours], labels[theirs]
+                    ours = parent
                 j += 1
     count = 0
     for i in range(len(indices)):
