@@ -35,7 +35,8 @@ TOO_FEW_CONTROLS = (
 def within_subject_caveat(contrasts: Sequence[str]) -> str:
     return (
         f"The p-values of findings in {' and '.join(contrasts)} are measured against the subject's own "
-        "background, not against controls, so vessels and age-related white-matter spots count too."
+        "background, not against controls, so normally bright cortex, "
+        "vessels and age-related white-matter spots count too."
     )
 
 
