@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 MIN_ALPHA, MAX_ALPHA = 1e-5, 0.5
 _RUNGS = 220
@@ -52,6 +52,6 @@ def outlying_controls(rates: Mapping[str, float], alpha: float) -> list[str]:
     logs = np.log(np.array(list(rates.values())) + alpha / 10)
     if len(logs) < 3:
         return []
-    bound = np.median(logs) + _OUTLYING_SD * 1.4826 * np.median(np.abs(logs - np.median(logs)))
+    bound = np.median(logs) + _OUTLYING_SD * SD_PER_MAD * np.median(np.abs(logs - np.median(logs)))
     pairs = zip(rates.items(), logs, strict=True)
     return [name for (name, rate), log in pairs if log > bound and rate > _OUTLYING_RATE * alpha]

@@ -12,9 +12,8 @@ from numpy.polynomial.polynomial import polyvander
 from scipy import ndimage
 
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
-SD_PER_MAD = 1.4826
 # Voxels are averaged in this many blocks along each axis: about 8 mm each in a human brain.
 _BLOCKS = 20
 # A block is suspect past this many robust SDs, and so is its rim, since lesions fade into their surroundings.

@@ -27,7 +27,7 @@ from frugal_cli.mri.registration.linear import (
     search,
 )
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.errors import RunError
 
 # Scans that are aligned already stay exactly so: another pose must raise the score by this factor,
@@ -43,7 +43,6 @@ _DEGREE = 3
 _STEPS_PER_DEGREE = 3
 # Tukey's biweight falls to 0 at this many standard deviations.
 _OUTLIER_SD = 3.5
-_SD_PER_MAD = 1.4826
 # A lesion fades into the tissue around it. Voxels count for nothing where, within a Gaussian of this σ,
 # this share of the tissue is far too bright.
 _HALO_MM, _HALO_SHARE = 9.0, 0.15
@@ -143,7 +142,7 @@ def _fit_bias(logs: Array, bins: Array, basis: Array, degrees: Array, where: Vol
             level = np.median(kept)
             # Lesions and CSF widen one side only.
             sides = np.abs(np.quantile(kept, [0.25, 0.75]) - level)
-            levels[member], spreads[member] = level, max(_SD_PER_MAD * sides.min(), 0.01)
+            levels[member], spreads[member] = level, max(SD_PER_MAD * sides.min(), 0.01)
         deviations = (corrected - levels) / (_OUTLIER_SD * spreads)
         bright[where.data] = deviations > 1
         halo = gaussian(bright, sigma)[where.data] > _HALO_SHARE * tissue

@@ -14,8 +14,7 @@ import numpy as np
 
 from frugal_cli.anomaly.spatial.model import Variances
 from frugal_cli.anomaly.spatial.sampling import some_of
-from frugal_cli.mri.bias import SD_PER_MAD
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 SCALES = ("fine", "coarse")
 FINE_MM, COARSE_MM = 1.5, 7.0

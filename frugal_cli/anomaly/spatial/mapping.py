@@ -98,10 +98,8 @@ def map_scan(
     contrasts: Mapping[str, Array],
 ) -> SpatialMaps:
     """`contrasts` are the subject's own further images at the scan's voxels, which the controls lack."""
-    domain, found = (
-        reference.domain,
-        reference.compare(in_spreads(reference.sampler(scan), scaling), design_row),
-    )
+    domain = reference.domain
+    found = reference.compare(in_spreads(reference.sampler(scan), scaling), design_row)
     present = np.flatnonzero(~np.isnan(found.scores))
     points = world_positions(scan.indices, scan.grid)
     points = points if scan.to_template is None else scan.to_template.at(points)

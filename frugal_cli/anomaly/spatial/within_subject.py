@@ -12,8 +12,7 @@ from frugal_cli.anomaly.clusters import Clusters
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.findings import LEVEL, Findings
 from frugal_cli.anomaly.spatial.sampling import some_of
-from frugal_cli.mri.bias import SD_PER_MAD
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 _TISSUE_BINS = 16
 # The subject's own first feature can predict a higher value, as CSF does in a T2w. That prediction starts

@@ -8,7 +8,7 @@ import numpy as np
 from frugal_cli.geometry.landmarks.geodesics import MISS_TOLERANCE, Shot, Template
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.geometry.landmarks.mixing import Mixer
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 WEIGHTS = ("equal", "robust")
@@ -169,4 +169,4 @@ def outlier_scores(distances: Array, radius: float) -> Array:
     if np.isfinite(logs).sum() < 4:
         return np.full(len(distances), np.nan)
     logs -= np.nanmedian(logs)
-    return np.asarray(logs / max(1.4826 * float(np.nanmedian(np.abs(logs))), 0.15))
+    return np.asarray(logs / max(SD_PER_MAD * float(np.nanmedian(np.abs(logs))), 0.15))

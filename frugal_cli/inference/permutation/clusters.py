@@ -8,8 +8,6 @@ from frugal_cli.inference.permutation.neighbours import Graph
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
-CLUSTER_STATISTICS = ("extent", "mass")
-
 
 @kernel(inline=True)
 def _root(parents: Array, item: int) -> int:

@@ -1,4 +1,4 @@
-"""model.json and its arrays. docs/anomalies.md describes the format."""
+"""model.json and its arrays. docs/anomaly-methods.md describes the format."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -5,18 +5,17 @@ import itertools
 import numpy as np
 
 from frugal_cli.mri.filters import convolve
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.jit import kernel
 
 SEARCH_RADIUS = 2
 _SLAB = 24
-_SIGMA_PER_MEDIAN = 1.4826
 
 
 def noise_level(image: Array, uniform: Array) -> float:
     """The noise's standard deviation, from second differences within one tissue. 0 if there is none."""
     residuals = convolve(image, [np.array([-1, 2, -1]) / np.sqrt(6)] * 3)[uniform]
-    return _SIGMA_PER_MEDIAN * float(np.median(np.abs(residuals))) if residuals.size else 0.0
+    return SD_PER_MAD * float(np.median(np.abs(residuals))) if residuals.size else 0.0
 
 
 @kernel(fast=True)

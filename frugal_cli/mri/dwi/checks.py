@@ -11,10 +11,9 @@ from frugal_cli.mri.dwi.tensors import design_matrix, scalar_maps
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 _COARSE_MM = 6.0
-_SD_PER_MAD = 1.4826
 # A volume contradicts its b-value if its log intensity is this far from its shell's, and this many of
 # the shell's standard deviations.
 _MIN_GAP, _MIN_DEVIATIONS = 0.25, 6.0
@@ -53,7 +52,7 @@ def _contradictions(levels: Array, gradients: Gradients, sound: Array) -> tuple[
         if members.sum() < 3:
             continue
         gaps = levels - (usual := np.median(levels[members]))
-        limit = max(_MIN_GAP, _MIN_DEVIATIONS * _SD_PER_MAD * np.median(np.abs(gaps[members])))
+        limit = max(_MIN_GAP, _MIN_DEVIATIONS * SD_PER_MAD * np.median(np.abs(gaps[members])))
         odd |= members & (np.abs(gaps) > limit)
         if shell >= _CLEARLY_WEIGHTED:
             weighted_level = usual

@@ -14,7 +14,7 @@ from frugal_cli.mri.dwi.susceptibility import voxel_axis
 from frugal_cli.mri.grids import subgrid, transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 _SAMPLE_MM = 5.0
 _MIN_AREA_MM2 = 1500.0
@@ -25,7 +25,6 @@ _SURE_LOSS = 0.7
 # A volume that is alone in its shell can be judged only by its neighbouring slices, which is rougher.
 _MIN_LONE_LOSS = 0.35
 _UNPREDICTABLE = 0.05
-_SD_PER_MAD = 1.4826
 
 
 def _along(axis: int, part: slice, others: list[slice] | None = None) -> tuple[slice, ...]:
@@ -71,7 +70,7 @@ def _darker_than_predicted(ratios: list[Array]) -> list[Array]:
         # A whole volume that is a little dark has lost no slice.
         row -= min(np.nanquantile(row, 0.75), 0) if np.isfinite(row).any() else 0
     table[:, np.isnan(table).all(axis=0)] = 0
-    spreads = _SD_PER_MAD * np.nanmedian(np.abs(table - np.nanmedian(table, axis=0)), axis=0)
+    spreads = SD_PER_MAD * np.nanmedian(np.abs(table - np.nanmedian(table, axis=0)), axis=0)
     limits = np.clip(_MIN_DEVIATIONS * spreads, _MIN_LOSS, _SURE_LOSS)
     return [np.flatnonzero(row < -limits) for row in table]
 
