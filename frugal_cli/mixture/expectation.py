@@ -65,19 +65,16 @@ def expect(mixture: Mixture, voxels: Array) -> Statistics:
     """The statistics of voxels (features, n) under the mixture."""
     components, features = mixture.means.shape
     triangle = (features + 1) * (features + 2) // 2
-    slots = triangle if mixture.dof is None else 1 + features * (1 + triangle)
+    axes = 1 if mixture.dof is None else features
     packed = mixture.packed(voxels)
-    totals = np.zeros(1 + components * slots)
+    totals = np.zeros(1 + components * axes * (2 + triangle))
     arguments: tuple[Any, ...] = (*packed, aligned_zeros(len(totals)), totals)
     kernels.accumulate(*arguments)
-    sums = totals[1:].reshape(components, slots)
-    mass = sums[:, 0]
-    if mixture.dof is None:
-        triangles, log_weights = sums[:, None], np.zeros((components, 1))
-    else:
-        by_axis = sums[:, 1:].reshape(components, features, 1 + triangle)
-        triangles = by_axis[:, :, 1:] * (1 + 1 / mixture.dof)[:, :, None]
-        log_weights = mass[:, None] * central_log_weights(mixture.dof) - LN2 * by_axis[:, :, 0]
+    sums = totals[1:].reshape(components, axes, 2 + triangle)
+    mass, triangles, log_weights = sums[:, 0, 0], sums[:, :, 2:], sums[:, :, 1]
+    if mixture.dof is not None:
+        triangles = triangles * (1 + 1 / mixture.dof)[:, :, None]
+        log_weights = mass[:, None] * central_log_weights(mixture.dof) - LN2 * log_weights
     # The kernel centred on the means as rounded to float32.
     moments = _about_origin(triangles, packed[2])
     return Statistics(voxels.shape[1], float(totals[0]) * LN2, mass.copy(), moments, log_weights)

@@ -1,115 +1,98 @@
-"""The E-step and the scores, fused: each group of 16 voxels goes from features to sums in one visit.
+"""The E-step and the scores, fused: a tile of voxels goes from features to sums within the fastest cache.
 
 `voxels` is (features, n) float32. `features` is a tuple as long as there are features, which makes
 their number a constant of the compiled code. `tails` is None for Gaussians, and numba compiles the
 other family's branches away. `model.Mixture.packed` gives the parameters; logarithms are in base 2.
+
+The scratch arrays `tile`, `shares`, `squares` and `logs` are flat, in rows of `TILE` voxels.
 """
 
-from typing import Any
-
-from frugal_cli.mixture.simd import WIDTH, exp2, filled, load, log2, maximum, registers, store
+from frugal_cli.mixture.simd import (
+    WIDTH,
+    across,
+    exp2,
+    filled,
+    increment,
+    load,
+    log2,
+    maximum,
+    registers,
+    store,
+    triangle_registers,
+)
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
+TILE = 8 * WIDTH
+# The rows of `tile`: the log density, the factor that turns `shares` into responsibilities, the features.
+_LOG_DENSITY, _FACTOR, _FEATURES = 0, TILE, 2 * TILE
 # float32 sums are emptied into float64 after this many voxels, 256 in each lane.
 BLOCK = 4096
 # Bounds a Gaussian's weight 1/δ², which is infinite on its axes.
 SMALLEST_SQUARE = 1e-12
 
 
-@kernel(inline=True)
-def _fetch(voxels: Array, start: int, features: tuple[int, ...], y: Any, spare: Array) -> Any:
-    """Put the voxels from `start` in `y`. Returns 1 in the lanes that hold one, and 0 past the end."""
-    n = voxels.shape[1]
-    if start + WIDTH <= n:
-        for m in range(len(features)):
-            y[m] = load(voxels, m * n + start)
-        return filled(1.0)
-    for m in range(len(features)):
-        for lane in range(WIDTH):
-            spare[lane] = voxels[m, min(start + lane, n - 1)]
-        y[m] = load(spare, 0)
-    for lane in range(WIDTH):
-        spare[lane] = start + lane < n
-    return load(spare, 0)
-
-
 @kernel(allocates=False)
 def _posterior(
-    y: Any,
+    voxels: Array,
     features: tuple[int, ...],
     means: Array,
     whitening: Array,
     peaks: Array,
     tails: Array | None,
+    tile: Array,
     shares: Array,
     squares: Array,
     logs: Array,
-) -> tuple[Any, Any]:
-    """The log density, and the factor that turns `shares` into responsibilities.
+    start: int,
+) -> int:
+    """Fill the scratch arrays for the tile from `start`, and return how many voxels it has.
 
     For each component and axis, `squares` gets δ²/2 in base-2 units (Gaussian) or q = 1 + δ²/ν (MST),
-    and `logs` gets log q.
+    and `logs` gets log q. Past the last voxel, the log density and the factor are 0.
     """
-    count = len(features)
+    count, n = len(features), voxels.shape[1]
+    size = n - start if n - start < TILE else TILE
+    whole = size - size % WIDTH
+    for m in range(count):
+        for at in range(0, whole, WIDTH):
+            store(tile, _FEATURES + m * TILE + at, load(voxels, m * n + start + at))
+        for at in range(whole, size):
+            tile[_FEATURES + m * TILE + at] = voxels[m, start + at]
     centred = registers(features)
-    top = filled(-3e38)
     for k in range(len(peaks)):
-        for m in range(count):
-            centred[m] = y[m] - means[k, m]
-        log_joint = filled(peaks[k])
-        for m in range(count):
-            z = centred[0] * whitening[k, m, 0]
-            for j in range(1, count):
-                z += centred[j] * whitening[k, m, j]
-            at = (k * count + m) * WIDTH
-            if tails is None:
-                log_joint -= z * z
-                if len(squares):
-                    store(squares, at, z * z)
-            else:
-                q = z * z + 1.0
-                log_q = log2(q)
-                log_joint -= log_q * tails[k, m]
-                store(squares, at, q)
-                store(logs, at, log_q)
-        store(shares, k * WIDTH, log_joint)
-        top = maximum(top, log_joint)
-    total = filled(0.0)
-    for k in range(len(peaks)):
-        share = exp2(load(shares, k * WIDTH) - top)
-        store(shares, k * WIDTH, share)
-        total += share
-    return top + log2(total), 1.0 / total
-
-
-@kernel(inline=True)
-def _add(sums: Array, slot: int, value: Any) -> int:
-    store(sums, slot * WIDTH, load(sums, slot * WIDTH) + value)
-    return slot + 1
-
-
-@kernel(inline=True)
-def _add_moments(sums: Array, slot: int, weight: Any, centred: Any, features: tuple[int, ...]) -> int:
-    """The lower triangle of weight · [1, d][1, d]ᵀ, row by row."""
-    slot = _add(sums, slot, weight)
-    for i in range(len(features)):
-        weighted = weight * centred[i]
-        slot = _add(sums, slot, weighted)
-        for j in range(len(features)):
-            if j <= i:
-                slot = _add(sums, slot, weighted * centred[j])
-    return slot
-
-
-@kernel(fast=True, allocates=False)
-def _empty_into(totals: Array, sums: Array) -> None:
-    for slot in range(len(totals)):
-        total = 0.0
-        for lane in range(WIDTH):
-            total += sums[slot * WIDTH + lane]
-        totals[slot] += total
-        store(sums, slot * WIDTH, filled(0.0))
+        for at in range(0, size, WIDTH):
+            for m in range(count):
+                centred[m] = load(tile, _FEATURES + m * TILE + at) - means[k, m]
+            log_joint = filled(peaks[k])
+            for m in range(count):
+                z = centred[0] * whitening[k, m, 0]
+                for j in range(1, count):
+                    z += centred[j] * whitening[k, m, j]
+                if tails is None:
+                    log_joint -= z * z
+                    if len(squares):
+                        store(squares, (k * count + m) * TILE + at, z * z)
+                else:
+                    q = z * z + 1.0
+                    log_q = log2(q)
+                    log_joint -= log_q * tails[k, m]
+                    store(squares, (k * count + m) * TILE + at, q)
+                    store(logs, (k * count + m) * TILE + at, log_q)
+            store(shares, k * TILE + at, log_joint)
+    for at in range(0, size, WIDTH):
+        top, total = filled(-3e38), filled(0.0)
+        for k in range(len(peaks)):
+            top = maximum(top, load(shares, k * TILE + at))
+        for k in range(len(peaks)):
+            share = exp2(load(shares, k * TILE + at) - top)
+            store(shares, k * TILE + at, share)
+            total += share
+        store(tile, _LOG_DENSITY + at, top + log2(total))
+        store(tile, _FACTOR + at, 1.0 / total)
+    for at in range(size, whole + WIDTH if size > whole else 0):
+        tile[_LOG_DENSITY + at] = tile[_FACTOR + at] = 0
+    return size
 
 
 @kernel(allocates=False)
@@ -120,41 +103,55 @@ def accumulate(
     whitening: Array,
     peaks: Array,
     tails: Array | None,
+    tile: Array,
     shares: Array,
     squares: Array,
     logs: Array,
-    spare: Array,
     sums: Array,
     totals: Array,
 ) -> None:
-    """Add to `totals` the log density, then for each component, with responsibility t,
+    """Add to `totals` the log density, then for each component's axes (one for a Gaussian):
 
-    - Gaussian: the moments about its mean, weighted by t
-    - MST: t, then for each axis t log q and the moments weighted by t / q
+    t, t log q, and the lower triangle of (t / q) [1, d][1, d]ᵀ. Here t is the responsibility, d the
+    offset from the component's mean, and q is 1 for a Gaussian.
     """
-    count = len(features)
-    y, centred = registers(features), registers(features)
-    for block in range(0, voxels.shape[1], BLOCK):
-        for start in range(block, min(block + BLOCK, voxels.shape[1]), WIDTH):
-            present = _fetch(voxels, start, features, y, spare)
-            log_density, scale = _posterior(
-                y, features, means, whitening, peaks, tails, shares, squares, logs
-            )
-            scale *= present
-            slot = _add(sums, 0, log_density * present)
-            for k in range(len(peaks)):
-                responsibility = load(shares, k * WIDTH) * scale
-                for m in range(count):
-                    centred[m] = y[m] - means[k, m]
-                if tails is None:
-                    slot = _add_moments(sums, slot, responsibility, centred, features)
-                else:
-                    slot = _add(sums, slot, responsibility)
-                    for m in range(count):
-                        at = (k * count + m) * WIDTH
-                        slot = _add(sums, slot, responsibility * load(logs, at))
-                        slot = _add_moments(sums, slot, responsibility / load(squares, at), centred, features)
-        _empty_into(totals, sums)
+    count, n = len(features), voxels.shape[1]
+    centred, moments = registers(features), triangle_registers(features)
+    triangle, axes = (count + 1) * (count + 2) // 2, 1 if tails is None else count
+    for start in range(0, n, TILE):
+        size = _posterior(
+            voxels, features, means, whitening, peaks, tails, tile, shares, squares, logs, start
+        )
+        for at in range(0, size, WIDTH):
+            increment(sums, 0, load(tile, _LOG_DENSITY + at))
+        for axis in range(len(peaks) * axes):
+            k = axis // axes
+            mass = log_sum = filled(0.0)
+            for slot in range(triangle):
+                moments[slot] = filled(0.0)
+            for at in range(0, size, WIDTH):
+                weight = load(shares, k * TILE + at) * load(tile, _FACTOR + at)
+                mass += weight
+                if tails is not None:
+                    log_sum += weight * load(logs, axis * TILE + at)
+                    weight /= load(squares, axis * TILE + at)
+                moments[0] += weight
+                for i in range(count):
+                    centred[i] = load(tile, _FEATURES + i * TILE + at) - means[k, i]
+                    weighted, row = weight * centred[i], (i + 1) * (i + 2) // 2
+                    moments[row] += weighted
+                    for j in range(count):
+                        if j <= i:
+                            moments[row + 1 + j] += weighted * centred[j]
+            first = (1 + axis * (2 + triangle)) * WIDTH
+            increment(sums, first, mass)
+            increment(sums, first + WIDTH, log_sum)
+            for slot in range(triangle):
+                increment(sums, first + (2 + slot) * WIDTH, moments[slot])
+        if (start + TILE) % BLOCK == 0 or start + TILE >= n:
+            for slot in range(len(totals)):
+                totals[slot] += across(load(sums, slot * WIDTH))
+                store(sums, slot * WIDTH, filled(0.0))
 
 
 @kernel(allocates=False)
@@ -165,10 +162,10 @@ def evaluate(
     whitening: Array,
     peaks: Array,
     tails: Array | None,
+    tile: Array,
     shares: Array,
     squares: Array,
     logs: Array,
-    spare: Array,
     gains: Array,
     log_densities: Array,
     proximities: Array,
@@ -178,17 +175,18 @@ def evaluate(
     Both outputs are padded to a whole number of lanes.
     """
     count = len(features)
-    y = registers(features)
-    for start in range(0, voxels.shape[1], WIDTH):
-        _fetch(voxels, start, features, y, spare)
-        log_density, scale = _posterior(y, features, means, whitening, peaks, tails, shares, squares, logs)
-        store(log_densities, start, log_density)
-        if len(proximities):
-            nearest = filled(0.0)
-            for m in range(count):
-                weight = filled(0.0)
-                for k in range(len(peaks)):
-                    square = maximum(load(squares, (k * count + m) * WIDTH), SMALLEST_SQUARE)
-                    weight += load(shares, k * WIDTH) * gains[k, m] / square
-                nearest = maximum(nearest, weight)
-            store(proximities, start, nearest * scale)
+    for start in range(0, voxels.shape[1], TILE):
+        size = _posterior(
+            voxels, features, means, whitening, peaks, tails, tile, shares, squares, logs, start
+        )
+        for at in range(0, size, WIDTH):
+            store(log_densities, start + at, load(tile, _LOG_DENSITY + at))
+            if len(proximities):
+                nearest = filled(0.0)
+                for m in range(count):
+                    weight = filled(0.0)
+                    for k in range(len(peaks)):
+                        square = maximum(load(squares, (k * count + m) * TILE + at), SMALLEST_SQUARE)
+                        weight += load(shares, k * TILE + at) * gains[k, m] / square
+                    nearest = maximum(nearest, weight)
+                store(proximities, start + at, nearest * load(tile, _FACTOR + at))

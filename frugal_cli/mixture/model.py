@@ -6,6 +6,7 @@ Oudoumanessah, Lartizien, Dojat and Forbes (2023), equations 1 and 2. Voxels are
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,9 @@ class Mixture:
         whitening = self.axes.swapaxes(1, 2) / np.sqrt(spread)[:, :, None]
         tails = None if self.dof is None else ((self.dof + 1) / 2).astype(np.float32)
         axes = self.scales.size if keep_squares or self.dof is not None else 0
-        shares, split = self.components * WIDTH, (self.components + axes) * WIDTH
-        scratch = aligned_zeros(self.components + 2 * axes + 1)
+        rows = (2 + self.features, self.components, axes, axes)
+        ends = [count * kernels.TILE for count in accumulate(rows, initial=0)]
+        scratch = aligned_zeros(ends[-1] // WIDTH)
         return (
             np.ascontiguousarray(voxels, np.float32),
             (0,) * self.features,
@@ -83,10 +85,7 @@ class Mixture:
             whitening.astype(np.float32, order="C"),
             (self.log_peaks / LN2).astype(np.float32),
             tails,
-            scratch[:shares],
-            scratch[shares:split],
-            scratch[split:-WIDTH],
-            scratch[-WIDTH:],
+            *(scratch[start:stop] for start, stop in pairwise(ends)),
         )
 
     def _evaluate(self, voxels: Array, *, proximity: bool) -> tuple[Array, Array]:

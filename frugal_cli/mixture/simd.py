@@ -97,12 +97,22 @@ def filled(_: Any, value: Any) -> Any:
     return _LANES(value), lambda context, builder, _, values: _as_lanes(context, builder, values[0], value)
 
 
+def _on_stack(features: Any, count: int) -> Any:
+    return types.CPointer(_LANES)(features), lambda _, builder, *__: builder.bitcast(
+        cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, count)), _FLOATS.as_pointer()
+    )
+
+
 @_builtin
 def registers(_: Any, features: Any) -> Any:
     """Room on the stack for lanes, one for each entry of a tuple. For few, LLVM uses registers."""
-    return types.CPointer(_LANES)(features), lambda _, builder, *__: builder.bitcast(
-        cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, len(features))), _FLOATS.as_pointer()
-    )
+    return _on_stack(features, len(features))
+
+
+@_builtin
+def triangle_registers(_: Any, features: Any) -> Any:
+    """The same for the lower triangle of a matrix with one more row than the tuple has entries."""
+    return _on_stack(features, (len(features) + 1) * (len(features) + 2) // 2)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -127,6 +137,30 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _LANES), emit
+
+
+@_builtin
+def increment(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values[:2])
+        builder.store(builder.fadd(builder.load(address, align=4, typ=_FLOATS), values[2]), address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), emit
+
+
+@_builtin
+def across(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double, doubles = ir.DoubleType(), ir.VectorType(ir.DoubleType(), WIDTH)
+        reduce = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(double, [double, doubles]), f"llvm.vector.reduce.fadd.v{WIDTH}f64"
+        )
+        return builder.call(reduce, [double(0), builder.fpext(values[0], doubles)], fastmath=("reassoc",))
+
+    return types.float64(_LANES), emit
 
 
 @_builtin
@@ -181,8 +215,11 @@ def log2(x: Any) -> Any:
     exponent, fraction = _split(x)
     t = fraction - 1.0
     c = _LOG2
-    high = (((t * c[8] + c[7]) * t + c[6]) * t + c[5]) * t + c[4]
-    return ((((high * t + c[3]) * t + c[2]) * t + c[1]) * t + c[0]) * t + exponent
+    # Estrin's scheme: short chains of dependent steps keep the processor busier than Horner's long one.
+    square = t * t
+    low = (t * c[3] + c[2]) * square + (t * c[1] + c[0])
+    high = (square * c[8] + (t * c[7] + c[6])) * square + (t * c[5] + c[4])
+    return (high * (square * square) + low) * t + exponent
 
 
 def aligned_zeros(count: int) -> Array:

@@ -8,8 +8,8 @@ Some of those regions are bias after all. One stays out only if it has a core th
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial.polynomial import polyvander
-from scipy import ndimage
 
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
@@ -99,7 +99,7 @@ class _BlockFit:
         """The large connected regions of suspect blocks that hold a core."""
         volume = np.zeros((_BLOCKS + 2,) * 3, bool)
         volume.flat[self.blocks] = suspect
-        regions = ndimage.label(volume)[0].take(self.blocks)
+        regions = scipy.ndimage.label(volume)[0].take(self.blocks)
         large = np.bincount(regions, self.shares) > _MIN_SHARE
         return np.asarray(np.isin(regions, regions[core & suspect & self.solid]) & large[regions])
 

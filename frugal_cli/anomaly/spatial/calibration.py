@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtr
+import scipy
 
 from frugal_cli.anomaly.clusters import LEVELS, largest_masses
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, fit_spread, spread_terms
@@ -54,7 +54,7 @@ def diffuse_p(median: float, control_medians: Array) -> float | None:
     if len(logs) < 2:
         return None
     spread = max(logs.std(ddof=1), 1e-6) * np.sqrt(1 + 1 / len(logs))
-    return float(stdtr(len(logs) - 1, (logs.mean() - np.log(max(median, 1e-30))) / spread))
+    return float(scipy.special.stdtr(len(logs) - 1, (logs.mean() - np.log(max(median, 1e-30))) / spread))
 
 
 def calibrate(

@@ -20,7 +20,6 @@ from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import log, warn
 
-TEMPLATE_NAME = "MNI152NLin2009aSym"
 _MNI_SPACE = 4
 _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
 

@@ -14,8 +14,8 @@ import numpy as np
 from frugal_cli import __version__
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.io.study.atlases import TEMPLATE_NAME
 from frugal_cli.io.study.bids import CONTRASTS, Subject
+from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError

@@ -108,9 +108,9 @@ class ScanFiles:
             values = np.empty((len(images), len(indices)), np.float32)
             for image, row in zip(images, values, strict=True):
                 image.read_at(indices, grid, out=row)
-            finite = np.isfinite(values).all(axis=0)
-            if finite.all():
+            if np.isfinite(values).all():
                 return indices, values
+            finite = np.isfinite(values).all(axis=0)
             warn(
                 "voxels-left-out",
                 f"{self.id}: {(~finite).sum():,} voxels have a NaN or infinite feature and are left out.",

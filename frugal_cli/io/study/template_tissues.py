@@ -10,6 +10,8 @@ from frugal_cli.io.formats.images import open_image
 from frugal_cli.mri.grids import subgrid
 from frugal_cli.mri.volumes import Volume
 
+TEMPLATE_NAME = "MNI152NLin2009aSym"
+
 
 def template_file(kind: str) -> Path:
     """The `t1`, `gm` or `wm` file, found without importing nilearn, which takes seconds."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from frugal_cli.io.formats.images import ImageFile
 from frugal_cli.io.formats.transforms import write_coordinate_map, write_displacement_field
-from frugal_cli.io.study.atlases import TEMPLATE_NAME, read_template
+from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.bids import CONTRASTS, Subject
 from frugal_cli.io.study.derivatives import METHOD_REVISION, Canvas, Derivatives
+from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.contrasts import correct_contrast
