@@ -9,7 +9,7 @@ from frugal_cli.mixture.expectation import expect
 from frugal_cli.mixture.online_em import BATCH, OnlineEM, fit_sample
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.mixture.scaling import Scaling
-from frugal_cli.mixture.streaming import slice_of, stream
+from frugal_cli.mixture.streaming import Slice, slice_of, stream
 from frugal_cli.runtime.arrays import Array
 
 # The fit starts afresh on its sample when the rows have multiplied by this,
@@ -63,5 +63,5 @@ class IncrementalFit:
         self.em.step(new + old.scaled_to(past_weight))
 
 
-def _only_slice(rows: Array, number: int) -> list[Array]:
-    return [slice_of(rows, number)]
+def _only_slice(rows: Array, number: int) -> list[Slice]:
+    return [partial(slice_of, rows, number)]

@@ -4,7 +4,7 @@ A cohort is no i.i.d. stream: fed subject after subject, online EM would forget 
 is dealt into slices that are spread over its brain, and each step takes a slice of every subject.
 """
 
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, MutableMapping
 from functools import partial, reduce
 from operator import add
 
@@ -27,7 +27,9 @@ _STEP_COUNTS = (1, 5, 25, 125)
 _MAX_REPLAY_BATCHES = 25
 # Neighbours are dealt together, which is faster. An odd number does not fall in time with a grid's rows.
 _RUN = 67
-_VOXELS_PER_TASK = 65_536
+_MIN_VOXELS_PER_TASK = 65_536
+# Called by the worker that needs the voxels, so that reading them is parallel too.
+Slice = Callable[[], Array]
 
 
 def slice_of(voxels: Array, number: int) -> Array:
@@ -42,7 +44,7 @@ def slice_of(voxels: Array, number: int) -> Array:
 
 
 class ShuffleBuffer:
-    """Subjects' voxels, set aside in `scratch` until there is enough of the cohort to mix."""
+    """Subjects' voxels, set aside until there is enough of the cohort to mix. Threads share `scratch`."""
 
     def __init__(self, scratch: MutableMapping[str, Array]) -> None:
         self._scratch = scratch
@@ -59,34 +61,23 @@ class ShuffleBuffer:
         self._bytes += voxels.nbytes
         self.voxels += voxels.shape[1]
 
-    def slices(self, number: int) -> Iterator[Array]:
-        return (self._scratch[f"{subject}/{number}"] for subject in range(self._subjects))
+    def slices(self, number: int) -> list[Slice]:
+        names = (f"{subject}/{number}" for subject in range(self._subjects))
+        return [partial(self._scratch.__getitem__, name) for name in names]
 
     def clear(self) -> None:
         self._scratch.clear()
         self.voxels = self._subjects = self._bytes = 0
 
 
-def _tasks(slices: Iterable[Array]) -> Iterator[list[Array]]:
-    task, size = [], 0
-    for voxels in slices:
-        task.append(voxels)
-        size += voxels.shape[1]
-        if size >= _VOXELS_PER_TASK:
-            yield task
-            task, size = [], 0
-    if size:
-        yield task
-
-
-def _statistics(mixture: Mixture, scaling: Scaling, task: list[Array]) -> Statistics:
-    return expect(mixture, scaling.apply(np.hstack(task)))
+def _statistics(mixture: Mixture, scaling: Scaling, task: list[Slice]) -> Statistics:
+    return expect(mixture, scaling.apply(np.hstack([read() for read in task])))
 
 
 def stream(
     mixture: Mixture,
     scaling: Scaling,
-    slices: Callable[[int], Iterable[Array]],
+    slices: Callable[[int], list[Slice]],
     voxels: int,
     *,
     past: Reservoir | None = None,
@@ -101,13 +92,16 @@ def stream(
     steps = max(count for count in _STEP_COUNTS if count == 1 or count * BATCH <= voxels)
     if past:
         replays = np.array_split(past.values, min(steps, _MAX_REPLAY_BATCHES, len(past)), axis=1)
+    # A power of two shares out evenly among the usual numbers of cores.
+    tasks = 1 << max(0, (voxels // steps // _MIN_VOXELS_PER_TASK).bit_length() - 1)
     em, batches = OnlineEM(mixture), []
     for step in range(steps):
-        statistics_of = partial(_statistics, em.mixture, scaling)
-        batch = (one for number in range(step, SLICES, steps) for one in slices(number))
-        parts = list(workers.map(statistics_of, _tasks(batch), where="here"))
+        batch = [one for number in range(step, SLICES, steps) for one in slices(number)]
+        shared_out = [batch[first::tasks] for first in range(min(tasks, len(batch)))]
+        parts = list(workers.map(partial(_statistics, em.mixture, scaling), shared_out, where="here"))
         if past:
-            parts.append(statistics_of([replays[step % len(replays)]]).scaled_to(past.seen / steps))
+            replayed = expect(em.mixture, scaling.apply(replays[step % len(replays)]))
+            parts.append(replayed.scaled_to(past.seen / steps))
         batches.append(em.step(reduce(add, parts)))
     total = reduce(add, batches)
     return maximise(total, em.mixture), total.mean_log_likelihood

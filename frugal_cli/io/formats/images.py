@@ -35,7 +35,6 @@ _FORM_DISAGREEMENT_MM = 0.1
 # A qform's quaternion is float32, which near 180° (any LAS or LPS scan) loses this many radians.
 _QUATERNION_ERROR = 2e-3
 _PLAUSIBLE_FIELD_MM = (0.1, 2000)
-_CACHED_BYTES = 1 << 18
 
 
 @contextmanager
@@ -153,7 +152,7 @@ class ImageFile:
             return out
         stored = out if self._stored == out.dtype else np.empty(len(indices), self._stored)
         # A piece at a time stays in the processor's cache, and the volume is never whole in memory.
-        piece, size = np.empty(_CACHED_BYTES // self._stored.itemsize, self._stored), grid.size
+        piece, size = np.empty(_CHUNK_BYTES // self._stored.itemsize, self._stored), grid.size
         starts = range(0, size, len(piece))
         bounds = np.searchsorted(indices, np.array([*starts, size], indices.dtype)).tolist()
         with self._stream() as file:

@@ -1,6 +1,7 @@
 """Arrays set aside on disk between passes, so that memory does not grow with their number."""
 
 import tempfile
+import threading
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ from frugal_cli.runtime.arrays import Array
 
 
 class ScratchArrays(MutableMapping[str, Array]):
-    """For one thread. The file has no name, so even a killed run leaves nothing behind."""
+    """One thread writes; many may then read. The file has no name, so a killed run leaves nothing behind."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (closed by `close`)
         self._entries: dict[str, tuple[int, int, tuple[int, ...], np.dtype[Any]]] = {}
         self._end = 0
+        self._reading = threading.Lock()
 
     def __setitem__(self, name: str, array: Array) -> None:
         start, room, _, _ = self._entries.get(name, (0, -1, None, None))
@@ -35,8 +37,9 @@ class ScratchArrays(MutableMapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         start, _, shape, dtype = self._entries[name]
         array = np.empty(shape, dtype)
-        self._file.seek(start)
-        self._file.readinto(array.reshape(-1).view(np.uint8).data)
+        with self._reading:
+            self._file.seek(start)
+            self._file.readinto(array.reshape(-1).view(np.uint8).data)
         return array
 
     def __delitem__(self, name: str) -> None:
