@@ -7,11 +7,9 @@ subject is counted twice.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from frugal_cli.io.formats.tables import column_key
-from frugal_cli.io.stacks.layouts import Layout
-from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.groups import group_key
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.runtime.errors import InputError, listing
@@ -20,6 +18,10 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.settings import Default
 from frugal_cli.runtime.withdrawal import REPORT
 from frugal_cli.workflows.shared.run import Run
+
+if TYPE_CHECKING:
+    from frugal_cli.io.stacks.layouts import Layout
+    from frugal_cli.io.stacks.stack import Stack
 
 T = TypeVar("T")
 
@@ -97,7 +99,7 @@ class Update:
         self._run.parameters[name] = saved
         return cast(T, saved)
 
-    def mask(self, stack: Stack, saved: Layout, count: int, given: PathLike | None) -> Stack:
+    def mask(self, stack: "Stack", saved: "Layout", count: int, given: PathLike | None) -> "Stack":
         """The stack within the saved --mask. `saved` lays out the state's `count` voxels or vertices."""
         positions = (
             saved.match(stack.layout, (count, stack.shape[0]), stack.path) if saved.is_spatial else None
@@ -108,7 +110,7 @@ class Update:
             raise self.other_mask(saved, given)
         return replace(stack, layout=saved, shape=(count, *stack.shape[1:])) if self.has_mask else stack
 
-    def other_mask(self, saved: Layout, given: PathLike) -> InputError:
+    def other_mask(self, saved: "Layout", given: PathLike) -> InputError:
         elements = "voxels" if saved.grid else "vertices"
         return self.contradiction(f"covers other {elements} than {given}", "--mask")
 
