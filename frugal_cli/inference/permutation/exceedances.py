@@ -103,18 +103,26 @@ class Total:
         self._extremity = rule.extremity(observed)
         self._reached = np.zeros(len(observed))
         self._draws = 0
-        self._null = np.zeros(0)
+        self._null = self._waiting = np.zeros(0)
         self.counts = np.zeros((3, len(observed)), np.int64)
 
     def add_maxima(self, maxima: Array) -> None:
         """Take in some draws' extremes over all elements."""
-        tolerance, scale = self._rule.tolerance, self._rule.scale
-        self._reached += resampling.count_at_least(maxima, self._extremity, tolerance=tolerance, scale=scale)
         self._draws += len(maxima)
         self._null = np.r_[self._null, maxima[: KEPT_DRAWS - len(self._null)]]
+        # Counting costs a pass over the elements, however few the draws.
+        self._waiting = np.r_[self._waiting, maxima]
+        if len(self._waiting) >= KEPT_DRAWS:
+            self._count_waiting()
+
+    def _count_waiting(self) -> None:
+        ties = {"tolerance": self._rule.tolerance, "scale": self._rule.scale}
+        self._reached += resampling.count_at_least(self._waiting, self._extremity, **ties)
+        self._waiting = np.zeros(0)
 
     def p_values(self) -> PValues:
         """An element's p-value is among the draws that define its statistic, as the observed one does."""
+        self._count_waiting()
         above, below, undefined = self.counts
         defined = self._draws - undefined
         p = resampling.p_values(np.minimum(above, below) if self._rule.doubled else above, defined)
