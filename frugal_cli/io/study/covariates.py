@@ -6,6 +6,7 @@ import numpy as np
 
 from frugal_cli.anomaly.spatial.covariates import Cell, Covariate, design_row
 from frugal_cli.io.formats.numbers import NUMBER
+from frugal_cli.io.study.category_codes import warn_of_codes
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.groups import group_key
 from frugal_cli.runtime.arrays import Array
@@ -14,7 +15,6 @@ from frugal_cli.runtime.messages import warn
 
 # Each column takes as much memory as the controls' mean image.
 _MAX_COLUMNS = 12
-_MAX_CODES = 8
 
 
 def _cells(cohort: Cohort, name: str, *, numeric: bool) -> list[Cell]:
@@ -37,12 +37,7 @@ def _define(cohort: Cohort, name: str) -> Covariate:
     if not numeric:
         return Covariate(name, tuple(sorted(map(str, set(known)))))
     values = np.array(known, float)
-    if 2 < len(codes := np.unique(values)) <= _MAX_CODES and codes[0] in (0, 1) and (codes % 1 == 0).all():
-        warn(
-            "numeric-codes",
-            f"{name} is fitted as one slope over {codes[0]:g} to {codes[-1]:g}. If those are categories, "
-            f"write them as text, such as {name}{codes[0]:g}.",
-        )
+    warn_of_codes(name, values)
     return Covariate(name, (), float(values.mean()), float(values.std()))
 
 

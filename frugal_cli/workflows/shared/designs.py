@@ -1,6 +1,5 @@
 """The design of a group study, from a stack's tables: covariates, groups and pairs."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,20 +8,13 @@ import numpy as np
 
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.io.study.category_codes import warn_of_codes
 from frugal_cli.io.study.identifiers import id_key, person_of, repeated_among, scanned_again
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 
-_MAX_CODES = 8
-_MIN_SHARING = 4
-_CATEGORY_NAME = re.compile(
-    r"(?<!compo)site|scanner|cent(er|re)|batch|cohort|study|hospital|clinic(?!al)|vendor|manufacturer|protocol|coil|family"
-    r"|ethnic|race|diagnos|group|subject|participant|code|(^|[\W_])id$",
-    re.IGNORECASE,
-)
-_QUANTITY_NAME = re.compile(r"age|year|month|day|educ|score|duration|dose|iq|mmse|moca", re.IGNORECASE)
 Groups: TypeAlias = dict[str, list[int]]
 # A covariate's name, and the category that it marks; None if it is a number.
 Term: TypeAlias = tuple[str, str | None]
@@ -34,26 +26,6 @@ class Covariates:
 
     terms: list[Term]
     values: Array
-
-
-def _looks_like_codes(name: str, numbers: Array) -> bool:
-    """Whole numbers under a name for categories, or a few that many subjects share under an unknown name."""
-    codes, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
-    if len(codes) < 3 or (codes % 1).any():
-        return False
-    if _CATEGORY_NAME.search(name):
-        return True
-    counted = len(codes) <= _MAX_CODES and codes[0] in (0, 1) and set(np.diff(codes)) == {1}
-    return bool(counted or (np.median(counts) >= _MIN_SHARING and not _QUANTITY_NAME.search(name)))
-
-
-def _warn_of_codes(name: str, numbers: Array) -> None:
-    if _looks_like_codes(name, numbers):
-        warn(
-            "numeric-codes",
-            f"{name} is fitted as one slope over {np.nanmin(numbers):g} to {np.nanmax(numbers):g}. If those "
-            f"are categories, write them as text, such as {name}1, or give permtest --categorical {name}.",
-        )
 
 
 def read_covariates(
@@ -77,7 +49,7 @@ def read_covariates(
         if table.is_numeric(name) and column_key(name) not in map(column_key, categorical):
             terms.append((name, None))
             numbers = table.numbers(name)
-            _warn_of_codes(name, numbers)
+            warn_of_codes(name, numbers, f", or give permtest --categorical {name}")
             columns.append(np.where(np.isfinite(numbers), numbers, np.nan))
             continue
         cells = [cell and cell.casefold() for cell in table.text(name)]

@@ -119,6 +119,9 @@ def test_covariates_even_out_the_ages_also_through_an_update(frugal, fit, tmp_pa
     result = frugal("detect", model, odd, "-o", tmp_path / "odd")
     assert "t0: age is 95, outside the controls' 20 to 80" in result.stderr
     assert result.report["warning_codes"].count("covariate-missing") == 2 and result.metrics["subjects"] == 2
+    coded = write(tmp_path / "coded.tsv", read(first).assign(scanner=[11, 15, 32] * 8))
+    result = fit(coded, tmp_path / "coded", "--spatial", "--covariates", "scanner")
+    assert "numeric-codes" in result.report["warning_codes"]
     slip = write(tmp_path / "slip.tsv", read(first).assign(age=["4o", *range(23)]))
     assert "'4o'" in fit(slip, tmp_path / "no", "--spatial", "--covariates", "age", code=2).stderr
 
