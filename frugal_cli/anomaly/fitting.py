@@ -3,7 +3,6 @@
 Each control is read once. Its voxels go to the global mixture or, if it is held out, set the threshold.
 """
 
-import hashlib
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -34,7 +33,6 @@ from frugal_cli.runtime.workers import Workers
 ENOUGH_TO_HOLD_OUT = 10
 # Below this, the fitted voxels' own quantiles are noisier than the model's.
 _VOXELS_FOR_QUANTILES = 5_000
-_DIGESTED_VOXELS = 8_192
 
 
 class Source(Protocol):
@@ -79,13 +77,6 @@ class _Reading:
     for_spatial: Any
 
 
-def _fingerprint(values: Array) -> str:
-    """A digest of some voxels and of a checksum of all, which takes a fifth of the time of digesting all."""
-    checksums = np.ascontiguousarray(values, np.float32).view(np.uint32).sum(axis=1, dtype=np.uint32)
-    some = values[:, :: values.shape[1] // _DIGESTED_VOXELS | 1]
-    return hashlib.sha256(checksums.tobytes() + some.tobytes()).hexdigest()[:16]
-
-
 def _read(for_spatial: Callable[[Scan], Any] | None, task: tuple[Control, float]) -> _Reading | str:
     """The control's reading, or what is wrong with it."""
     control, ceiling = task
@@ -96,7 +87,7 @@ def _read(for_spatial: Callable[[Scan], Any] | None, task: tuple[Control, float]
     return _Reading(
         Reservoir.draw(scan.values, np.random.default_rng(control.seed), ceiling),
         summarise(scan),
-        _fingerprint(scan.values),
+        scan.fingerprint(),
         None if control.held_out or for_spatial else scan.values,
         for_spatial and for_spatial(scan),
     )

@@ -214,6 +214,7 @@ class UnpackedScan:
     id: str
     path: Path
     grids: tuple[Grid, ...]
+    fingerprint: str
 
     @classmethod
     def write(cls, subject: ScanFiles, path: Path) -> "UnpackedScan":
@@ -225,7 +226,7 @@ class UnpackedScan:
         for name, array in arrays.items():
             if array is not None:
                 write_npy(path / f"{name}.npy", array)
-        return cls(subject.id, path, (scan.grid, *(one.grid for one in maps)))
+        return cls(subject.id, path, (scan.grid, *(one.grid for one in maps)), scan.fingerprint())
 
     def array(self, name: str) -> Any:
         path = self.path / f"{name}.npy"

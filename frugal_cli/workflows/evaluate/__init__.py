@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from frugal_cli.anomaly.fitting import warn_of_copy
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
 from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
-from frugal_cli.io.study.identifiers import person_key, safe_name, scanned_again
+from frugal_cli.io.study.identifiers import id_key, person_key, safe_name, scanned_again
 from frugal_cli.io.study.scans import ScanFiles, UnpackedScan
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing, require_range
@@ -93,6 +94,19 @@ def _unpacked(run: Run, subjects: list[ScanFiles]) -> Iterator[list[UnpackedScan
             shutil.rmtree(scratch, ignore_errors=True)
 
 
+def _without_copied_controls(
+    subjects: list[UnpackedScan], groups: dict[str, str], control: str
+) -> list[UnpackedScan]:
+    """A copy of a fitted control would be tested as a new person, and look too healthy."""
+    first: dict[str, str] = {}
+    copies = set()
+    for one in sorted(subjects, key=lambda one: id_key(one.id)):
+        if groups[one.id] == control and first.setdefault(one.fingerprint, one.id) != one.id:
+            warn_of_copy(one.id, first[one.fingerprint], "voxel values")
+            copies.add(one.id)
+    return [one for one in subjects if one.id not in copies]
+
+
 def _over_folds(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """Each group's metrics: the median over folds as in the paper, but the mean of a rate of rare events."""
     summary: dict[str, dict[str, Any]] = {}
@@ -163,7 +177,8 @@ def evaluate(
                 "every tested session counts in the metrics.",
             )
         run.start("folds.tsv", "regions.tsv", "subjects.tsv")
-        with _unpacked(run, files) as subjects:
+        with _unpacked(run, files) as unpacked:
+            subjects = _without_copied_controls(unpacked, groups, control)
             controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
             size = _training_size(train_size, len(controls))
             run.parameters |= options.as_parameters() | {"control": control, "train_size": size}

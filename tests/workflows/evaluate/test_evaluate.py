@@ -63,3 +63,13 @@ def test_jobs_change_nothing(frugal, cohort, tmp_path):
 )
 def test_bad_options(frugal, cohort, tmp_path, options, message):
     assert message in frugal("evaluate", cohort, *options, "-o", tmp_path, code=2).stderr
+
+
+def test_a_controls_copy_is_not_tested_as_a_new_person(frugal, cohort, tmp_path):
+    table = read(cohort)
+    copies = table.query("group == 'HC'")[:5].assign(participant_id=lambda rows: rows.participant_id + "b")
+    twice = write(cohort.with_name("twice.tsv"), pd.concat([copies, table]))
+    result = frugal("evaluate", twice, *QUICK, "-o", tmp_path / "twice")
+    clean = frugal("evaluate", cohort, *QUICK, "-o", tmp_path / "clean")
+    assert "c3b has the same voxel values as c3" in result.stderr
+    pd.testing.assert_frame_equal(*(read(one.out / "subjects.tsv") for one in (result, clean)))
