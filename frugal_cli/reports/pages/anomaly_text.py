@@ -7,7 +7,7 @@ import numpy as np
 
 from frugal_cli.anomaly.clusters import corrected_p
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL, p_with_tail
+from frugal_cli.anomaly.spatial.findings import LEVEL, MIN_FOR_TAIL, p_with_tail
 from frugal_cli.anomaly.spatial.focal import COARSE_MM, FINE_MM
 
 FAMILY_NAMES = {"mst": "multiple-scale t", "gmm": "Gaussian"}
@@ -74,6 +74,8 @@ def _focal(controls: int, anatomy: bool) -> list[str]:
             "median score with the controls' (one-sided t)."
         )
         * (controls > 1),
+        f"For findings heavier than any control's, p below 1/{controls + 1} was extrapolated from the tail "
+        "of the controls' masses." * (controls >= MIN_FOR_TAIL),
     ]
 
 
