@@ -8,11 +8,12 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import best_seconds, has_baseline, run_frugal, show, skip
+from harness import best_seconds, has_baseline, run_frugal, show, side_by_side, skip
 from scipy import stats
 
 from frugal_cli.inference.permutation.neighbours import lattice
@@ -99,18 +100,15 @@ def missing(folder):
 
 
 def tfce_study(folder):
-    """The values, the command, and its seconds and report."""
+    """The values, and the command up to its number of permutations."""
     values, command = image_study(folder)
-    command += ("--participants", save_groups(folder, 50, SUBJECTS), "--tfce", "--permutations")
-    ours(folder, *command, 20, repeats=1)
-    return values, command, *ours(folder, *command, PERMUTATIONS, repeats=1)
+    return values, (*command, "--participants", save_groups(folder, 50, SUBJECTS), "--tfce", "--permutations")
 
 
 def tfce(folder):
     if has_baseline(name := "permtest --tfce, 100,000 voxels: share of the baseline's time"):
-        _, command, seconds, report = tfce_study(folder)
-        for draws in (20, PERMUTATIONS):
-            before, _ = run_frugal(*command, draws, "-j", JOBS, out=folder / "baseline", baseline=True)
+        test = partial(run_frugal, *tfce_study(folder)[1], PERMUTATIONS, "-j", JOBS, out=folder / "tfce")
+        (seconds, report), (before, _) = side_by_side(test)
         detail = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB, against {before:.1f} s"
         show(name, seconds / before, at_most=0.5, detail=detail)
 
@@ -142,7 +140,8 @@ def mrtrix_seconds(folder, permutations):
 def tfce_peers(folder):
     from nilearn.maskers import NiftiMasker
 
-    values, _, seconds, report = tfce_study(folder)
+    values, command = tfce_study(folder)
+    seconds, report = ours(folder, *command, PERMUTATIONS, repeats=2)
     own = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB"
 
     def compare(name, peer, target=None):

@@ -38,11 +38,24 @@ def run_frugal(*arguments, out, baseline=False, html=False):
     program = [BASELINE] if baseline else [sys.executable, "-m", "frugal_cli"]
     flags = ["-o", out, "--quiet", "--force", *([] if html else ["--no-html"])]
     started, used = time.perf_counter(), _children_cpu_seconds()
-    done = subprocess.run([*program, *map(str, [*arguments, *flags])], capture_output=True, text=True)
+    # An installed package has its bytecode, so a checkout must be allowed to keep its own.
+    variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    words = [*program, *map(str, [*arguments, *flags])]
+    done = subprocess.run(words, capture_output=True, text=True, env=variables)
     seconds, cpu_seconds = time.perf_counter() - started, _children_cpu_seconds() - used
     if done.returncode:
         sys.exit(done.stderr)
     return seconds, json.loads((Path(out) / "report.json").read_text()) | {"process_cpu_s": cpu_seconds}
+
+
+def side_by_side(run, repeats=3):
+    """The fastest `run(baseline=False)` and the fastest `run(baseline=True)`, or None with no baseline.
+
+    They take turns, since a shared machine's speed drifts. `run` gives what `run_frugal` does.
+    """
+    turns = [[run(baseline=other) for other in (False, True)[: 1 + bool(BASELINE)]] for _ in range(repeats)]
+    fastest = [min(runs, key=lambda one: one[0]) for runs in zip(*turns, strict=True)]
+    return fastest[0], fastest[1] if BASELINE else None
 
 
 def skip(name, reason):

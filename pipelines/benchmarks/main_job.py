@@ -17,7 +17,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import best_seconds, has_baseline, run_frugal, show
+from harness import best_seconds, has_baseline, run_frugal, show, side_by_side
 from isal import igzip
 from sklearn.mixture import GaussianMixture
 
@@ -36,6 +36,7 @@ from frugal_cli.workflows.simulate import simulate
 FEATURES = ("t1w", "fa", "md")
 # 64 subjects at this voxel size have the paper's 70 million voxels.
 PAPER_MM = 1.195
+SEEDS = 6
 
 
 def cohort(data, resolution, distinct, rows=None):
@@ -86,21 +87,17 @@ def stream(data, out):
     floor_cpu = time.process_time() - started
     workers.close()
 
-    def fit(**release):
-        run_frugal("fit-reference", cohort(data, 6.0, 3), out=out / "warm", **release)
-        runs = (run_frugal("fit-reference", table, "-j", 2, out=out / "stream", **release) for _ in range(2))
-        return min(runs, key=lambda run: run[0])
-
     def compare(name, seconds, cpu_seconds, **target):
         cpu_ratio = report["process_cpu_s"] / cpu_seconds
         detail = f"{ours:.1f} against {seconds:.1f} s; {cpu_ratio:.2f} of the CPU time"
         show(name, ours / seconds, detail=detail, **target)
 
-    ours, report = fit()
+    fit = partial(run_frugal, "fit-reference", table, "-j", 2, out=out / "stream")
+    (ours, report), before = side_by_side(fit, 5)
     compare("fit-reference, 48 subjects at 1 mm, over one pass of the decompressor", floor, floor_cpu)
     show("  peak memory, MB", report["resources"]["peak_rss_mb"], at_most=350)
     if has_baseline("  over the other release"):
-        theirs, other = fit(baseline=True)
+        theirs, other = before
         compare("  over the other release", theirs, other["process_cpu_s"], at_most=0.6)
 
 
@@ -143,7 +140,7 @@ def fitted(table, out, *options, baseline=False):
 
 
 def likelihood(data, out):
-    """Controls that both releases held out count as new too."""
+    """The other release's fit depends on its seed, so it is fitted with several."""
 
     def mean(reference, voxels):
         standard = reference.mixture.log_density(reference.scaling.apply(voxels))
@@ -151,13 +148,14 @@ def likelihood(data, out):
 
     for name, table, voxels in studies(out) if has_baseline("Log-likelihood of new voxels") else ():
         for model in ("mst", "gmm"):
-            both = [fitted(table, out, "--model", model, baseline=other) for other in (False, True)]
-            new, held_out = voxels, set(both[0].held_out) & set(both[1].held_out)
-            if held_out:
-                new = np.hstack([voxels, voxels_of(table, both[0].features, held_out.__contains__)])
-            ours, theirs = (mean(reference, new) for reference in both)
-            title = f"Log-likelihood of new voxels over the other release's, {name}, {model}"
-            show(title, round(ours - theirs, 4), at_least=0, detail=f"{ours:.4f} against {theirs:.4f}")
+            fit = partial(fitted, table, out, "--model", model)
+            ours, *theirs = (
+                mean(reference, voxels)
+                for reference in (fit(), *(fit("--seed", seed, baseline=True) for seed in range(SEEDS)))
+            )
+            title = f"Log-likelihood of new voxels over the other release's mean, {name}, {model}"
+            detail = f"{ours:.4f} against {min(theirs):.4f} to {max(theirs):.4f}; its seed 0, {theirs[0]:.4f}"
+            show(title, round(ours - np.mean(theirs), 4), at_least=0, detail=detail)
 
 
 def stability(data, out):

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import best_seconds, has_baseline, run_frugal, show
+from harness import best_seconds, has_baseline, run_frugal, show, side_by_side
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
@@ -74,32 +74,32 @@ def main(folder, *, dipy):
         (coarse, fine, dwi), atlas = simulate(folder), ("--atlas", sample / "atlas/nuclei.nii.gz")
     print("Real scans." if real else "Simulated scans.")
 
-    def timed(t1w, diffusion="", *, repeats=1, **how):
+    def compare(name, t1w, diffusion="", *, repeats, at_most=None, html=False):
         (folder / "scans.tsv").write_text(f"participant_id\tt1w\tdwi\none\t{t1w}\t{diffusion}\n")
-        arguments = ("preprocess", folder / "scans.tsv", *atlas, "-j", 1)
-        runs = [run_frugal(*arguments, out=tempfile.mkdtemp(dir=folder), **how) for _ in range(repeats)]
-        return min(runs, key=lambda run: run[0])
 
-    def compare(name, *scans, at_most=None, **how):
-        seconds, report = timed(*scans, **how)
+        def run(baseline):
+            arguments = ("preprocess", folder / "scans.tsv", *atlas, "-j", 1)
+            return run_frugal(*arguments, out=tempfile.mkdtemp(dir=folder), baseline=baseline, html=html)
+
+        (seconds, report), other = side_by_side(run, repeats)
         cpu, peak = report["process_cpu_s"], report["resources"]["peak_rss_mb"]
         show(f"preprocess, {name}: seconds", seconds, detail=f"{cpu:.1f} CPU s, {peak:.0f} MB")
         if has_baseline(label := "  fraction of the baseline's time"):
-            before, old = timed(*scans, baseline=True, **how)
+            before, old = other
             detail = (
                 f"{before:.1f} s, {old['process_cpu_s']:.1f} CPU s, {old['resources']['peak_rss_mb']:.0f} MB"
             )
             show(label, seconds / before, at_most=at_most, detail=detail)
         return seconds, report
 
-    # The first run fills the kernel cache, and the faster of the two is kept.
-    seconds, _ = compare("2 mm T1w, no report page", coarse, at_most=0.7, repeats=2)
-    compare("2 mm T1w, with the report page", coarse, at_most=0.7, html=True)
+    # The first run fills the kernel cache, and the fastest is kept.
+    seconds, _ = compare("2 mm T1w, no report page", coarse, at_most=0.7, repeats=4)
+    compare("2 mm T1w, with the report page", coarse, at_most=0.7, repeats=2, html=True)
     if dipy:
         with threadpool_limits(1):
             peer = best_seconds(lambda: dipy_recipe(coarse), 1)
         show("  times faster than DIPY's registration", peer / seconds, at_least=2, detail=f"{peer:.1f} s")
-    _, report = compare("1 mm T1w with 17 diffusion volumes", fine, dwi)
+    _, report = compare("1 mm T1w with 17 diffusion volumes", fine, dwi, repeats=2)
     show("  peak MB", report["resources"]["peak_rss_mb"], at_most=2000)
     for stage, spent in report["metrics"]["stage_cpu_s"].items():
         show(f"  {stage.replace('_', ' ')}: CPU seconds", spent)

@@ -138,7 +138,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--peer-python", default=sys.executable, help="the interpreter that has the peers")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=["greedy", "ants"])
-    parser.add_argument("--subjects", type=int, default=3, help="how many scans, up to 12")
+    parser.add_argument("--subjects", type=int, default=12, help="how many scans, up to 12")
     parser.add_argument("--stripped", action="store_true", help="remove the skull first, for all programs")
     options = parser.parse_args()
     if real := os.environ.get("FRUGAL_TEST_DATA"):

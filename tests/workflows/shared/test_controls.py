@@ -1,6 +1,7 @@
 """How a cohort's controls reach the global mixture: once each, and whatever the seed."""
 
 import json
+import os
 import shutil
 from collections import Counter
 
@@ -69,3 +70,11 @@ def test_a_copy_counts_once_and_a_near_copy_is_another_control(fit, controls, op
     result, model = fit(write(controls, rows), *options)
     assert "copy has the same voxel values as c0" in result.stderr
     assert model["controls"] == ["c0", "c1", "c2", "near"]
+
+
+def test_a_global_fit_loads_none_of_scipys_slow_parts(frugal, controls, tmp_path):
+    command = ("fit-reference", controls, "--components", 2, "-o", tmp_path / "model")
+    frugal(*command)  # Compiling does load them.
+    result = frugal(*command, "--force", process=True, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "numba" in imported and not [name for name in imported if name.startswith("scipy.special")]
