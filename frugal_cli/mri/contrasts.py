@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy import ndimage
 
 from frugal_cli.mri.anat.brain import Brain
-from frugal_cli.mri.anat.foreground import foreground
+from frugal_cli.mri.anat.foreground import filled_in_slices, foreground
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
@@ -66,15 +65,8 @@ class Contrast:
 
 def _measured(scan: Volume) -> Volume:
     """Zeros are padding or a stripped skull, unless data surround them, as around suppressed CSF."""
-    present = scan.data != 0
-    across = int(scan.grid.spacing.round(2)[::-1].argmax())
-    in_plane = np.zeros((3, 3, 3), bool)
-    in_plane.swapaxes(0, 2 - across)[1] = ndimage.generate_binary_structure(2, 1)
-    gaps, count = ndimage.label(~present, in_plane)
-    reaches_edge = np.zeros(count + 1, bool)
-    for axis in {0, 1, 2} - {2 - across}:
-        reaches_edge[gaps.take([0, -1], axis)] = True
-    return scan.holding(present | ~reaches_edge[gaps])
+    thickest = 2 - int(scan.grid.spacing.round(2)[::-1].argmax())
+    return scan.holding(filled_in_slices(scan.data != 0, thickest))
 
 
 def _read(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:

@@ -7,7 +7,7 @@ _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
 # Each metric's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
 USUAL = {
     "template_correlation": (
-        0.72,
+        0.75,
         math.inf,
         "doubtful registration to the template (correlation {:.2f}), so the mask and labels may be wrong. "
         "Check that the scan is T1-weighted and that its header has the right orientation",

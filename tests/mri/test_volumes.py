@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.brain import template_mask
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
+from frugal_cli.mri.anat.foreground import filled_in_slices
 from frugal_cli.mri.anat.tissues import segment
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import transformed
@@ -80,25 +81,37 @@ def test_composing_differs_from_interpolating_in_second_order_only():
     assert error(0.05) == pytest.approx(error(0.5) / 100, rel=0.1)
 
 
-def test_the_force_of_the_local_correlation():
-    fixed, warped = gaussian(noise(2, *GRID.shape), 1).astype(float)
-    weight = noise(*GRID.shape, seed=1) > -0.5
+def test_the_force_follows_the_derivative_of_the_local_correlation():
+    fixed, warped, change = gaussian(noise(3, *GRID.shape), 1).astype(float)
+    # Windows repeat the faces' voxels, which registration never weighs.
+    weight = np.pad(noise(*np.subtract(GRID.shape, 2), seed=1) > -0.5, 1)
 
     def mean(image):
         sums, counts = (ndimage.uniform_filter(one * weight, 5, mode="nearest") for one in (image, 1.0))
-        return sums / counts
+        return sums / np.maximum(counts, 1e-3)
 
     def covariance(first, second):
         return mean(first * second) - mean(first) * mean(second)
 
-    slope = covariance(fixed, warped) / (covariance(warped, warped) + 1e-3)
-    residual = fixed - mean(fixed) - slope * (warped - mean(warped))
-    expected = 2 * np.array(np.gradient(warped)) * residual * np.abs(slope) * weight
-    expected /= covariance(fixed, fixed) + 1e-3
-    expected[0, [0, -1]] = expected[1, :, [0, -1]] = expected[2, :, :, [0, -1]] = 0
-    force = np.full(expected.shape, np.nan, np.float32)
-    LocalCorrelation(fixed.astype(np.float32), weight).force(warped.astype(np.float32), force)
+    def score(image):
+        spreads = (covariance(fixed, fixed) + 1e-3) * (covariance(image, image) + 1e-4)
+        rho = covariance(fixed, image) / np.sqrt(spreads)
+        return (rho * np.abs(rho))[weight].sum()
+
+    correlation = LocalCorrelation(fixed.astype(np.float32), weight)
+    derivative = correlation.derivative(warped.astype(np.float32)).copy()
+    slope = (score(warped + 1e-6 * change) - score(warped - 1e-6 * change)) / 2e-6
+    assert 2 * (derivative * change).sum() == pytest.approx(slope, rel=1e-4)
+    expected = 2 * np.array(np.gradient(warped)) * derivative
+    force = correlation.force(warped.astype(np.float32), np.full(expected.shape, np.nan, np.float32))
     np.testing.assert_allclose(force, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("across", [0, 1, 2])
+def test_holes_are_filled_slice_by_slice(across):
+    mask = noise(*GRID.shape) > -0.3
+    expected = [ndimage.binary_fill_holes(one) for one in np.moveaxis(mask, across, 0)]
+    np.testing.assert_array_equal(filled_in_slices(mask, across), np.stack(expected, across))
 
 
 def test_a_deformation_and_its_inverse_undo_each_other():

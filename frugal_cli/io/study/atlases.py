@@ -73,7 +73,10 @@ def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> Pro
     for number, data in enumerate(image.volumes(), 1):
         present = data > 0
         if present.any():
-            box = bounding_box(present | present[::-1] if mirrored else present, 1)
+            box = bounding_box(present, 1)
+            if mirrored:
+                margin = min(box[0].start, len(data) - box[0].stop)
+                box = (slice(margin, len(data) - margin), *box[1:])
             part = np.where(present[box], data[box], 0)
             structures[number] = Volume(
                 (part + part[::-1]) / 2 if mirrored else part, subgrid(image.grid, box)

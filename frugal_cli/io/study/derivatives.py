@@ -25,7 +25,7 @@ from frugal_cli.runtime.stand_ins import is_stand_in
 
 DESCRIPTION = "dataset_description.json"
 # Raise this whenever a change to the algorithms changes the features. Release 0.1.0 is revision 1.
-METHOD_REVISION = 2
+METHOD_REVISION = 3
 _T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
 SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
+from frugal_cli.mri.anat.foreground import filled_in_slices
 from frugal_cli.mri.anat.tissues import TISSUES, segment
 from frugal_cli.mri.grids import Box, bounding_box, subgrid, transformed
 from frugal_cli.mri.quality import qc_flags
@@ -84,7 +84,7 @@ def extract_brain(
     """`given` is the user's mask. It decides what is kept; what is learnt comes from the brain within it."""
     found = template_mask(template, normalisation, scan.grid)
     # Zeros at the edge are padding, or were removed by an earlier skull stripping.
-    mask = found & _filled(scan.data != 0) if given is None else given
+    mask = found & filled_in_slices(scan.data != 0, 2) if given is None else given
     if not (scan.data[mask] > 0).any():
         raise RunError("no brain was found in the scan or its mask. Check that it is a T1w scan of a head.")
     box = bounding_box(mask, 3)
@@ -110,13 +110,3 @@ def extract_brain(
     return Brain(
         image.holding(t1w), mask, classes, {name: float(value) for name, value in metrics.items()}, box
     )
-
-
-def _filled(mask: Array) -> Array:
-    """A mask with the holes of its axial slices filled."""
-    in_plane = np.zeros((3, 3, 3), bool)
-    in_plane[:, 1, 1] = in_plane[1, :, 1] = True
-    gaps, _ = ndimage.label(~mask, in_plane)
-    open_to_edge = np.zeros(gaps.max() + 1, bool)
-    open_to_edge[gaps[[0, -1]]] = open_to_edge[gaps[:, [0, -1]]] = True
-    return np.asarray(mask | ~open_to_edge[gaps])

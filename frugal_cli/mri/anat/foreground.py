@@ -1,6 +1,7 @@
 """Telling a head from the air around it, before anything is registered."""
 
 import numpy as np
+from scipy import ndimage
 
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import bounding_box
@@ -8,7 +9,6 @@ from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_pos
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 
-_LEVEL_SIGMA_MM = 25.0
 # Clipping keeps fat and vessels from outweighing the brain.
 _BRIGHTEST = 1.4
 # White matter in a T1w, against the head around it.
@@ -32,18 +32,29 @@ def foreground(image: Volume, *, blur: float = 8) -> Volume:
     return image.holding(root > otsu_threshold(root))
 
 
-def levelled(image: Volume) -> Volume:
+def levelled(image: Volume, sigma_mm: float = 25.0) -> Volume:
     """The image with its slow changes of intensity divided out, so that a T1w's white matter is near 1."""
     coarse = image.coarsened(4)
     head = foreground(coarse, blur=4).data
     if not head.any():
         return image
-    sigma, usual = _LEVEL_SIGMA_MM / coarse.grid.spacing, np.median(coarse.data[head])
+    sigma, usual = sigma_mm / coarse.grid.spacing, np.median(coarse.data[head])
     held = np.minimum(coarse.data, np.quantile(coarse.data[head], 0.98)) * head
     level = (gaussian(held, sigma) + 1e-3 * usual) / (gaussian(head, sigma) + 1e-3)
     field = CoordinateMap(coarse.grid, level[..., None]).at(voxel_positions(image.grid))
     field = _WHITE_TO_HEAD * np.maximum(field.reshape(image.grid.shape), 0.02 * usual)
     return image.holding(np.clip(image.data / field, 0, _BRIGHTEST))
+
+
+def filled_in_slices(mask: Array, across: int) -> Array:
+    """A mask with the holes filled in each of its slices, which are stacked along the axis `across`."""
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane.swapaxes(0, across)[1] = ndimage.generate_binary_structure(2, 1)
+    gaps, count = ndimage.label(~mask, in_plane)
+    reaches_edge = np.zeros(count + 1, bool)
+    for axis in {0, 1, 2} - {across}:
+        reaches_edge[gaps.take([0, -1], axis)] = True
+    return np.asarray(mask | ~reaches_edge[gaps])
 
 
 def scanned(image: Volume) -> Array:

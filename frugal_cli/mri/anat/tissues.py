@@ -45,10 +45,11 @@ def _densities(values: Array, priors: Array, means: Array, spreads: Array) -> Ar
 
 
 def _fit_field(basis: Array, targets: Array, weights: Array) -> Array:
-    weighted = basis.T * (weights / weights.sum())
+    roots = np.sqrt(weights / weights.sum())
+    weighted = basis.T * roots
     # The ridge keeps the field flat where there is no tissue to measure it by.
     ridge = np.diag(1e-5 * _TERMS.sum(axis=1))
-    return np.linalg.solve(weighted @ basis + ridge, weighted @ targets)
+    return np.linalg.solve(weighted @ weighted.T + ridge, weighted @ (roots * targets))
 
 
 def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -106,7 +107,7 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     chosen = usable[:: len(usable) // _MAX_SAMPLES + 1]
     axes = [legvander(np.linspace(-1, 1, size), _DEGREE) for size in image.shape]
     voxels = np.unravel_index(np.flatnonzero(mask)[chosen], mask.shape)
-    basis = np.prod([axes[a][voxels[a]][:, _TERMS[:, a]] for a in range(3)], axis=0)
+    basis = np.prod([axes[a].T[_TERMS[:, a]].take(voxels[a], axis=1) for a in range(3)], axis=0).T
     sampled = values[chosen].astype(float), priors[:, chosen].astype(float)
     first = _first_field(np.log(sampled[0]), sampled[1], np.array(voxels), image.shape)
     coefficients, means, spreads = _fit(*sampled, basis, *first)

@@ -11,7 +11,7 @@ import numpy as np
 
 from frugal_cli.mri.filters import box_mean, gaussian
 from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.trilinear import interpolate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -21,9 +21,10 @@ from frugal_cli.runtime.jit import kernel
 _WINDOW_RADIUS = 2
 _STEP_VOXELS = 0.5
 _STEP_SIGMA = 1.7
-_FIELD_SIGMA = 0.5
-# Added to local variances, for images whose white matter is near 1.
-_FLAT_VARIANCE = 1e-3
+_FIELD_SIGMA = 0.6
+# Added to local variances, for images whose white matter is near 1. The fixed image's keeps its featureless
+# white matter from squeezing lesions out. The moving image's is lower, since its contrast may be.
+_FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 1e-4
 _INVERSE_TOLERANCE_MM = 0.02
 _INVERSE_STEPS = 60
 
@@ -39,14 +40,15 @@ class Level:
 
 
 @kernel(fast=True, allocates=False)
-def _residuals(means: Array, warped: Array, fixed: Array, out: Array) -> None:
-    """The derivative of the local correlation with respect to each voxel's intensity, on flat images."""
-    for n in range(len(out)):
-        share, centred, fixed_mean, gain = fixed[0, n], fixed[1, n], fixed[2, n], fixed[3, n]
+def _window_terms(means: Array, constants: Array, out: Array) -> None:
+    """A window's score changes by a·fixed − b·warped + c with one of its voxels. Gives a, b and c, flat."""
+    for n in range(out.shape[1]):
+        share, fixed_mean, gain = constants[0, n], constants[1, n], constants[2, n]
         mean = means[0, n] * share
-        variance = means[2, n] * share - mean * mean + np.float32(_FLAT_VARIANCE)
+        variance = means[2, n] * share - mean * mean + np.float32(_MOVING_FLOOR)
         slope = (means[1, n] * share - mean * fixed_mean) / variance
-        out[n] = (centred - slope * (warped[n] - mean)) * abs(slope) * gain
+        a = abs(slope) * gain
+        out[0, n], out[1, n], out[2, n] = a, a * slope, a * (slope * mean - fixed_mean)
 
 
 class LocalCorrelation:
@@ -57,8 +59,8 @@ class LocalCorrelation:
         self._products, self._means = np.empty((2, 3, *fixed.shape), np.float32)
         share = 1 / np.maximum(box_mean(self._weight, _WINDOW_RADIUS), 1e-3)
         mean, _, square = self._window_means(fixed) * share
-        gain = self._weight / (square - mean**2 + _FLAT_VARIANCE)
-        self._constants = np.array([share, fixed - mean, mean, gain], np.float32).reshape(4, -1)
+        gain = self._weight * share / (square - mean**2 + _FIXED_FLOOR)
+        self._constants = np.array([share, mean, gain], np.float32).reshape(3, -1)
 
     def _window_means(self, image: Array) -> Array:
         """Of the weighted image, its product with the fixed one, and its square."""
@@ -67,13 +69,27 @@ class LocalCorrelation:
         np.multiply(weighted, image, out=self._products[2])
         return box_mean(self._products, _WINDOW_RADIUS, out=self._means)
 
+    def derivative(self, warped: Array) -> Array:
+        """Half that of the weighted sum of scores, by each voxel's intensity.
+
+        It counts every window that holds the voxel. Avants et al. count only its own, which draws
+        faint structures such as the pallidum less well.
+        """
+        _window_terms(
+            self._window_means(warped).reshape(3, -1), self._constants, self._products.reshape(3, -1)
+        )
+        a, b, c = box_mean(self._products, _WINDOW_RADIUS, out=self._means)
+        a *= self._fixed
+        b *= warped
+        a += np.subtract(c, b, out=c)
+        return np.asarray(np.multiply(a, self._weight, out=a))
+
     def force(self, warped: Array, out: Array) -> Array:
         """The direction (3, x, y, z) in which each voxel should move."""
-        flat, residual = warped.ravel(), self._products[0].ravel()
-        _residuals(self._window_means(warped).reshape(3, -1), flat, self._constants, residual)
+        flat, derivative = warped.ravel(), self.derivative(warped).ravel()
         for component, stride in zip(out.reshape(3, -1), _strides(warped), strict=True):
             np.subtract(flat[2 * stride :], flat[: -2 * stride], out=component[stride:-stride])
-            component[stride:-stride] *= residual[stride:-stride]
+            component[stride:-stride] *= derivative[stride:-stride]
         _clear_faces(out)
         return out
 
@@ -140,8 +156,8 @@ class Deformation:
 
     def forward(self, grid: Grid) -> CoordinateMap:
         """The map from a grid of the fixed space whose axes are parallel to ours."""
-        shifts = _regridded(self.field, self.grid, grid).reshape(3, -1).T @ grid.affine[:3, :3].T
-        positions = transformed(self.matrix, voxel_positions(grid) + shifts.astype(np.float32))
+        voxels = _regridded(self.field, self.grid, grid) + np.indices(grid.shape, np.float32)
+        positions = transformed(self.matrix @ grid.affine, voxels.reshape(3, -1).T)
         return CoordinateMap(grid, positions.reshape(*grid.shape, 3))
 
     def backward(self, grid: Grid) -> CoordinateMap:

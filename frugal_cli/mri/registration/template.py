@@ -30,9 +30,16 @@ _RIM_MM = 3.0
 # The template is larger than most brains.
 _USUAL_SCALE = 0.93
 _SEARCH_STEP_MM = 12.0
-# Voxel size, margin around the brain, steps. Coarse levels keep inside the brain where a scalp lies
-# over it: blurred, the edge of the scalp looks like that of the cortex.
-_LEVELS = ((8, -6.0, 30), (4, -3.0, 30), (2, _RIM_MM, 30))
+# Each level's voxel size and number of steps.
+_COARSE_LEVEL, _FINE_LEVELS = (8, 30), ((4, 30), (2, 20))
+# The coarse level keeps this far inside the brain where a scalp lies over it: blurred, the edge of the
+# scalp looks like that of the cortex.
+_COARSE_MARGIN_MM = -6.0
+# The fine levels' windows are too small for shading to matter, so it is measured more widely than usual.
+# Else the dark ventricles pass for shading, which moves the borders of the nuclei beside them.
+_FINE_SHADING_SIGMA_MM = 50.0
+# The template is an average, and so as blurred as a scan with voxels of this size.
+_TEMPLATE_BLUR_MM = 2.7
 # How far from the brain the scalp is looked for, and over what distance its intensity is averaged.
 _SCALP_MM = (5.0, 16.0)
 _SCALP_SIGMA_MM = 20.0
@@ -114,20 +121,24 @@ def _subject_grid(positions: Array, space: int) -> Grid:
 
 def normalise(template: Template, scan: Volume) -> Normalisation:
     """Search for the brain's pose, fit an affine matrix, then deform from 8 mm down to 2 mm."""
-    even = levelled(scan.coarsened(MAP_MM))
+    small = scan.coarsened(MAP_MM)
+    even, faithful = levelled(small), levelled(small, _FINE_SHADING_SIGMA_MM)
     matrix = _align(template, even)
     brain = template.brain.data > 0.5
     view = scan.holding(np.broadcast_to(True, scan.grid.shape))
     positions = transformed(matrix, voxel_positions(template.t1w.grid))
     seen = view.at(positions, order=0).reshape(brain.shape)
-    outline = template.brain.grown(_RIM_MM) & _bare(template, even.at(positions).reshape(brain.shape), seen)
+    whole = template.brain.grown(_RIM_MM)
+    outline = whole & _bare(template, even.at(positions).reshape(brain.shape), seen)
     box = bounding_box(brain, 4)
     fixed = _as_scanned(template.t1w.cropped(box), matrix, scan.grid)
-    levels = []
-    for mm, margin, steps in _LEVELS:
-        compared = (template.brain.grown(margin) | outline) & seen
-        weight = fixed.holding(compared[box]).coarsened(mm, blur=1)
-        levels.append(Level(fixed.coarsened(mm), weight.data, even.blurred(mm), steps))
+
+    def level(moving: Volume, compared: Array, mm: float, steps: int) -> Level:
+        weight = fixed.holding((compared & seen)[box]).coarsened(mm, blur=1)
+        return Level(fixed.coarsened(mm), weight.data, moving.blurred(max(mm, _TEMPLATE_BLUR_MM)), steps)
+
+    levels = [level(even, template.brain.grown(_COARSE_MARGIN_MM) | outline, *_COARSE_LEVEL)]
+    levels += [level(faithful, whole, *one) for one in _FINE_LEVELS]
     deformation = deform(levels, matrix)
     from_template = deformation.forward(template.t1w.grid)
     warped = fixed.holding(even.at(from_template.coordinates[box].reshape(-1, 3)).reshape(fixed.grid.shape))
