@@ -94,7 +94,7 @@ def test_the_force_follows_the_derivative_of_the_local_correlation():
         return mean(first * second) - mean(first) * mean(second)
 
     def score(image):
-        spreads = (covariance(fixed, fixed) + 1e-3) * (covariance(image, image) + 1e-4)
+        spreads = (covariance(fixed, fixed) + 1e-3) * (covariance(image, image) + 6e-4)
         rho = covariance(fixed, image) / np.sqrt(spreads)
         return (rho * np.abs(rho))[weight].sum()
 

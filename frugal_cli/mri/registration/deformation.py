@@ -24,7 +24,7 @@ _STEP_SIGMA = 1.7
 _FIELD_SIGMA = 0.6
 # Added to local variances, for images whose white matter is near 1. The fixed image's keeps its featureless
 # white matter from squeezing lesions out. The moving image's is lower, since its contrast may be.
-_FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 1e-4
+_FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 6e-4
 _INVERSE_TOLERANCE_MM = 0.02
 _INVERSE_STEPS = 60
 
