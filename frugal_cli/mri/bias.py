@@ -8,7 +8,7 @@ Some of those regions are bias after all. One stays out only if it has a core th
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+import scipy  # Its submodules load at first use, which spares a global fit their import.
 from numpy.polynomial.polynomial import polyvander
 
 from frugal_cli.mri.filters import gaussian

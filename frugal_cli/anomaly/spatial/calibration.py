@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
+import scipy  # Its submodules load at first use, which spares a global fit their import.
 
 from frugal_cli.anomaly.clusters import LEVELS, largest_masses
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, fit_spread, spread_terms

@@ -75,6 +75,7 @@ def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> Pro
         if present.any():
             box = bounding_box(present, 1)
             if mirrored:
+                # Widened to hold the mirror image too.
                 margin = min(box[0].start, len(data) - box[0].stop)
                 box = (slice(margin, len(data) - margin), *box[1:])
             part = np.where(present[box], data[box], 0)
