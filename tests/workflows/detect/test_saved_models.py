@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.cohorts import load, read
@@ -33,6 +34,22 @@ def test_a_saved_model_scores_as_it_did_and_can_be_updated(frugal, tmp_path, nam
     assert (updated.metrics["controls"], updated.metrics["voxels"]) == (controls + 1, (controls + 1) * 125)
     again = frugal("detect", updated.out, patient, "-o", tmp_path / "again")
     assert ("findings" in again.metrics) == ("focal_scores" in expected)
+
+
+@pytest.mark.parametrize(
+    ("expected", "flag"), [("as-saved", None), ("updated", "--update"), ("adapted", "--adapt")]
+)
+def test_a_model_with_warps_gives_the_tables_of_its_release(frugal, tmp_path, expected, flag):
+    """Simulated: 20 controls with age and sex, and patients with a large, two small and a bright lesion."""
+    saved, subjects = SAVED / "warped-model-format-2", SAVED / "warped-subjects"
+    model = saved
+    if flag:
+        model = frugal("fit-reference", subjects / "controls.tsv", flag, saved, "-o", tmp_path / "model").out
+    frugal("detect", model, subjects / "patients.tsv", "--within-subject", "flair", "-o", tmp_path / "maps")
+    for name in ("subjects.tsv", "findings.tsv", "clusters.tsv"):
+        released = read(saved / expected / name)
+        now = read(tmp_path / "maps" / name)[released.columns]
+        pd.testing.assert_frame_equal(now, released, rtol=2e-3, atol=1e-6)
 
 
 def test_a_preprocessed_cohort_opens(frugal, tmp_path):
