@@ -66,7 +66,7 @@ class Contrast:
 def _measured(scan: Volume) -> Volume:
     """Zeros are padding or a stripped skull, unless data surround them, as around suppressed CSF."""
     thickest = 2 - int(scan.grid.spacing.round(2)[::-1].argmax())
-    return scan.holding(filled_in_slices(scan.data != 0, thickest))
+    return scan.with_data(filled_in_slices(scan.data != 0, thickest))
 
 
 def _read(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:
@@ -78,7 +78,7 @@ def _read(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:
 def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, float]:
     """By local correlation of either sign, since tissues swap their order between contrasts."""
     t1w, scan = brain.t1w.coarsened(2), scan.coarsened(2)
-    inside = brain.t1w.holding(brain.mask).coarsened(2).data > 0.9
+    inside = brain.t1w.with_data(brain.mask).coarsened(2).data > 0.9
     points = voxel_positions(t1w.grid, inside)
 
     def match(blur: float, width: float, matrix: Array | None = None) -> Match:
@@ -150,7 +150,7 @@ def _fit_bias(logs: Array, bins: Array, basis: Array, degrees: Array, where: Vol
 def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
     measured = _measured(scan)
     matrix, agreement = _register(scan, measured, brain)
-    tissues = brain.t1w.holding(brain.tissues).coarsened(_SAMPLE_MM, blur=1e-3)
+    tissues = brain.t1w.with_data(brain.tissues).coarsened(_SAMPLE_MM, blur=1e-3)
     in_brain = tissues.data > 0
     points, classes = voxel_positions(tissues.grid, in_brain), tissues.data[in_brain]
     values = _read(scan, measured, transformed(matrix, points), _SAMPLE_MM)
@@ -166,7 +166,7 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
     box = points.min(axis=0), points.max(axis=0)
     basis, degrees = _basis(points, *box)
     in_brain[in_brain] = usable
-    coefficients, normal = _fit_bias(np.log(values), bins, basis, degrees, tissues.holding(in_brain))
+    coefficients, normal = _fit_bias(np.log(values), bins, basis, degrees, tissues.with_data(in_brain))
     fitted = basis @ coefficients
     level = np.median((values / np.exp(fitted))[white & normal if (white & normal).any() else white])
     field = _basis(voxel_positions(tissues.grid), *box)[0] @ coefficients

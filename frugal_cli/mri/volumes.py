@@ -18,7 +18,7 @@ class Volume:
     data: Array
     grid: Grid
 
-    def holding(self, data: Array) -> "Volume":
+    def with_data(self, data: Array) -> "Volume":
         return replace(self, data=data)
 
     def cropped(self, box: Box) -> "Volume":
@@ -30,7 +30,7 @@ class Volume:
 
     def blurred(self, mm: float) -> "Volume":
         """Smoothed to the resolution of voxels of this size, along the axes where it is finer."""
-        return self.holding(gaussian(self.data, self._blur_sigma(mm)))
+        return self.with_data(gaussian(self.data, self._blur_sigma(mm)))
 
     def coarsened(self, mm: float, *, blur: float | None = None) -> "Volume":
         """Blurred, then subsampled to voxels of at most about this size."""

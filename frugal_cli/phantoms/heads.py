@@ -58,7 +58,7 @@ def _acquire(signal: Volume, pose: Array, grid: Grid, noise: float, rng: np.rand
 def scan_t1w(head: Head, pose: Array, grid: Grid, rng: np.random.Generator, *, bias: float = 0.2) -> Array:
     """`bias` is the log of the gain 100 mm in front of the centre."""
     forward = voxel_positions(head.t1w.grid)[:, 1].reshape(head.t1w.grid.shape) - _CENTRE[1]
-    return _acquire(head.t1w.holding(head.t1w.data * np.exp(bias * forward / 100)), pose, grid, 0.015, rng)
+    return _acquire(head.t1w.with_data(head.t1w.data * np.exp(bias * forward / 100)), pose, grid, 0.015, rng)
 
 
 def scan_dwi(
@@ -86,7 +86,7 @@ def scan_dwi(
     ):
         cosine = fibre @ np.linalg.solve(pose[:3, :3], direction)
         signal[inside] = head.b0.data[inside] * np.exp(-bval * md * (1 + excess * (3 * cosine**2 - 1)))
-        series[..., index] = _acquire(head.b0.holding(signal), pose, grid, 0.01, rng)
+        series[..., index] = _acquire(head.b0.with_data(signal), pose, grid, 0.01, rng)
     return series
 
 

@@ -113,7 +113,7 @@ def main(data, python, peers, subjects, *, stripped):
         labels = open_image(path.with_name(path.name.replace("T1w", "dlmuse")))
         truth = Volume(labels.read_labels(onto=scan.grid), scan.grid)
         if stripped:
-            scan = scan.holding(scan.data * (truth.data > 0))
+            scan = scan.with_data(scan.data * (truth.data > 0))
         if not results["frugal"]:
             run_ours(scan)  # Loads or compiles the kernels.
         for name, rows in results.items():

@@ -39,7 +39,7 @@ def tilted_back(scan, labels):
 def thick(scan, labels):
     """Axial slices of 6 mm. The labels stay at 2 mm: only two such slices cross the pallidum."""
     box = (slice(None), slice(None), slice(1, None, 3))
-    return scan.holding(ndimage.uniform_filter1d(scan.data, 3, axis=2)).cropped(box), labels
+    return scan.with_data(ndimage.uniform_filter1d(scan.data, 3, axis=2)).cropped(box), labels
 
 
 def biased(scan, labels):
@@ -50,7 +50,7 @@ def biased(scan, labels):
         0, 0.04 * np.median(scan.data[labels.data > 0]), (2, *scan.grid.shape)
     )
     data = np.hypot(scan.data * field.reshape(scan.grid.shape) + noise[0], noise[1])
-    return scan.holding(data.astype(np.float32)), labels
+    return scan.with_data(data.astype(np.float32)), labels
 
 
 def long_neck(scan, labels):
@@ -73,14 +73,14 @@ def cut_short(scan, labels):
 
 
 def stripped(scan, labels):
-    return scan.holding(scan.data * (labels.data > 0)), labels
+    return scan.with_data(scan.data * (labels.data > 0)), labels
 
 
 def faint(scan, labels):
     """A third of the contrast within the brain, as in a spin-echo T1w."""
     brain = labels.data > 0
     white = np.quantile(scan.data[brain], 0.8)
-    return scan.holding(
+    return scan.with_data(
         np.where(brain, white + (scan.data - white) / 3, scan.data).astype(np.float32)
     ), labels
 

@@ -24,7 +24,7 @@ from frugal_cli.anomaly.spatial.passes import (
     scores_after_refit,
 )
 from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.anomaly.spatial.sampling import in_spreads, sample_scan
+from frugal_cli.anomaly.spatial.sampling import sample_scan, standardise
 from frugal_cli.anomaly.thresholds import Calibration
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.model import Mixture
@@ -90,7 +90,7 @@ class SpatialLearner:
         totals = np.zeros((len(self._scratch[self._names[0]]), len(kept)))
         for name in self._names:
             whole = np.full((len(totals), len(self.domain)), np.nan, np.float32)
-            whole[:, self._scratch[f"{name}\tindices"]] = in_spreads(self._scratch[name], scaling)
+            whole[:, self._scratch[f"{name}\tindices"]] = standardise(self._scratch[name], scaling)
             self._scratch[name] = values = whole.take(kept, axis=1)
             np.add(totals, values, out=totals, where=~np.isnan(values[0]))
         return totals

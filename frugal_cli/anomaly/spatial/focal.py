@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from frugal_cli.anomaly.spatial.model import Variances
-from frugal_cli.anomaly.spatial.sampling import some_of
+from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 SCALES = ("fine", "coarse")
@@ -28,7 +28,7 @@ _ANATOMY_WEIGHTS = np.array([1.4, 1.0], np.float32)
 
 def standardised(values: Array) -> Array:
     """In robust standard deviations from the median, both of this subject's own finite values."""
-    some = some_of(values[np.isfinite(values)])
+    some = subsample(values[np.isfinite(values)])
     if not len(some):
         return values
     centre = np.median(some)
@@ -103,7 +103,7 @@ class FocalReference:
         domain, everyone = self.channels.variances.means.domain, self.channels.variances.counts.max()
         mm = float(max(_MIN_SMOOTHING_MM, _SMOOTHING_MM_OF_ONE / np.sqrt(max(everyone, 1))))
         local = domain.pool(np.maximum(sizes, 0), mm) / domain.support(mm)
-        whole = np.median(some_of(local) / np.maximum(some_of(counts), 1), axis=1, keepdims=True)
+        whole = np.median(subsample(local) / np.maximum(subsample(counts), 1), axis=1, keepdims=True)
         return np.asarray((local + _BORROWED * whole + np.float32(1e-9)) / (counts + _BORROWED))
 
     @cached_property

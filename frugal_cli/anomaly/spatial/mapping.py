@@ -9,7 +9,7 @@ from frugal_cli.anomaly.clusters import Clusters, corrected_p, label_clusters
 from frugal_cli.anomaly.spatial.domain import Domain, interpolate
 from frugal_cli.anomaly.spatial.findings import LEVEL, Findings
 from frugal_cli.anomaly.spatial.reference import Comparison, SpatialReference
-from frugal_cli.anomaly.spatial.sampling import in_spreads
+from frugal_cli.anomaly.spatial.sampling import standardise
 from frugal_cli.anomaly.spatial.within_subject import compare_within
 from frugal_cli.anomaly.voxels import Scan, to_volume, world_positions
 from frugal_cli.mixture.scaling import Scaling
@@ -99,7 +99,7 @@ def map_scan(
 ) -> SpatialMaps:
     """`contrasts` are the subject's own further images at the scan's voxels, which the controls lack."""
     domain = reference.domain
-    found = reference.compare(in_spreads(reference.sampler(scan), scaling), design_row)
+    found = reference.compare(standardise(reference.sampler(scan), scaling), design_row)
     present = np.flatnonzero(~np.isnan(found.scores))
     points = world_positions(scan.indices, scan.grid)
     points = points if scan.to_template is None else scan.to_template.at(points)

@@ -20,7 +20,7 @@ ANATOMY_ROWS = 2
 _MEDIAN_VOXELS = 20_000
 
 
-def in_spreads(values: Array, scaling: Scaling) -> Array:
+def standardise(values: Array, scaling: Scaling) -> Array:
     """Features in units of their spread, not centred, since a gain multiplies them from 0.
 
     Rows past the features, which describe the anatomy, are left as they are.
@@ -29,7 +29,7 @@ def in_spreads(values: Array, scaling: Scaling) -> Array:
     return Scaling(np.zeros_like(spread), spread).apply(values)
 
 
-def some_of(values: Array) -> Array:
+def subsample(values: Array) -> Array:
     """Enough evenly spread values (..., n) for a median. An odd step does not fall in time with the grid."""
     return values[..., :: values.shape[-1] // _MEDIAN_VOXELS | 1]
 
@@ -77,7 +77,7 @@ def _log_flatness(values: Array, domain: Domain) -> Array:
     support = domain.support(_DETAIL_MM)
     detail = values - domain.pool(values, _DETAIL_MM) / support
     variance = domain.pool(detail**2, _DETAIL_MM) / support
-    return np.asarray(-np.log(variance + _MIN_DETAIL * np.median(some_of(variance)) + 1e-30) / 2)
+    return np.asarray(-np.log(variance + _MIN_DETAIL * np.median(subsample(variance)) + 1e-30) / 2)
 
 
 def anatomy_rows(values: Array, domain: Domain, from_template: CoordinateMap) -> Array:
@@ -90,7 +90,7 @@ def anatomy_rows(values: Array, domain: Domain, from_template: CoordinateMap) ->
     if len(present):
         own = Domain.cropped(domain.grid, domain.indices[present])
         found = np.array([_log_volume(from_template, own), _log_flatness(values[0, present], own)])
-        rows[:, present] = found - np.median(some_of(found), axis=1, keepdims=True)
+        rows[:, present] = found - np.median(subsample(found), axis=1, keepdims=True)
     return rows
 
 

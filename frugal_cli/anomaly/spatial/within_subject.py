@@ -11,7 +11,7 @@ import numpy as np
 from frugal_cli.anomaly.clusters import Clusters
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.findings import LEVEL, Findings
-from frugal_cli.anomaly.spatial.sampling import some_of
+from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 _TISSUE_BINS = 16
@@ -39,7 +39,7 @@ class WithinSubject:
 def _by_tissue(values: Array, tissue: Array) -> tuple[Array, Array]:
     """For each voxel, the median and the robust SD of the values among voxels of about the same `tissue`."""
     known = np.isfinite(values)
-    some, keys = some_of(values[known]), some_of(tissue[known])
+    some, keys = subsample(values[known]), subsample(tissue[known])
     bins = np.array_split(np.argsort(keys, kind="stable"), min(_TISSUE_BINS, len(keys)))
     centres = [np.median(keys[members]) for members in bins]
     medians, upper = np.array([np.quantile(some[members], [0.5, 0.75]) for members in bins]).T
@@ -80,7 +80,7 @@ def compare_within(values: Array, own: Array, usual: Array, support: Array, doma
     cluster_p = _background_p(clusters.masses, np.r_[background, np.full(missing, domain.grid.voxel_mm3)])
     voxels, peaks = clusters.voxels, clusters.peak_scores[clusters.labels]
     p[voxels] = np.where(cluster_p < LEVEL, cluster_p, 1)[clusters.labels]
-    bright = values[voxels] > np.nanmedian(some_of(values)) + np.median(some_of(spread))
+    bright = values[voxels] > np.nanmedian(subsample(values)) + np.median(subsample(spread))
     outline = np.zeros(len(domain), bool)
     outline[voxels] = (bright & (fine[voxels] > _OUTLINE_SHARE * peaks)) | (coarse[voxels] > _COARSE_OUTLINE)
     return WithinSubject(z, scores, Findings(p, outline & (p < LEVEL), float(cluster_p.min(initial=1))))

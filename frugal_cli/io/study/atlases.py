@@ -32,13 +32,13 @@ def read_template() -> Template:
 
     def coarse(volume: Volume, scale: float) -> Volume:
         small = volume.coarsened(MAP_MM)
-        return small.holding(small.data / np.float32(scale))
+        return small.with_data(small.data / np.float32(scale))
 
     t1w, white = read("t1"), coarse(read("wm"), 255)
     # The threshold of nilearn's own brain mask.
-    brain = coarse(t1w.holding(t1w.data > 0.2 * t1w.data.max()), 1)
+    brain = coarse(t1w.with_data(t1w.data > 0.2 * t1w.data.max()), 1)
     t1w = coarse(t1w, 1)
-    t1w = t1w.holding(t1w.data / np.median(t1w.data[white.data > 0.9]))
+    t1w = t1w.with_data(t1w.data / np.median(t1w.data[white.data > 0.9]))
     return Template(t1w, brain, coarse(read("gm"), 255), white)
 
 
@@ -91,7 +91,7 @@ def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> Pro
     scale = np.float32(100 if highest > 1.5 else 1)
     sided = [f"{name}_{side}" for name in names for side in "LR"]
     return ProbabilityAtlas(
-        {number: one.holding(one.data / scale) for number, one in structures.items()},
+        {number: one.with_data(one.data / scale) for number, one in structures.items()},
         dict(enumerate(sided, 1)),
     )
 

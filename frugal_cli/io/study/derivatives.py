@@ -141,7 +141,7 @@ class Derivatives:
 
 
 @dataclass(frozen=True, eq=False)
-class Canvas:
+class MaskedWriter:
     """The voxels of a mask on `grid`, for images that are written in the axis order of `stored`."""
 
     files: Derivatives

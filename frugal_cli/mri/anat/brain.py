@@ -38,10 +38,10 @@ class Brain:
 
     def resampled(self, grid: Grid) -> tuple[Array, Array, Array]:
         """As `uncropped`, on a grid of other voxels. The zeros outside do not darken the brain's edge."""
-        share = self.t1w.holding(self.mask).onto(grid).data
+        share = self.t1w.with_data(self.mask).onto(grid).data
         mask = share > 0.5
         points, mm = voxel_positions(grid, mask), grid.spacing.min()
-        votes = [self.t1w.holding(self.tissues == index).blurred(mm).at(points) for index in TISSUES]
+        votes = [self.t1w.with_data(self.tissues == index).blurred(mm).at(points) for index in TISSUES]
         return (
             mask,
             self.t1w.blurred(mm).at(points) / share[mask],
@@ -108,5 +108,5 @@ def extract_brain(
         "bias_ratio": high / low,
     }
     return Brain(
-        image.holding(t1w), mask, classes, {name: float(value) for name, value in metrics.items()}, box
+        image.with_data(t1w), mask, classes, {name: float(value) for name, value in metrics.items()}, box
     )

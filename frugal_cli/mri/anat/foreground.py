@@ -27,9 +27,9 @@ def foreground(image: Volume, *, blur: float = 8) -> Volume:
     """The voxels that are bright. The square root keeps the dim side of a bias field among them."""
     smooth = np.maximum(image.blurred(blur).data, 0)
     if not smooth.any():
-        return image.holding(smooth > 0)
+        return image.with_data(smooth > 0)
     root = np.sqrt(np.minimum(smooth, np.quantile(smooth[smooth > 0], 0.99)))
-    return image.holding(root > otsu_threshold(root))
+    return image.with_data(root > otsu_threshold(root))
 
 
 def levelled(image: Volume, sigma_mm: float = 25.0) -> Volume:
@@ -43,7 +43,7 @@ def levelled(image: Volume, sigma_mm: float = 25.0) -> Volume:
     level = (gaussian(held, sigma) + 1e-3 * usual) / (gaussian(head, sigma) + 1e-3)
     field = CoordinateMap(coarse.grid, level[..., None]).at(voxel_positions(image.grid))
     field = _WHITE_TO_HEAD * np.maximum(field.reshape(image.grid.shape), 0.02 * usual)
-    return image.holding(np.clip(image.data / field, 0, _BRIGHTEST))
+    return image.with_data(np.clip(image.data / field, 0, _BRIGHTEST))
 
 
 def filled_in_slices(mask: Array, across: int) -> Array:

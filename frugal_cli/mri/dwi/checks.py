@@ -95,7 +95,7 @@ def check_volumes(volumes: list[Volume], gradients: Gradients) -> VolumeFaults:
         centred = stack - stack.mean(axis=1, keepdims=True)
         likeness = centred @ (usual - usual.mean()) / (centred.std(axis=1) * usual.std() * usual.size + 1e-30)
         sound &= likeness >= _MIN_LIKENESS * np.median(likeness[sound]) ** 2
-        image = coarse[0].holding(usual.reshape(coarse[0].grid.shape))
+        image = coarse[0].with_data(usual.reshape(coarse[0].grid.shape))
         head = foreground(levelled(image)).data.ravel() | (usual == usual.max())
         tissue = stack[:, head]
         levels = np.log(np.maximum(tissue.mean(axis=1), 1e-30))
@@ -140,7 +140,7 @@ def discontinuities(signals: Array, gradients: Gradients, mask: Volume, frame: A
         matrix = np.eye(4)
         matrix[:3, :3] = step * frame @ permutation @ frame.T
         steps = transformed(matrix, along)
-        reached = mask.holding(rows + 1).at(np.vstack([seeds + steps, seeds - steps]), order=0) - 1
+        reached = mask.with_data(rows + 1).at(np.vstack([seeds + steps, seeds - steps]), order=0) - 1
         cosines = (np.vstack([along, along]) * axes[reached]).sum(axis=1)[reached >= 0]
         scores.append(np.mean(1 - cosines**2) if cosines.size else 1)
     return np.array(scores)

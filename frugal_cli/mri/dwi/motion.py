@@ -83,7 +83,7 @@ class _Aligner:
     """Registers volumes to targets that are given at the points of the first b0's head."""
 
     def __init__(self, reference: Volume) -> None:
-        region = reference.holding(foreground(levelled(reference)).grown(4) & scanned(reference))
+        region = reference.with_data(foreground(levelled(reference)).grown(4) & scanned(reference))
         self.region = region.coarsened(_SPACING_MM, blur=1e-3)
         self.mask = self.region.data > 0
         self.points = voxel_positions(self.region.grid, self.mask)
@@ -92,7 +92,7 @@ class _Aligner:
         data = np.zeros(self.mask.shape, np.float32)
         data[self.mask] = target
         width = _BLOCK_MM if alike else _CONTRAST_BLOCK_MM
-        blocks = Blocks.of(self.region.holding(data), self.mask, spacing=_SPACING_MM, width=width)
+        blocks = Blocks.of(self.region.with_data(data), self.mask, spacing=_SPACING_MM, width=width)
         if blocks.contrast < _MIN_CONTRAST:
             return start
         match = Match(blocks, volume, signed=alike)

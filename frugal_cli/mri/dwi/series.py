@@ -94,11 +94,11 @@ class _Contrasts:
     def __init__(self, series: Series, used: Array, brain: Volume) -> None:
         weighted = used & ~series.gradients.b0
         b0, self.mean = series.mean(series.gradients.b0), series.mean(weighted)
-        self.inner = [b0.holding(-b0.data), b0.holding(series.spread(weighted))]
+        self.inner = [b0.with_data(-b0.data), b0.with_data(series.spread(weighted))]
         self.mean = levelled(self.mean)
         self.region = foreground(self.mean).grown(6) & scanned(b0) & series.measured
         self.brain = brain.coarsened(1.5, blur=1)
-        self.core = self.brain.holding(self.brain.holding(self.brain.data > 0).grown(-4))
+        self.core = self.brain.with_data(self.brain.with_data(self.brain.data > 0).grown(-4))
 
     def outline(self, blur: float, width: float) -> Match:
         blocks = Blocks.of(self.mean.blurred(blur), self.region, spacing=max(0.8 * blur, 3), width=width)
@@ -171,5 +171,5 @@ def tensors_at(tensors: Array, mask: Volume, points: Array, mm: float) -> tuple[
     out, component = np.empty((len(points), 6), np.float32), np.zeros(mask.grid.shape, np.float32)
     for column in range(6):
         component[mask.data] = tensors[:, column]
-        out[:, column] = mask.holding(component).blurred(mm).at(points) / weight
+        out[:, column] = mask.with_data(component).blurred(mm).at(points) / weight
     return covered, out

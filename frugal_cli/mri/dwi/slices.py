@@ -113,7 +113,7 @@ def find_lost_slices(
 
         def ratios_to(expected: Array, index: int) -> Array:
             return _log_ratios(
-                volumes[index], matrices[index], overall.holding(expected.reshape(grid.shape)), head, axis
+                volumes[index], matrices[index], overall.with_data(expected.reshape(grid.shape)), head, axis
             )
 
         if len(members) < 3:

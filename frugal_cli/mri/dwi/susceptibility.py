@@ -212,7 +212,7 @@ def _solve(
     motion: bool,
 ) -> tuple[Field, Array]:
     """The field on the first image's grid, and the rigid matrix to the second."""
-    weight = _phase_axis_first(first.holding(weights), direction)
+    weight = _phase_axis_first(first.with_data(weights), direction)
     reoriented, matrix, found = _phase_axis_first(first, direction), np.eye(4), None
 
     def on(grid: Grid) -> Array:
@@ -232,7 +232,7 @@ def _solve(
             on(fixed.grid) / step, matrix, steps, motion=motion and mm >= _FINEST_MOTION_MM
         )
         found = CoordinateMap(fixed.grid, step * shift[..., None])
-    return Field(first.holding(on(first.grid)), direction), matrix
+    return Field(first.with_data(on(first.grid)), direction), matrix
 
 
 def field_from_pair(
@@ -243,10 +243,10 @@ def field_from_pair(
     `readout_ratio` is the reversed scan's readout time over the first one's.
     """
     points = voxel_positions(b0.grid)
-    seen = reverse.holding(np.ones(reverse.grid.shape, bool)).at(points, order=0).reshape(b0.grid.shape)
+    seen = reverse.with_data(np.ones(reverse.grid.shape, bool)).at(points, order=0).reshape(b0.grid.shape)
     # Distortion moves signal, and neither makes nor loses any.
     gain = float(b0.data[seen].sum(dtype=float) / max(reverse.at(points).sum(dtype=float), 1e-30))
-    second = reverse.holding(gain * reverse.data)
+    second = reverse.with_data(gain * reverse.data)
     # Differences count relative to the intensity nearby, lest CSF and the coil's bright side decide alone.
     local = gaussian(b0.data, _LEVEL_SIGMA_MM / b0.grid.spacing)
     head = foreground(levelled(b0)).data | (b0.data == b0.data.max())
@@ -270,12 +270,12 @@ def field_from_t1w(b0: Volume, mean: Array, spread: Array, brain: Volume, direct
     matter. Together they resemble a T1w, whatever the bias field and the pile-up of signal.
     """
     t1w = brain.coarsened(2, blur=1)
-    region = t1w.holding(t1w.holding(t1w.data > 0).grown(-_EDGE_MM)).onto(b0.grid).data > 0.5
+    region = t1w.with_data(t1w.with_data(t1w.data > 0).grown(-_EDGE_MM)).onto(b0.grid).data > 0.5
     if not (region := region & (b0.data > 0)).any():
-        return Field(b0.holding(np.zeros(b0.grid.shape, "f")), direction)
+        return Field(b0.with_data(np.zeros(b0.grid.shape, "f")), direction)
     decay = np.minimum(mean / (b0.data + 0.1 * np.median(b0.data[region])), 1)
     likeness = _standardised(decay, region, b0.grid) + _standardised(spread, region, b0.grid)
     first, second = (
-        b0.holding(_standardised(one, region, b0.grid)) for one in (likeness, t1w.onto(b0.grid).data)
+        b0.with_data(_standardised(one, region, b0.grid)) for one in (likeness, t1w.onto(b0.grid).data)
     )
     return _solve(first, second, region.astype("f"), direction, 0.0, _T1W_LEVELS, motion=False)[0]

@@ -72,7 +72,7 @@ class Normalisation:
 def _places(scan: Volume) -> Array:
     """Where the centre of the brain could be: well inside the head."""
     head = foreground(scan.coarsened(4), blur=4)
-    depth = head.holding(gaussian(np.pad(head.data, 1), 25 / head.grid.spacing)[1:-1, 1:-1, 1:-1])
+    depth = head.with_data(gaussian(np.pad(head.data, 1), 25 / head.grid.spacing)[1:-1, 1:-1, 1:-1])
     depth = depth.coarsened(_SEARCH_STEP_MM, blur=1)
     count = min(1200, int((depth.data >= 0.75 * depth.data.max()).sum()))
     return voxel_positions(depth.grid)[np.argsort(-depth.data.ravel(), kind="stable")[:count]]
@@ -97,7 +97,7 @@ def _as_scanned(template: Volume, matrix: Array, grid: Grid) -> Volume:
     edges = np.linalg.solve(matrix @ template.grid.affine, grid.affine)[:3, :3]
     # A voxel's box and its linear interpolation have a variance of 1/12 + 1/6 of its squared edge.
     excess = (edges**2).sum(axis=1) - (MAP_MM / template.grid.spacing / _USUAL_SCALE) ** 2
-    return template.holding(gaussian(template.data, np.sqrt(np.maximum(excess, 0) / 4)))
+    return template.with_data(gaussian(template.data, np.sqrt(np.maximum(excess, 0) / 4)))
 
 
 def _bare(template: Template, aligned: Array, seen: Array) -> Array:
@@ -125,7 +125,7 @@ def normalise(template: Template, scan: Volume) -> Normalisation:
     even, faithful = levelled(small), levelled(small, _FINE_SHADING_SIGMA_MM)
     matrix = _align(template, even)
     brain = template.brain.data > 0.5
-    view = scan.holding(np.broadcast_to(True, scan.grid.shape))
+    view = scan.with_data(np.broadcast_to(True, scan.grid.shape))
     positions = transformed(matrix, voxel_positions(template.t1w.grid))
     seen = view.at(positions, order=0).reshape(brain.shape)
     whole = template.brain.grown(_RIM_MM)
@@ -134,14 +134,14 @@ def normalise(template: Template, scan: Volume) -> Normalisation:
     fixed = _as_scanned(template.t1w.cropped(box), matrix, scan.grid)
 
     def level(moving: Volume, compared: Array, mm: float, steps: int) -> Level:
-        weight = fixed.holding((compared & seen)[box]).coarsened(mm, blur=1)
+        weight = fixed.with_data((compared & seen)[box]).coarsened(mm, blur=1)
         return Level(fixed.coarsened(mm), weight.data, moving.blurred(max(mm, _TEMPLATE_BLUR_MM)), steps)
 
     levels = [level(even, template.brain.grown(_COARSE_MARGIN_MM) | outline, *_COARSE_LEVEL)]
     levels += [level(faithful, whole, *one) for one in _FINE_LEVELS]
     deformation = deform(levels, matrix)
     from_template = deformation.forward(template.t1w.grid)
-    warped = fixed.holding(even.at(from_template.coordinates[box].reshape(-1, 3)).reshape(fixed.grid.shape))
+    warped = fixed.with_data(even.at(from_template.coordinates[box].reshape(-1, 3)).reshape(fixed.grid.shape))
     blocks = Blocks.of(fixed, (brain & seen)[box], spacing=MAP_MM, width=24)
     return Normalisation(
         from_template,

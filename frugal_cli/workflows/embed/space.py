@@ -92,7 +92,7 @@ def starting_region(people: Sequence[Person], alignment: Alignment, mask: ImageF
         from frugal_cli.io.study.atlases import read_template
 
         brain = read_template().brain
-        return brain.holding(brain.data > 0.5)
+        return brain.with_data(brain.data > 0.5)
     first = people[0]
     grid = open_image(first.files["from_template"] if alignment == "transforms" else first.runs[0].dwi).grid
     return Volume(np.ones(grid.shape, bool), grid)
@@ -121,7 +121,7 @@ def where_most_agree(region: Volume, shares: Iterable[Array]) -> Volume:
     """The region's voxels that are on average at least half inside the subjects' structures."""
     excess = np.zeros(region.grid.shape, np.float32)
     excess[region.data] = sum(share - 0.5 for share in shares)
-    return region.holding(region.data & (excess >= 0))
+    return region.with_data(region.data & (excess >= 0))
 
 
 def trimmed(region: Volume, source: Path) -> Volume:

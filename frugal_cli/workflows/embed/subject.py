@@ -134,10 +134,14 @@ def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[A
         b0, weighted = map(series(runs[0]).mean, (runs[0].gradients.b0, runs[0].used))
         # As in a T1w, white matter is brighter than grey in this ratio, and CSF is dark.
         ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)
-        scan, runs, matrices = weighted.holding(ratio * foreground(weighted).grown(2)), runs[1:], [np.eye(4)]
+        scan, runs, matrices = (
+            weighted.with_data(ratio * foreground(weighted).grown(2)),
+            runs[1:],
+            [np.eye(4)],
+        )
     template = read_template()
     found = normalise(template, scan)
-    brain = scan.holding(scan.data * template_mask(template, found, scan.grid))
+    brain = scan.with_data(scan.data * template_mask(template, found, scan.grid))
     registered = [register(series(run), run.used, brain) for run in runs]
     if (least := min([found.correlation, *(score for _, score in registered)])) < _MIN_CORRELATION:
         raise RunError(

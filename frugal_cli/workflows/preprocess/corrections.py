@@ -95,7 +95,7 @@ def _align(
         lost = find_lost_slices(volumes, gradients, motion.matrices, normal) if options.replace_slices else {}
         if lost:
             worst = volumes[max(lost, key=lambda index: len(lost[index]))]
-            comparisons.setdefault("slices", (worst.holding(worst.data.copy()), worst))
+            comparisons.setdefault("slices", (worst.with_data(worst.data.copy()), worst))
             replace_slices(volumes, gradients, motion.matrices, normal, lost)
             where = listing(_file_slices(scans, *one) for one in lost.items())
             warn(
@@ -154,7 +154,7 @@ def _with_right_axes(work: Progress, series: Series, used: Array, rotations: Arr
     mask, frame = foreground(levelled(mean)).data & series.measured, fsl_frame(stored.affine)
     signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
     scores = (
-        discontinuities(signals, series.gradients.take(used), mean.holding(mask), frame)
+        discontinuities(signals, series.gradients.take(used), mean.with_data(mask), frame)
         if mask.any()
         else np.zeros(1)
     )

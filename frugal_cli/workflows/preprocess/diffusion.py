@@ -4,7 +4,7 @@ import numpy as np
 
 from frugal_cli.io.formats.gradients import write_gradients
 from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
-from frugal_cli.io.study.derivatives import SCALARS, Canvas
+from frugal_cli.io.study.derivatives import SCALARS, MaskedWriter
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles
 from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.dwi.series import brain_mask, fit, tensors_at
@@ -36,7 +36,7 @@ def _write_series(
         SusceptibilityCorrected=corrected.shift is not None,
         Sources=sources,
     )
-    native, maps = Canvas(files, series.grid, series.grid, mask), scalar_maps(tensors)
+    native, maps = MaskedWriter(files, series.grid, series.grid, mask), scalar_maps(tensors)
     native.write("dwi_mask", np.ones(len(tensors), bool), "The voxels that were fitted.", Type="Brain")
     for name in ("fa", "md"):
         native.write(f"dwi_{name}", maps[name], f"{name.upper()} before interpolation.", Units=_UNITS[name])
@@ -48,25 +48,25 @@ def _write_series(
         # A constant shift is no distortion, and is partly head motion.
         shifts = np.abs(corrected.shift[mask] - np.median(corrected.shift[mask]))
         work.metrics["distortion_mm"] = np.quantile(shifts, 0.99)
-    around = Canvas(files, series.grid, series.grid, Volume(mask, series.grid).grown(_RIM_MM) | mask)
+    around = MaskedWriter(files, series.grid, series.grid, Volume(mask, series.grid).grown(_RIM_MM) | mask)
     for name, pair in corrected.comparisons.items():
         values = np.column_stack([image[around.mask] for image in pair])
         around.write(f"{name}_comparison", values, "Two volumes: before and after this correction.")
 
 
 def _write_tensors(
-    work: Progress, canvas: Canvas, covered: Array, tensors: Array, shells: list[float]
+    work: Progress, writer: MaskedWriter, covered: Array, tensors: Array, shells: list[float]
 ) -> None:
     everywhere = np.zeros((len(covered), 6), np.float32)
     everywhere[covered] = tensors
     model = {"Description": "Diffusion tensor, by DIPY's weighted least squares", "Shells": shells}
-    canvas.write("covered_mask", covered, "The brain's voxels that have a tensor.", Type="Brain")
+    writer.write("covered_mask", covered, "The brain's voxels that have a tensor.", Type="Brain")
     maps = scalar_maps(everywhere)
     for name in SCALARS:
-        canvas.write(
+        writer.write(
             name, maps[name], f"{name.upper()} of the interpolated tensor.", Units=_UNITS[name], Model=model
         )
-    canvas.write(
+    writer.write(
         "tensor",
         everywhere[:, None],
         "Components xx xy yy xz yz zz along the world's RAS+ axes, whatever the order of the voxels.",
@@ -82,11 +82,11 @@ def process_diffusion(
     work: Progress,
     files: DiffusionFiles,
     brain: Brain,
-    canvas: Canvas,
+    writer: MaskedWriter,
     template: TemplateSpace | None,
     options: Options,
 ) -> None:
-    corrected = correct_series(work, files, brain.t1w, canvas.grid.space, options)
+    corrected = correct_series(work, files, brain.t1w, writer.grid.space, options)
     series, used = corrected.series, corrected.used
     shells = np.unique(series.gradients.shells[used])[1:].tolist()
     if not used.all():
@@ -95,10 +95,10 @@ def process_diffusion(
             f"{work.name}: tensors are fitted to b ≤ {shells[-1]:g}; the series keeps every shell.",
         )
     with work.stage("tensor_fit"):
-        mask = Volume(brain_mask(series, brain.t1w.holding(brain.mask)), series.grid)
+        mask = Volume(brain_mask(series, brain.t1w.with_data(brain.mask)), series.grid)
         tensors = fit(series, used, mask.data)
     with work.stage("interpolation"):
-        covered, moved = tensors_at(tensors, mask, canvas.points, canvas.grid.spacing.min())
+        covered, moved = tensors_at(tensors, mask, writer.points, writer.grid.spacing.min())
     if not covered.any():
         raise RunError(
             "the diffusion scan covers none of the brain. Check that both scans are of this person."
@@ -111,7 +111,7 @@ def process_diffusion(
     with work.stage("writing"):
         _write_series(work, corrected, mask.data, tensors, [image.path.as_uri() for image in files.images])
         del series, corrected
-        _write_tensors(work, canvas, covered, moved, shells)
+        _write_tensors(work, writer, covered, moved, shells)
         if template:
             covered, moved = tensors_at(tensors, mask, template.points, template.mm)
             for name, values in scalar_maps(moved).items():

@@ -45,7 +45,7 @@ def _report(code: str, name: str, run: Acquisition, indices: Array | list[int], 
 
 
 def _mean(volumes: list[Volume], chosen: Array) -> Volume:
-    return volumes[0].holding(
+    return volumes[0].with_data(
         np.asarray(sum(volumes[index].data for index in np.flatnonzero(chosen)) / chosen.sum(), "f")
     )
 
@@ -145,7 +145,9 @@ def read_volumes(name: str, group: RunGroup, *, denoise: bool) -> Volumes:
         volumes = [volume for volume, kept in zip(volumes, keep, strict=True) if kept]
         if denoise and len(volumes) > 6:
             cleaned = series.denoise(np.stack([volume.data for volume in volumes], axis=3))
-            volumes = [volumes[0].holding(np.ascontiguousarray(data)) for data in np.moveaxis(cleaned, 3, 0)]
+            volumes = [
+                volumes[0].with_data(np.ascontiguousarray(data)) for data in np.moveaxis(cleaned, 3, 0)
+            ]
         if volumes:
             parts.append((run, volumes, table.take(keep)))
             origins += [(run, index) for index in np.flatnonzero(keep).tolist()]

@@ -30,7 +30,7 @@ class _Images:
         self.mask = whole.cropped(self.box)
 
     def read(self, kind: str) -> Volume:
-        return self.mask.holding(open_image(self.files[kind]).read(None)[self.box])
+        return self.mask.with_data(open_image(self.files[kind]).read(None)[self.box])
 
     @cached_property
     def white(self) -> Array:
@@ -39,7 +39,7 @@ class _Images:
     def _raw(self, path: Path, shown: Array) -> Volume:
         raw, data = open_image(path), np.zeros(self.mask.grid.shape, np.float32)
         data[shown] = Volume(raw.read(), raw.grid).at(voxel_positions(self.mask.grid, shown), order=0)
-        return self.mask.holding(data)
+        return self.mask.with_data(data)
 
     def mask_figure(self, t1w: Path) -> bytes:
         return draw.mask_figure(self._raw(t1w, self.mask.grown(_RIM_MM) | self.mask.data), self.mask.data)
@@ -60,7 +60,7 @@ class _Images:
     def correction_figure(self, name: str) -> bytes:
         image = open_image(self.files[f"{name}_comparison"])
         before, after = (Volume(data, image.grid) for data in image.volumes())
-        white = self.mask.holding(self.white).onto(image.grid).data > 0.5
+        white = self.mask.with_data(self.white).onto(image.grid).data > 0.5
         return draw.comparison_figure(
             before, after, white if name == "susceptibility" else None, same_scale=True
         )

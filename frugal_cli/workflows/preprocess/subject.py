@@ -8,7 +8,7 @@ from frugal_cli.io.formats.images import ImageFile
 from frugal_cli.io.formats.transforms import write_coordinate_map, write_displacement_field
 from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.bids import CONTRASTS, Subject
-from frugal_cli.io.study.derivatives import METHOD_REVISION, Canvas, Derivatives
+from frugal_cli.io.study.derivatives import METHOD_REVISION, Derivatives, MaskedWriter
 from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
@@ -42,13 +42,13 @@ def _preprocessing(scans: Scans, options: Options) -> dict[str, Any]:
     return record
 
 
-def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Options) -> Canvas:
+def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Options) -> MaskedWriter:
     grid = upright(scans.grid)
     mask, t1w, tissues = brain.resampled(grid) if options.resolution else brain.uncropped(grid)
     if not mask.any():
         raise RunError("no voxel of the mask is left at this --resolution. Choose a finer one.")
-    canvas = Canvas(files, scans.grid, grid, mask)
-    canvas.write(
+    writer = MaskedWriter(files, scans.grid, grid, mask)
+    writer.write(
         "t1w",
         t1w,
         "Bias-corrected, and divided by the median of white matter.",
@@ -58,12 +58,12 @@ def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Opti
         Sources=[scans.t1w.path.as_uri()],
     )
     origin = "The mask that was supplied." if scans.mask else "The template's brain, warped to the subject."
-    canvas.write(
+    writer.write(
         "brain_mask", np.ones(len(t1w), bool), origin, Type="Brain", Sources=[scans.t1w.path.as_uri()]
     )
-    canvas.write("tissues", tissues, "1 grey matter, 2 white matter, 3 cerebrospinal fluid.")
+    writer.write("tissues", tissues, "1 grey matter, 2 white matter, 3 cerebrospinal fluid.")
     files.name_labels("tissues", {1: "Gray Matter", 2: "White Matter", 3: "Cerebrospinal Fluid"})
-    return canvas
+    return writer
 
 
 def _write_transforms(files: Derivatives, normalisation: Normalisation, template: Template) -> None:
@@ -96,13 +96,18 @@ def _write_transforms(files: Derivatives, normalisation: Normalisation, template
 
 
 def _process_contrast(
-    work: Progress, name: str, image: ImageFile, brain: Brain, canvas: Canvas, template: TemplateSpace | None
+    work: Progress,
+    name: str,
+    image: ImageFile,
+    brain: Brain,
+    writer: MaskedWriter,
+    template: TemplateSpace | None,
 ) -> None:
     with work.stage(name):
         contrast = correct_contrast(read_upright(image, work.name), brain, CONTRASTS[name])
-        canvas.write(
+        writer.write(
             name,
-            contrast.at(canvas.points, canvas.grid.spacing.min()),
+            contrast.at(writer.points, writer.grid.spacing.min()),
             "Registered to the T1w, bias-corrected, and divided by the median of normal white matter. "
             "NaN where the scan does not cover the brain.",
             SkullStripped=True,
@@ -135,7 +140,7 @@ def process_subject(
     work.metrics |= {"template_correlation": normalisation.correlation, "in_view": normalisation.in_view}
     work.metrics |= {"folded": normalisation.folded, **brain.metrics}
     with work.stage("writing"):
-        canvas = _write_anatomy(files, brain, scans, options)
+        writer = _write_anatomy(files, brain, scans, options)
         _write_transforms(files, normalisation, template)
         warped = (
             TemplateSpace.of(files, brain, normalisation.from_template) if options.template_space else None
@@ -145,16 +150,16 @@ def process_subject(
             warped.write("mask", np.ones(len(warped.points), bool), Type="Brain")
     if atlas is not None:
         with work.stage("atlas"):
-            labels = atlas.at(normalisation.to_template.at(canvas.points))
-            canvas.write("labels", labels, "The atlas's structures, which labels.tsv names.")
+            labels = atlas.at(normalisation.to_template.at(writer.points))
+            writer.write("labels", labels, "The atlas's structures, which labels.tsv names.")
             files.name_labels("labels", atlas.names)
     for name, image in scans.contrasts.items():
-        _process_contrast(work, name, image, brain, canvas, warped)
+        _process_contrast(work, name, image, brain, writer, warped)
     if scans.diffusion:
         # Imported here, since a T1w alone should not wait for it.
         from frugal_cli.workflows.preprocess.diffusion import process_diffusion
 
-        process_diffusion(work, scans.diffusion, brain, canvas, warped, options)
+        process_diffusion(work, scans.diffusion, brain, writer, warped, options)
     for sentence in qc_flags(work.metrics).values():
         warn("quality-check", f"{subject.id}: {sentence}.")
     return {"figures": work.metrics, "seconds": work.seconds}

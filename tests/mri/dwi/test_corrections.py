@@ -66,7 +66,7 @@ def test_opposite_directions_give_the_field_the_motion_and_the_gain(head, scan, 
 
 
 def test_the_t1w_gives_most_of_the_field(head, scan, brain):
-    t1w = head.t1w.holding(head.t1w.data * head.brain.data)
+    t1w = head.t1w.with_data(head.t1w.data * head.brain.data)
     b0, *weighted = (distort(scan[..., index], FIELD / MM) for index in range(13))
     field = field_from_t1w(Volume(b0, GRID), np.mean(weighted, axis=0), relative_spread(weighted), t1w, -Y)
     assert rms((field.shift.data + FIELD)[brain]) < 0.5 * rms(FIELD[brain])

@@ -31,7 +31,7 @@ def study(frugal, tmp_path_factory):
     head = simulate_head(read_template(), rng)
     lesion = in_lesion(voxel_positions(head.t1w.grid)).reshape(head.t1w.grid.shape)
     flair = np.interp(head.t1w.data, [0.3, 0.7, 1], [0.2, 1.25, 1]) * head.brain.data * (1 + 0.5 * lesion)
-    truth = {"flair": head.t1w.holding(flair), "t2w": head.b0}
+    truth = {"flair": head.t1w.with_data(flair), "t2w": head.b0}
     slab = subgrid(scanner_grid(2, leftward=True), (slice(None), slice(None), slice(30, 80, 3)))
     for suffix, signal, pose, grid in (
         ("T1w", head.t1w, np.eye(4), GRID),
