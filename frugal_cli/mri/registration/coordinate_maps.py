@@ -4,69 +4,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frugal_cli.mri.registration.trilinear import EXTRAPOLATE, ZERO, interpolate
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
-from frugal_cli.runtime.jit import kernel
 
 
-@kernel(inline=True)
-def _cell(position: float, size: int, extend: bool) -> tuple[int, int, float]:
-    """The voxel below a position, the step to the one above, and the weight of that one."""
-    held = min(max(position, 0.0), size - 1.0)
-    low = max(min(int(held), size - 2), 0)
-    return low, min(size - 1, 1), (position if extend else held) - low
+def _interpolate(volume: Array, grid: Grid, points: Array, edge: int) -> Array:
+    channels, to_voxel = (
+        np.moveaxis(volume.reshape(*volume.shape[:3], -1), 3, 0),
+        np.linalg.inv(grid.affine)[:3],
+    )
+    if channels[0].flags.f_contiguous:
+        # NIfTI's order, which then needs no copy.
+        channels, to_voxel = channels.transpose(0, 3, 2, 1), to_voxel[::-1]
+    values = interpolate(channels, to_voxel, np.ascontiguousarray(points).T, edge=edge, precision=np.float64)
+    return values.T.reshape(len(points), *volume.shape[3:])
 
 
-@kernel(inline=True)
-def _mix(low: float, high: float, weight: float) -> float:
-    # Written so that a NaN neighbour of no weight stays out.
-    return low if weight == 0 else high if weight == 1 else low + weight * (high - low)
-
-
-@kernel(fast=True)
-def _trilinear(
-    volume: Array, to_voxel: Array, points: Array, extend: bool, outside: float, out: Array
-) -> None:
-    nx, ny, nz = volume.shape
-    for n in range(len(points)):
-        a, b, c = points[n, 0], points[n, 1], points[n, 2]
-        x = to_voxel[0, 0] * a + to_voxel[0, 1] * b + to_voxel[0, 2] * c + to_voxel[0, 3]
-        y = to_voxel[1, 0] * a + to_voxel[1, 1] * b + to_voxel[1, 2] * c + to_voxel[1, 3]
-        z = to_voxel[2, 0] * a + to_voxel[2, 1] * b + to_voxel[2, 2] * c + to_voxel[2, 3]
-        inside = -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5
-        if not (inside or (extend and np.isfinite(x + y + z))):
-            out[n] = outside
-            continue
-        i, di, u = _cell(x, nx, extend)
-        j, dj, v = _cell(y, ny, extend)
-        k, dk, w = _cell(z, nz, extend)
-        near = _mix(volume[i, j, k], volume[i, j, k + dk], w)
-        near = _mix(near, _mix(volume[i, j + dj, k], volume[i, j + dj, k + dk], w), v)
-        far = _mix(volume[i + di, j, k], volume[i + di, j, k + dk], w)
-        far = _mix(far, _mix(volume[i + di, j + dj, k], volume[i + di, j + dj, k + dk], w), v)
-        out[n] = _mix(near, far, u)
-
-
-def _interpolate(volume: Array, grid: Grid, points: Array, *, extend: bool, outside: float) -> Array:
-    to_voxel = np.linalg.inv(grid.affine)[:3]
-    points = np.ascontiguousarray(points, np.float32)
-    out = np.empty((*volume.shape[3:], len(points)), np.float32)
-    for channel in np.ndindex(volume.shape[3:]):
-        one, rows = volume[(..., *channel)], to_voxel
-        if one.flags.f_contiguous:
-            one, rows = one.T, rows[::-1]
-        _trilinear(np.ascontiguousarray(one, np.float32), rows.copy(), points, extend, outside, out[channel])
-    return np.moveaxis(out, -1, 0)
-
-
-def sample(volume: Array, grid: Grid, points: Array, *, order: int, outside: float = 0.0) -> Array:
+def sample(volume: Array, grid: Grid, points: Array, *, order: int) -> Array:
     """The values (n, ...) of a volume (x, y, z, ...) at world positions (n, 3).
 
     Order 0 takes the nearest voxel and keeps the data type; order 1 is trilinear, in float32.
-    Positions beyond the faces of the outermost voxels get `outside`.
+    Positions beyond the faces of the outermost voxels get 0.
     """
     if order == 1:
-        return _interpolate(volume, grid, points, extend=False, outside=float(outside))
+        return _interpolate(volume, grid, points, ZERO)
     if order != 0:
         raise ValueError("order is 0 or 1")
     to_voxel = np.linalg.inv(grid.affine).astype(np.float32)
@@ -74,7 +36,7 @@ def sample(volume: Array, grid: Grid, points: Array, *, order: int, outside: flo
     inside = ((indices >= 0) & (indices < np.array(grid.shape)[:, None])).all(axis=0)
     indices[:, ~inside] = 0
     values = volume[tuple(indices.astype(np.intp))]
-    values[~inside] = outside
+    values[~inside] = 0
     return np.asarray(values)
 
 
@@ -97,5 +59,4 @@ class CoordinateMap:
 
     def at(self, points: Array) -> Array:
         """Where world positions (n, 3) go. Past the grid, the map continues linearly."""
-        moved = _interpolate(self.coordinates, self.grid, points, extend=True, outside=np.nan)
-        return np.ascontiguousarray(moved)
+        return np.ascontiguousarray(_interpolate(self.coordinates, self.grid, points, EXTRAPOLATE))

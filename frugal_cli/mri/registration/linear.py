@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.mri.registration.trilinear import Shape, blend, locate
+from frugal_cli.mri.registration.trilinear import REPEAT, Shape, blend, locate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
@@ -55,7 +55,7 @@ def _correlate(
     """
     (points, fixed, starts), (cells, weights, values) = blocks, scratch
     for m in range(len(matrices)):
-        locate(matrices[m], points, starts[0], shape, cells, weights)
+        locate(matrices[m], points, starts[0], shape, REPEAT, cells, weights)
         for block in range(len(starts) - 1):
             first, last = np.uint64(starts[block]), np.uint64(starts[block + 1])
             total = squares = product = 0.0

@@ -1,4 +1,4 @@
-"""Trilinear interpolation for the inner loops of registration. Edge voxels repeat outwards.
+"""Trilinear interpolation of volumes.
 
 It has two passes, because finding the cells vectorises and reading their corners does not.
 """
@@ -9,26 +9,33 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
 Shape = tuple[int, int, int]
+# Past the outermost voxels a volume repeats them, continues linearly, or is 0 from their faces on.
+REPEAT, EXTRAPOLATE, ZERO = range(3)
 _CHUNK = 1024
 
 
 @kernel(fast=True, allocates=False)
-def locate(to_voxel: Array, points: Array, first: int, shape: Shape, cells: Array, weights: Array) -> None:
+def locate(
+    to_voxel: Array, points: Array, first: int, shape: Shape, edge: int, cells: Array, weights: Array
+) -> None:
     """For points (3, n) from `first` on: the flat index of each cell's first corner, and the offsets from it.
 
-    An offset is below 0 or equal to 1 only where the point was moved onto a face of the volume.
+    With REPEAT, an offset is below 0 or equal to 1 only where the point was moved onto a face of the
+    volume. With ZERO, it is NaN outside the volume.
     """
-    start, before = np.uint64(first), np.float32(-1e-7)
+    start, before = np.uint64(first), np.float32(-1e-7 if edge == REPEAT else 0)
     for axis in range(3):
         a, b, c, d = to_voxel[axis, 0], to_voxel[axis, 1], to_voxel[axis, 2], to_voxel[axis, 3]
         end, last = np.float32(shape[axis] - 1), np.int32(shape[axis] - 1 - (shape[axis] > 1))
         size = shape[axis] if axis else 0
         for n in range(np.uint64(len(cells))):
             x = a * points[0, start + n] + b * points[1, start + n] + c * points[2, start + n] + d
-            x = x if x > before else before
-            x = x if x < end else end
-            low = np.int32(x) if np.int32(x) < last else last
-            weights[axis, n] = x - np.float32(low)
+            held = x if x > before else before
+            held = held if held < end else end
+            low = np.int32(held) if np.int32(held) < last else last
+            if edge == ZERO and not abs(x - held) <= 0.5:
+                held = np.float32(np.nan)
+            weights[axis, n] = (x if edge == EXTRAPOLATE else held) - np.float32(low)
             cells[n] = cells[n] * size + low
 
 
@@ -52,28 +59,41 @@ def blend(
 
 @kernel(fast=True, allocates=False)
 def _interpolate(
-    volumes: Array, shape: Shape, to_voxel: Array, points: Array, scratch: Array, weights: Array, out: Array
+    volumes: Array,
+    shape: Shape,
+    to_voxel: Array,
+    points: Array,
+    edge: int,
+    scratch: tuple[Array, Array],
+    out: Array,
 ) -> None:
     for first in range(0, points.shape[1], _CHUNK):
-        cells = scratch[: points.shape[1] - first]
-        locate(to_voxel, points, first, shape, cells, weights)
+        cells, weights = scratch[0][: points.shape[1] - first], scratch[1]
+        locate(to_voxel, points, first, shape, edge, cells, weights)
         for channel in range(len(volumes)):
             flat, values = volumes[channel], out[channel, first:]
             for n in range(np.uint64(len(cells))):
-                values[n] = blend(flat, shape, cells[n], weights[0, n], weights[1, n], weights[2, n])[0]
+                u, v, w = weights[0, n], weights[1, n], weights[2, n]
+                outside = edge == ZERO and np.isnan(u + v + w)
+                values[n] = 0 if outside else blend(flat, shape, cells[n], u, v, w)[0]
 
 
-def interpolate(volumes: Array, to_voxel: Array, points: Array) -> Array:
-    """The values (c, n) of volumes (c, x, y, z) at points (3, n), which a matrix takes to voxel indices."""
+def interpolate(
+    volumes: Array, to_voxel: Array, points: Array, *, edge: int = REPEAT, precision: type = np.float32
+) -> Array:
+    """The values (c, n) of volumes (c, x, y, z) at points (3, n), which a matrix takes to voxel indices.
+
+    The values are float32. `precision` is that of the indices and of the arithmetic.
+    """
     channels, nx, ny, nz = volumes.shape
     out = np.empty((channels, points.shape[1]), np.float32)
     _interpolate(
         np.ascontiguousarray(volumes, np.float32).reshape(channels, -1),
         (nx, ny, nz),
-        np.ascontiguousarray(to_voxel[:3], np.float32),
-        np.ascontiguousarray(points, np.float32),
-        np.zeros(_CHUNK, np.uint32),
-        np.empty((3, _CHUNK), np.float32),
+        np.ascontiguousarray(to_voxel[:3], precision),
+        np.asarray(points, np.float32),
+        edge,
+        (np.zeros(_CHUNK, np.uint32), np.empty((3, _CHUNK), precision)),
         out,
     )
     return out
