@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.anomaly.voxels import subscripts
+from frugal_cli.inference.union_find import join, number_components
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.jit import kernel
@@ -15,7 +16,7 @@ LEVELS = np.geomspace(0.5, 32, 49)
 
 @kernel(allocates=False)
 def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
-    """Rem's union–find over the flagged voxels alone, which are too few for a pass over the volume."""
+    """Join each flagged voxel to its earlier neighbours. They are too few for a pass over the volume."""
     for dy, dz in ((0, 0), (-1, 0), (-1, -1), (0, -1), (1, -1)):
         first, line, y = 0, -nx, 0
         for i in range(len(indices)):
@@ -29,21 +30,9 @@ def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
                 first += 1
             j = first
             while j < i and indices[j] <= beside + (x < nx - 1):
-                ours, theirs = i, j
-                while labels[ours] != labels[theirs]:
-                    if labels[ours] < labels[theirs]:
-                        ours, theirs = theirs, ours
-                    parent, labels[ours] = labels[ours], labels[theirs]
-                    ours = parent
+                join(labels, i, j)
                 j += 1
-    count = 0
-    for i in range(len(indices)):
-        # A parent comes before its children, so it already holds its final label.
-        if labels[i] == i:
-            labels[i] = count
-            count += 1
-        else:
-            labels[i] = labels[labels[i]]
+    number_components(labels)
 
 
 def label_clusters(indices: Array, grid: Grid) -> Array:

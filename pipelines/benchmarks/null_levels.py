@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from frugal_cli.inference.permutation import exchange, neighbours
 from frugal_cli.inference.permutation.blocks import Blocks
-from frugal_cli.inference.permutation.clusters import Clusters
+from frugal_cli.inference.permutation.clusters import ClusterStatistic
 from frugal_cli.inference.permutation.procedure import Hypothesis, prepare
 from frugal_cli.inference.permutation.resampling import plan_relabellings
 from frugal_cli.inference.permutation.tfce import Tfce
@@ -237,8 +237,8 @@ def designs():
             add(name, make, **options)
     for name, enhancer in (
         ("TFCE", Tfce(VOLUME)),
-        ("cluster mass", Clusters(VOLUME, 2.5, mass=True)),
-        ("network mass", Clusters(neighbours.network(16, symmetric=True), 2.0, mass=True)),
+        ("cluster mass", ClusterStatistic(VOLUME, 2.5, mass=True)),
+        ("network mass", ClusterStatistic(neighbours.network(16, symmetric=True), 2.0, mass=True)),
     ):
         for ratio in (1, 3):
             add(name, partial(spatial, enhancer=enhancer), ratio=ratio)

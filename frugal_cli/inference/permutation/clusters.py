@@ -5,42 +5,37 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from frugal_cli.inference.permutation.neighbours import Graph
+from frugal_cli.inference.union_find import join, number_components
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
 
-@kernel(inline=True)
-def _root(parents: Array, item: int) -> int:
-    while parents[item] != item:
-        parents[item] = parents[parents[item]]
-        item = parents[item]
-    return item
-
-
 @kernel()
-def _roots(signs: Array, links: Array, size: int) -> Array:
-    """For each element, the first that it is joined to by elements of its own sign, other than 0."""
-    sides, parents = np.empty(size, np.int8), np.arange(size)
+def _label(signs: Array, links: Array, size: int) -> Array:
+    sides, labels = np.empty(size, np.int8), np.arange(size)
     for item in range(size):
         sides[item] = signs[item] if item < len(signs) else 1 - 2 * ((item - len(signs)) & 1)
     for link in range(links.shape[1]):
         if sides[links[0, link]] * sides[links[1, link]] > 0:
-            a, b = _root(parents, int(links[0, link])), _root(parents, int(links[1, link]))
-            parents[max(a, b)] = min(a, b)
-    for item in range(size):
-        parents[item] = parents[parents[item]]
-    return parents[: len(signs)]
+            join(labels, np.int64(links[0, link]), np.int64(links[1, link]))
+    number_components(labels)
+    return labels[: len(signs)]
+
+
+def label_components(graph: Graph, signs: Array) -> Array:
+    """A number for each element's cluster of like `signs`, 1 or −1. Those that are 0 stay alone."""
+    return _label(signs, graph.links, graph.size)
 
 
 @dataclass(frozen=True, eq=False)
-class Clusters:
+class ClusterStatistic:
     """Elements beyond `threshold` get their cluster's extent, or with `mass` its sum of the statistic."""
 
     graph: Graph
     threshold: float
     mass: bool = False
 
-    def on(self, kept: Array) -> "Clusters":
+    def on(self, kept: Array) -> "ClusterStatistic":
         return replace(self, graph=self.graph.take(kept))
 
     def __call__(self, maps: Array, alternative: str) -> Array:
@@ -49,8 +44,8 @@ class Clusters:
             above = (row > self.threshold) & (alternative != "less")
             below = (row < -self.threshold) & (alternative != "greater")
             signs, members = above.view(np.int8) - below.view(np.int8), np.flatnonzero(above | below)
-            roots = _roots(signs, self.graph.links, self.graph.size)[members]
-            totals = np.bincount(roots, (row if self.mass else signs)[members] * self.graph.extents[members])
+            labels = label_components(self.graph, signs)[members]
+            totals = np.bincount(labels, (row if self.mass else signs)[members] * self.graph.extents[members])
             row.fill(0)
-            row[members] = totals[roots]
+            row[members] = totals[labels]
         return maps

@@ -39,16 +39,6 @@ class Graph:
         links = (np.cumsum(staying) - 1)[self.links[:, staying[self.links].all(axis=0)]]
         return Graph(np.ascontiguousarray(links, np.uint32), self.extents[kept], self.junctions)
 
-    def components(self, signs: Array) -> Array:
-        """A number for each element's cluster of like `signs`, 1 or −1. Those that are 0 stay alone."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
-        sides = np.r_[signs, np.resize([1, -1], self.junctions)]
-        joined = self.links[:, sides[self.links].prod(axis=0) > 0].astype(np.int32)
-        matrix = coo_array((np.ones(joined.shape[1], bool), tuple(joined)), (self.size, self.size))
-        return np.asarray(connected_components(matrix, directed=False)[1][: len(signs)])
-
     def for_measures(self, count: int) -> "Graph":
         """A separate copy for each of `count` measures, which are the last axis of the elements."""
         if count == 1:

@@ -69,12 +69,12 @@ class SpatialOptions:
         return "tfce" if self.tfce else None
 
     def enhancer(self, graph: Graph) -> Enhancer:
-        from frugal_cli.inference.permutation.clusters import Clusters
+        from frugal_cli.inference.permutation.clusters import ClusterStatistic
         from frugal_cli.inference.permutation.tfce import Tfce
 
         if self.cluster_threshold is None:
             return Tfce(graph, self.tfce_e, self.tfce_h)
-        return Clusters(graph, self.cluster_threshold, self.cluster_statistic == "mass")
+        return ClusterStatistic(graph, self.cluster_threshold, self.cluster_statistic == "mass")
 
 
 def _along_tracts(layout: Layout) -> tuple[Array, Array] | None:

@@ -35,8 +35,10 @@ def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha
     members = np.nan_to_num(maps[score]) != 0 if score and tested else maps["p_fwe"] <= alpha
     numbers = np.zeros(len(members), np.int32)
     if members.any():
+        from frugal_cli.inference.permutation.clusters import label_components
+
         signs = np.where(members, np.sign(maps["stat"]), 0).astype(np.int8)
-        labels = np.unique(space.graph.components(signs)[members], return_inverse=True)[1]
+        labels = np.unique(label_components(space.graph, signs)[members], return_inverse=True)[1]
         least = np.ones(labels.max() + 1)
         np.minimum.at(least, labels, maps["p_fwe"][members])
         numbers[members] = np.argsort(np.lexsort((-np.bincount(labels), least)))[labels] + 1

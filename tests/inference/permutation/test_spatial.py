@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, spatial, stats
 
 from frugal_cli.inference.permutation import neighbours
-from frugal_cli.inference.permutation.clusters import Clusters
+from frugal_cli.inference.permutation.clusters import ClusterStatistic, label_components
 from frugal_cli.inference.permutation.peaks import find_peaks
 from frugal_cli.inference.permutation.tfce import Tfce
 from frugal_cli.runtime.grid import Grid
@@ -55,7 +55,7 @@ def test_tfce_and_cluster_sizes_agree_with_nilearn():
     ours = Tfce(graph)(volume.reshape(1, -1).copy(), "greater")[0]
     np.testing.assert_allclose(ours, theirs, atol=0.03 * ours.max())
     (size,), _ = calculate_cluster_measures(volume[..., None].copy(), 1.5, faces, two_sided_test=False)
-    assert Clusters(graph, 1.5)(volume.reshape(1, -1).copy(), "greater").max() == size > 3
+    assert ClusterStatistic(graph, 1.5)(volume.reshape(1, -1).copy(), "greater").max() == size > 3
 
 
 def test_cluster_mass_keeps_the_signs_apart():
@@ -65,8 +65,10 @@ def test_cluster_mass_keeps_the_signs_apart():
         labels = ndimage.label(side)[0]
         expected += side * np.bincount(labels.ravel(), volume.ravel())[labels]
     graph = neighbours.lattice(np.argwhere(mask))
-    np.testing.assert_allclose(Clusters(graph, 0.5, True)(volume[mask][None], "two-sided")[0], expected[mask])
-    labels = graph.components(np.sign(expected[mask]))
+    np.testing.assert_allclose(
+        ClusterStatistic(graph, 0.5, True)(volume[mask][None], "two-sided")[0], expected[mask]
+    )
+    labels = label_components(graph, np.sign(expected[mask]))
     np.testing.assert_allclose(
         np.bincount(labels, volume[mask] * (expected[mask] != 0))[labels], expected[mask]
     )
@@ -81,7 +83,11 @@ def test_a_network_equals_its_graph_of_edges_that_share_a_node():
         if {rows[a], columns[a]} & {rows[b], columns[b]}
     ]
     plain, joined = neighbours.Graph.of(np.transpose(pairs), 36), neighbours.network(9, symmetric=True)
-    for make in (Tfce, lambda graph: Clusters(graph, 1.0), lambda graph: Clusters(graph, 1.0, True)):
+    for make in (
+        Tfce,
+        lambda graph: ClusterStatistic(graph, 1.0),
+        lambda graph: ClusterStatistic(graph, 1.0, True),
+    ):
         found = make(joined)(matrix.reshape(1, -1).copy(), "two-sided").reshape(9, 9)
         expected = make(plain)(matrix[rows, columns][None], "two-sided")[0]
         np.testing.assert_allclose([found[rows, columns], found[columns, rows]], [expected] * 2, rtol=1e-6)
@@ -93,7 +99,7 @@ def test_the_network_statistic_agrees_with_bctpy():
     values[:8, 0, 1:5] += 1.2
     values += values.swapaxes(1, 2)
     p, components, _ = bct.nbs_bct(values[:8].T, values[8:].T, 2.0, k=200, tail="right", seed=0)
-    enhancer = Clusters(neighbours.network(12, symmetric=True), 2.0)
+    enhancer = ClusterStatistic(neighbours.network(12, symmetric=True), 2.0)
     observed, result = run_test(
         "student", values.reshape(16, -1), 8, "exact", 0, "greater", enhancer=enhancer
     )
@@ -115,7 +121,7 @@ def test_tracts_and_measures_stay_apart_and_break_at_gaps():
     tracts, nodes = np.array([0, 0, 1, 0, 1, 0, 1]), np.array([2, 0, 0, 1, 1, 5, 2])
     graph = neighbours.profiles(tracts, nodes).for_measures(2)
     values = np.column_stack([np.ones(7), nodes != 1]).reshape(1, -1)
-    sizes = Clusters(graph, 0.5)(values, "greater").reshape(7, 2).T
+    sizes = ClusterStatistic(graph, 0.5)(values, "greater").reshape(7, 2).T
     assert sizes.tolist() == [[3, 3, 3, 3, 3, 1, 3], [1, 1, 1, 0, 0, 1, 1]]
 
 
