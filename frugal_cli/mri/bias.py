@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy  # Its submodules load at first use, which spares a global fit their import.
-from numpy.polynomial.polynomial import polyvander
 
 from frugal_cli.mri.filters import gaussian
+from frugal_cli.mri.polynomials import PolynomialBasis, fit_field, powers
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 # Voxels are averaged in this many blocks along each axis: about 8 mm each in a human brain.
@@ -34,15 +34,13 @@ _LARGE_SHARE = 0.05
 class SmoothField:
     """A polynomial over a grid, and the `trust`, from 0 to 1, that its fit gave to each voxel."""
 
+    basis: PolynomialBasis
     coefficients: Array
     trust: Array
 
     def on_grid(self, shape: tuple[int, ...]) -> Array:
-        field = self.coefficients.astype(np.float32)
-        for size in shape:
-            powers = polyvander(_centres(np.arange(size), size), len(field) - 1).astype(np.float32)
-            field = np.tensordot(field, powers, (0, 1))
-        return field
+        axes = [_centres(np.arange(size), size) for size in shape]
+        return self.basis.on_grid(self.coefficients.astype(np.float32), axes)
 
 
 def _centres(subscripts: Array, size: int | Array) -> Array:
@@ -70,24 +68,22 @@ class _BlockFit:
         self, blocks: Array, totals: Array, means: Array, centres: Array, degree: int, across: int
     ) -> None:
         self.blocks, self.means = blocks, means
-        self.terms = np.array([term for term in np.ndindex((degree + 1,) * 3) if sum(term) <= degree])
-        self.basis = np.prod([polyvander(centres[a], degree).T[self.terms[:, a]] for a in range(3)], axis=0)
-        self.order, self.odd = self.terms.sum(axis=1), self.terms[:, across] % 2 == 1
+        self.basis = PolynomialBasis(degree, powers)
+        self.terms, self.odd = self.basis.at(centres), self.basis.exponents[:, across] % 2 == 1
         # A block's error is partly anatomy, which more voxels do not average away.
         self.shares = np.sqrt(totals) / np.sqrt(totals).sum()
         self.solid, self._around = self.shares >= np.median(self.shares), _smoothed(self.shares, blocks, 1)
 
     def fit(self, trust: Array, used: Array, stiffness: float = 1.0) -> Array:
-        weighted, coefficients = self.basis[used] * (self.shares * trust), np.zeros(len(used))
-        penalty = max(stiffness, 0.01) * _RIDGE * self.order**2 * np.where(self.odd, _ASYMMETRY_COST, 1)
-        normal = weighted @ self.basis[used].T + np.diag(penalty[used])
-        coefficients[used] = np.linalg.solve(normal, weighted @ self.means)
+        ridge = max(stiffness, 0.01) * _RIDGE * self.basis.degrees**2 * np.where(self.odd, _ASYMMETRY_COST, 1)
+        coefficients = np.zeros(len(used))
+        coefficients[used] = fit_field(self.terms[used], self.means, self.shares * trust, ridge[used])
         return coefficients
 
     def deviations(self, coefficients: Array, least_sd: float = 1e-6) -> Array:
         """Each block's smoothed error, in robust standard deviations."""
         errors = (
-            _smoothed(self.shares * (self.means - coefficients @ self.basis), self.blocks, 1) / self._around
+            _smoothed(self.shares * (self.means - coefficients @ self.terms), self.blocks, 1) / self._around
         )
         errors -= np.median(errors[self.solid])
         return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.solid])), least_sd))
@@ -117,13 +113,12 @@ def fit_around_lesions(
     rows = (values, *_centres(subscripts, np.array(shape)[:, None]))
     means = np.array([np.bincount(labels, weights * row) / totals for row in rows])
     fit = _BlockFit(blocks, totals, means[0], means[1:], degree, across)
-    trust, every, quadratic = np.ones(len(blocks)), fit.order >= 0, fit.order <= 2
+    trust, every, quadratic = np.ones(len(blocks)), fit.basis.degrees >= 0, fit.basis.degrees <= 2
     unexplained = fit.deviations(fit.fit(trust, every, stiffness=0))
     for used in [quadratic & ~fit.odd] * 5 + [quadratic] * 2 + [every] * 3:
         deviations = fit.deviations(fit.fit(trust, used), _MIN_SD)
         trust = fit.trust_without(np.abs(deviations) > _SUSPECT_SD)
     bright, dark = (fit.touching(s * deviations > _SUSPECT_SD, s * unexplained > _CORE_SD) for s in (1, -1))
     trust = fit.trust_without(bright | dark)
-    cube = np.zeros((degree + 1,) * 3)
-    cube[tuple(fit.terms.T)] = fit.fit(trust, every, min(fit.shares @ (1 - trust) / _LARGE_SHARE, 1))
-    return SmoothField(cube, trust[labels])
+    coefficients = fit.fit(trust, every, min(fit.shares @ (1 - trust) / _LARGE_SHARE, 1))
+    return SmoothField(fit.basis, coefficients, trust[labels])

@@ -7,12 +7,12 @@ from others of the same T1w intensity, with outliers rejected, so that a lesion 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.anat.foreground import filled_in_slices, foreground
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.grids import transformed
+from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
 from frugal_cli.mri.registration.linear import (
     RIGID,
@@ -39,7 +39,9 @@ _SAMPLE_MM = 3.0
 _MIN_SAMPLES = 200
 _T1W_BINS = 8
 _DEGREE = 3
+_BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-4
 _STEPS_PER_DEGREE = 3
+_BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-4
 # Tukey's biweight falls to 0 at this many standard deviations.
 _OUTLIER_SD = 3.5
 # A lesion fades into the tissue around it. Voxels count for nothing where, within a Gaussian of this σ,
@@ -108,26 +110,24 @@ def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, floa
     return matrix, correlation(fine, matrix)
 
 
-def _basis(points: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Legendre polynomials (n, terms) over a box, and the degree of each."""
-    terms = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if sum(term) <= _DEGREE])
-    axes = legvander(2 * (points - low) / np.maximum(high - low, 1) - 1, _DEGREE)
-    return np.prod([axes[:, axis, terms[:, axis]] for axis in range(3)], axis=0), terms.sum(axis=1)
+def _terms(points: Array, low: Array, high: Array) -> Array:
+    """The field's terms (terms, n) at points (n, 3) of a box."""
+    return _BASIS.at((2 * (points - low) / np.maximum(high - low, 1) - 1).T)
 
 
-def _fit_bias(logs: Array, bins: Array, basis: Array, degrees: Array, where: Volume) -> tuple[Array, Array]:
+def _fit_bias(logs: Array, bins: Array, terms: Array, where: Volume) -> tuple[Array, Array]:
     """The field's coefficients, and which samples, the voxels of the mask `where`, are normal.
 
     The degree rises step by step: a field that is still stiff cannot bend towards a lesion, which is
     therefore rejected before the field could follow it.
     """
     members = [bins == index for index in np.unique(bins)]
-    coefficients, weights = np.zeros(len(degrees)), np.ones(len(logs))
+    coefficients, weights = np.zeros(len(terms)), np.ones(len(logs))
     levels, spreads = np.zeros((2, len(logs)))
     sigma, bright = _HALO_MM / where.grid.spacing, np.zeros(where.grid.shape, np.float32)
     tissue = gaussian(where.data, sigma)[where.data]
     for degree in np.repeat(np.arange(0, _DEGREE + 1), _STEPS_PER_DEGREE):
-        corrected = logs - basis @ coefficients
+        corrected = logs - coefficients @ terms
         for member in members:
             kept = corrected[member & (weights > 0)]
             kept = kept if kept.size else corrected[member]
@@ -139,11 +139,9 @@ def _fit_bias(logs: Array, bins: Array, basis: Array, degrees: Array, where: Vol
         bright[where.data] = deviations > 1
         halo = gaussian(bright, sigma)[where.data] > _HALO_SHARE * tissue
         weights = np.maximum(1 - deviations**2, 0) ** 2 / spreads**2 * (~halo | (halo.mean() > 0.5))
-        used = degrees <= degree
-        weighted = basis[:, used].T * (weights / weights.sum())
-        # The ridge keeps the field flat where there is no tissue to measure it by.
-        ridge = np.diag(1e-4 * degrees[used])
-        coefficients[used] = np.linalg.solve(weighted @ basis[:, used] + ridge, weighted @ (logs - levels))
+        used = _BASIS.degrees <= degree
+        ridge = _RIDGE * _BASIS.degrees[used]
+        coefficients[used] = fit_field(terms[used], logs - levels, weights / weights.sum(), ridge)
     return coefficients, weights > 0
 
 
@@ -164,12 +162,12 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
     t1w = brain.t1w.blurred(_SAMPLE_MM).at(points)
     bins = np.searchsorted(np.quantile(t1w, np.arange(1, _T1W_BINS) / _T1W_BINS), t1w)
     box = points.min(axis=0), points.max(axis=0)
-    basis, degrees = _basis(points, *box)
+    terms = _terms(points, *box)
     in_brain[in_brain] = usable
-    coefficients, normal = _fit_bias(np.log(values), bins, basis, degrees, tissues.with_data(in_brain))
-    fitted = basis @ coefficients
+    coefficients, normal = _fit_bias(np.log(values), bins, terms, tissues.with_data(in_brain))
+    fitted = coefficients @ terms
     level = np.median((values / np.exp(fitted))[white & normal if (white & normal).any() else white])
-    field = _basis(voxel_positions(tissues.grid), *box)[0] @ coefficients
+    field = coefficients @ _terms(voxel_positions(tissues.grid), *box)
     gain = level * np.exp(np.clip(field, fitted.min(), fitted.max())).reshape(*tissues.grid.shape, 1)
     metrics = {
         "correlation": agreement,

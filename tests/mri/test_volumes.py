@@ -34,12 +34,13 @@ def interpolated(data, voxels, order=1):
 
 @pytest.mark.parametrize("order", [0, 1])
 @pytest.mark.parametrize("layout", ["C", "F"])
-def test_sample(order, layout):
-    data = np.asarray(noise(*GRID.shape), order=layout)
+@pytest.mark.parametrize("shape", [GRID.shape, (14, 1, 10)])
+def test_sample(order, layout, shape):
+    data, grid = np.asarray(noise(*shape), order=layout), Grid(shape, GRID.affine)
     voxels = np.random.default_rng(1).uniform(-2, 14, (2000, 3))
-    inside = ((voxels > -0.5) & (voxels < np.array(GRID.shape) - 0.5)).all(axis=1)
+    inside = ((voxels > -0.5) & (voxels < np.array(shape) - 0.5)).all(axis=1)
     expected = interpolated(data, voxels.T, order) * inside
-    np.testing.assert_allclose(sample(data, GRID, GRID.to_world(voxels), order=order), expected, atol=1e-4)
+    np.testing.assert_allclose(sample(data, grid, grid.to_world(voxels), order=order), expected, atol=1e-4)
 
 
 def test_a_linear_coordinate_map_is_exact_even_past_its_grid():

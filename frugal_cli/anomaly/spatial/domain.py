@@ -1,6 +1,5 @@
 """The locations that a spatial reference knows, on a grid of about 2 mm, and the ways to and from them."""
 
-import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from frugal_cli.anomaly.voxels import subscripts, to_volume, world_positions
 from frugal_cli.mri.filters import gaussian
+from frugal_cli.mri.polynomials import PolynomialBasis, powers
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.jit import kernel
@@ -36,7 +36,10 @@ def in_blocks(grid: Grid, factors: Array) -> Grid:
 
 @kernel(fast=True, allocates=False)
 def _interpolate(ranks: Array, values: Array, places: Array, out: Array, cover: Array) -> None:
-    """`ranks` has a border of zeros, and `places` are in its voxels. Plain loops keep the compiling short."""
+    """`ranks` has a border of zeros, and `places` are in its voxels.
+
+    Unlike `trilinear.interpolate`, it drops corners of a weight under SNAP, as saved models expect.
+    """
     nz, ny, nx = ranks.shape
     for n in range(places.shape[1]):
         x, y, z = places[0, n], places[1, n], places[2, n]
@@ -111,11 +114,8 @@ class Domain:
     @cached_property
     def trends(self) -> Array:
         """Polynomials of position (terms, voxels), of a degree that the domain's extent can bear."""
-        x, y, z = (2 * subscripts(self.indices, self.grid) / np.array(self.grid.shape)[:, None] - 1).astype(
-            "f4"
-        )
-        powers = itertools.product(*(range(int(degree) + 1) for degree in self._degrees))
-        return np.array([x**a * y**b * z**c for a, b, c in powers if a + b + c <= _TREND_DEGREE])
+        coordinates = 2 * subscripts(self.indices, self.grid) / np.array(self.grid.shape)[:, None] - 1
+        return PolynomialBasis(_TREND_DEGREE, powers, self._degrees).at(coordinates.astype(np.float32))
 
     @cached_property
     def _bordered(self) -> tuple[tuple[int, ...], Array]:

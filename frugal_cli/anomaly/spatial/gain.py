@@ -5,6 +5,7 @@ import numpy as np
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.voxels import subscripts
 from frugal_cli.mri.bias import fit_around_lesions
+from frugal_cli.mri.polynomials import fit_field
 from frugal_cli.runtime.arrays import Array
 
 _SAMPLE_VOXELS = 16_000
@@ -17,8 +18,8 @@ def _robust_fit(basis: Array, target: Array, precision: Array) -> Array:
     """The coefficients of a regression that gives outlying voxels little weight."""
     error = target
     for _ in range(_STEPS):
-        weighted = basis * (precision / (1 + error**2 * precision / 8) ** 2)
-        fit = np.linalg.lstsq(weighted @ basis.T, weighted @ target, rcond=1e-10)[0].astype(np.float32)
+        weights = precision / (1 + error**2 * precision / 8) ** 2
+        fit = fit_field(basis, target, weights).astype(np.float32)
         error = target - fit @ basis
     return np.asarray(fit)
 

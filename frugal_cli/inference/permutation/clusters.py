@@ -17,7 +17,7 @@ def _label(signs: Array, links: Array, size: int) -> Array:
         sides[item] = signs[item] if item < len(signs) else 1 - 2 * ((item - len(signs)) & 1)
     for link in range(links.shape[1]):
         if sides[links[0, link]] * sides[links[1, link]] > 0:
-            join(labels, np.int64(links[0, link]), np.int64(links[1, link]))
+            join(labels, links[0, link], links[1, link])
     number_components(labels)
     return labels[: len(signs)]
 

@@ -7,9 +7,9 @@ log b is a polynomial. It is too smooth to absorb a small lesion, and large ones
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from frugal_cli.mri.bias import block_labels, fit_around_lesions
+from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 
@@ -17,7 +17,7 @@ from frugal_cli.runtime.errors import RunError
 TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 _GREY, _WHITE, _CSF = range(3)
 _DEGREE = 4
-_TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if sum(term) <= _DEGREE])
+_BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-5
 _MAX_SAMPLES = 40_000
 _STEPS = 12
 # The template's prior is trusted this far: no registration matches every gyrus.
@@ -44,14 +44,6 @@ def _densities(values: Array, priors: Array, means: Array, spreads: Array) -> Ar
     )
 
 
-def _fit_field(basis: Array, targets: Array, weights: Array) -> Array:
-    roots = np.sqrt(weights / weights.sum())
-    weighted = basis.T * roots
-    # The ridge keeps the field flat where there is no tissue to measure it by.
-    ridge = np.diag(1e-5 * _TERMS.sum(axis=1))
-    return np.linalg.solve(weighted @ weighted.T + ridge, weighted @ (roots * targets))
-
-
 def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The log of the bias at each voxel, from the template alone, and the trust that the voxel is healthy."""
     expected, weights = (
@@ -67,7 +59,7 @@ def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ..
 
 
 def _fit(
-    values: Array, priors: Array, basis: Array, first: Array, trust: Array
+    values: Array, priors: Array, terms: Array, first: Array, trust: Array
 ) -> tuple[Array, Array, Array]:
     """Where a voxel is not trusted, the field keeps to the `first` one."""
     logs, shares = np.log(values), priors**4 * trust + 1e-9
@@ -75,15 +67,16 @@ def _fit(
     def refit(targets: Array, precisions: Array) -> Array:
         assumed = (1 - trust) * precisions.mean()
         level, weights = np.average(targets - first, weights=precisions), precisions + assumed
-        return _fit_field(basis, (precisions * targets + assumed * (first + level)) / weights, weights)
+        blended = (precisions * targets + assumed * (first + level)) / weights
+        return fit_field(terms, blended, weights / weights.sum(), _RIDGE * _BASIS.degrees)
 
     weights = shares[_WHITE]
     for _ in range(4):
         coefficients = refit(logs, weights)
-        weights = shares[_WHITE] / (1 + ((logs - basis @ coefficients) / 0.1) ** 2)
+        weights = shares[_WHITE] / (1 + ((logs - coefficients @ terms) / 0.1) ** 2)
     softened = _TRUST * priors + (1 - _TRUST) / 3
     for _ in range(_STEPS):
-        corrected = np.minimum(values / np.exp(basis @ coefficients), 3)
+        corrected = np.minimum(values / np.exp(coefficients @ terms), 3)
         totals = shares.sum(axis=1)
         means = np.maximum(shares @ corrected / totals, 1e-3)
         spreads = np.sqrt((shares * (corrected - means[:, None]) ** 2).sum(axis=1) / totals + 1e-4)
@@ -105,16 +98,14 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     if priors[_WHITE, usable].sum() < 1:
         raise RunError("almost no white matter lies in the brain mask. Check the scan and the mask.")
     chosen = usable[:: len(usable) // _MAX_SAMPLES + 1]
-    axes = [legvander(np.linspace(-1, 1, size), _DEGREE) for size in image.shape]
+    axes = [np.linspace(-1, 1, size) for size in image.shape]
     voxels = np.unravel_index(np.flatnonzero(mask)[chosen], mask.shape)
-    basis = np.prod([axes[a].T[_TERMS[:, a]].take(voxels[a], axis=1) for a in range(3)], axis=0).T
+    terms = _BASIS.at([along[index] for along, index in zip(axes, voxels, strict=True)])
     sampled = values[chosen].astype(float), priors[:, chosen].astype(float)
     first = _first_field(np.log(sampled[0]), sampled[1], np.array(voxels), image.shape)
-    coefficients, means, spreads = _fit(*sampled, basis, *first)
-    cube = np.zeros((_DEGREE + 1,) * 3)
-    cube[tuple(_TERMS.T)] = coefficients
-    field = np.einsum("abc,ia,jb,kc->ijk", cube, *axes, optimize=True)[mask]
-    fitted = basis @ coefficients
+    coefficients, means, spreads = _fit(*sampled, terms, *first)
+    field = _BASIS.on_grid(coefficients, axes)[mask]
+    fitted = coefficients @ terms
     bias = np.exp(np.clip(field, fitted.min(), fitted.max())).astype(np.float32)
     corrected = values / bias
     # Beyond the outer means, the widest Gaussian would win whatever its mean.
