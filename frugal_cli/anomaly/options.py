@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from frugal_cli.anomaly.spatial.covariates import Covariate
+from frugal_cli.inference.covariates import Covariate
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,7 @@ def fit_field(terms: Array, values: Array, weights: Array, ridge: Array | None =
     The ridge keeps the field flat where no voxel measures it. Without one, the solution has the least norm.
     """
     weighted = terms * weights
+    normal, moments = weighted @ terms.T, weighted @ values
     if ridge is None:
-        return np.linalg.lstsq(weighted @ terms.T, weighted @ values, rcond=1e-10)[0]
-    return np.asarray(np.linalg.solve(weighted @ terms.T + np.diag(ridge), weighted @ values))
+        return np.asarray(np.linalg.lstsq(normal, moments, rcond=1e-10)[0])
+    return np.asarray(np.linalg.solve(normal + np.diag(ridge), moments))

@@ -1,12 +1,13 @@
 """Age, sex and other covariates: they shift the controls' mean at each voxel, and scale the score."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from frugal_cli.anomaly.spatial.domain import Domain
+from frugal_cli.inference.covariates import Covariate, by_column
 from frugal_cli.runtime.arrays import Array
 
 MIN_CONTROLS = 10
@@ -16,33 +17,10 @@ _SPREAD_SHRINKAGE, _SPREAD_STEPS = 4.0, 40
 # The share of voxels flagged falls about this fast with the log of the threshold.
 _RATE_PER_LOG_THRESHOLD = 8.0
 
-Cell = float | str | None
-
-
-@dataclass(frozen=True)
-class Covariate:
-    """A number, standardised by `centre` and `scale`; or a category, with its `levels`."""
-
-    name: str
-    levels: tuple[str, ...] = ()
-    centre: float = 0.0
-    scale: float = 1.0
-
-    def columns(self, cell: Cell) -> list[float]:
-        """NaN for a value that is missing, or a level that the controls lack."""
-        if not self.levels:
-            return [np.nan if cell is None else (float(cell) - self.centre) / self.scale]
-        # Twice an indicator has about the spread of a standardised number.
-        return [2.0 * (cell == level) if cell in self.levels else np.nan for level in self.levels[1:]]
-
-
-def design_row(covariates: Sequence[Covariate], cells: Mapping[str, Cell]) -> Array:
-    return np.array([value for one in covariates for value in one.columns(cells.get(one.name))])
-
 
 def spread_terms(covariates: Sequence[Covariate], rows: Array) -> Array:
     """The columns, then the squares of the numbers: scores rise faster in old age than in middle age."""
-    numeric = np.array([not one.levels for one in covariates for _ in one.columns(None)], bool)
+    numeric = np.array([not one.levels for one in by_column(covariates)], bool)
     return np.concatenate([rows, (rows[..., numeric] ** 2 - 1) / 2], axis=-1)
 
 
@@ -102,9 +80,8 @@ class CovariateModel:
 
     def beyond_controls(self, row: Array) -> list[str]:
         """A sentence for each number that lies outside the controls' range."""
-        columns = [one for one in self.covariates for _ in one.columns(None)]
         sentences = []
-        for one, *standard in zip(columns, row, *self.bounds, strict=True):
+        for one, *standard in zip(by_column(self.covariates), row, *self.bounds, strict=True):
             value, low, high = (one.centre + one.scale * number for number in standard)
             if not one.levels and (standard[0] < standard[1] or standard[0] > standard[2]):
                 sentences.append(

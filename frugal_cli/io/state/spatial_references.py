@@ -8,12 +8,13 @@ import numpy as np
 
 from frugal_cli.anomaly.clusters import LEVELS
 from frugal_cli.anomaly.spatial.calibration import Healthy
-from frugal_cli.anomaly.spatial.covariates import Covariate, CovariateModel, Slopes, design_row, spread_terms
+from frugal_cli.anomaly.spatial.covariates import CovariateModel, Slopes, spread_terms
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.focal import SCALES, Channels, FocalReference
 from frugal_cli.anomaly.spatial.model import Covariances, Means, Variances
 from frugal_cli.anomaly.spatial.reference import SpatialReference
 from frugal_cli.anomaly.spatial.sampling import ANATOMY_ROWS
+from frugal_cli.inference.covariates import Covariate, by_column
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
@@ -79,7 +80,7 @@ def _covariates(
         Covariate(str(one["name"]), tuple(map(str, one["levels"])), float(one["centre"]), float(one["scale"]))
         for one in record["columns"]
     )
-    row = design_row(covariates, {})
+    row = np.zeros(len(by_column(covariates)))
     columns, terms = len(row), spread_terms(covariates, row).shape
     slopes = Slopes(
         means.domain,

@@ -1,11 +1,11 @@
-"""The covariates of a spatial reference, read from a cohort's table."""
+"""Covariates from a table: a column of numbers is a slope, and a column of text is a category."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from frugal_cli.anomaly.spatial.covariates import Cell, Covariate, design_row
-from frugal_cli.io.formats.numbers import NUMBER
+from frugal_cli.inference.covariates import Covariate, by_column
+from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.study.category_codes import warn_of_codes
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.groups import group_key
@@ -17,34 +17,49 @@ from frugal_cli.runtime.messages import warn
 _MAX_COLUMNS = 12
 
 
-def _cells(cohort: Cohort, name: str, *, numeric: bool) -> list[Cell]:
-    if not cohort.table.find(name):
-        return [None] * len(cohort)
+def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], str] = group_key) -> Array:
+    """Numbers, with NaN for the missing; or text, with "" for the missing."""
+    if not table.find(name):
+        return np.full(len(table.rows), np.nan if numeric else "")
     if numeric:
-        return [float(value) if np.isfinite(value) else None for value in cohort.table.numbers(name)]
-    return [cell and group_key(cell) for cell in cohort.table.text(name)]
+        numbers = table.numbers(name)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+    return np.array([spelling(cell) if cell else "" for cell in table.text(name)])
+
+
+def read_covariate(
+    table: Table,
+    name: str,
+    *,
+    categorical: bool = False,
+    spelling: Callable[[str], str] = group_key,
+    remedy: str = "",
+) -> tuple[Covariate, Array]:
+    """A column's coding and its values. `remedy` is another way to say that its numbers are categories."""
+    numeric = table.is_numeric(name) and not categorical
+    values = _values(table, name, numeric, spelling)
+    if numeric:
+        warn_of_codes(name, values, remedy)
+        return Covariate(name), values
+    if not (levels := set(values.tolist()) - {""}):
+        raise InputError(f"{table.path}: column {name!r} is empty. Fill it in, or leave it out.")
+    return Covariate(name, tuple(sorted(levels))), values
 
 
 def _define(cohort: Cohort, name: str) -> Covariate:
-    filled = [cell for cell in cohort.table.text(cohort.table.require(name)) if cell]
-    # One typing slip must not turn a column of ages into categories: `numbers` names it.
-    numeric = 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in filled) > len(filled)
-    known = [cell for cell in _cells(cohort, name, numeric=numeric) if cell is not None]
+    covariate, values = read_covariate(cohort.table, name)
+    known = np.array(covariate.levels) if covariate.levels else values[~np.isnan(values)]
     if len(set(known)) < 2:
         raise InputError(
             f"{cohort.path}: {name} does not vary among the controls. Leave it out of --covariates."
         )
-    if not numeric:
-        return Covariate(name, tuple(sorted(map(str, set(known)))))
-    values = np.array(known, float)
-    warn_of_codes(name, values)
-    return Covariate(name, (), float(values.mean()), float(values.std()))
+    return covariate if covariate.levels else Covariate(name, (), float(known.mean()), float(known.std()))
 
 
 def define_covariates(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, ...]:
-    """Columns of numbers are slopes, and columns of text are categories."""
+    """The coding of a reference's covariates, from its controls."""
     covariates = tuple(_define(cohort, name) for name in dict.fromkeys(names))
-    if (columns := len(design_row(covariates, {}))) > _MAX_COLUMNS:
+    if (columns := len(by_column(covariates))) > _MAX_COLUMNS:
         raise InputError(
             f"--covariates {','.join(names)} makes {columns} columns, and the limit is {_MAX_COLUMNS}. "
             "Name fewer, or join rare categories."
@@ -54,17 +69,14 @@ def define_covariates(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, 
 
 def design_rows(cohort: Cohort, covariates: Sequence[Covariate]) -> dict[str, Array]:
     """Each subject's row, with NaN for a value that is missing or unknown; those subjects are named."""
-    cells = {one.name: _cells(cohort, one.name, numeric=not one.levels) for one in covariates}
+    columns = [np.empty((len(cohort), 0))]
     for one in covariates:
-        pairs = zip(cohort.ids, cells[one.name], strict=True)
-        if lacking := [name for name, cell in pairs if np.isnan(one.columns(cell)).any()]:
+        columns.append(one.standardise(_values(cohort.table, one.name, numeric=not one.levels)))
+        if lacking := [cohort.ids[row] for row in np.flatnonzero(np.isnan(columns[-1]).any(axis=1))]:
             known = f" that the reference knows ({listing(one.levels)})" if one.levels else ""
             warn(
                 "covariate-missing",
                 f"No {one.name}{known} in {cohort.path.name}, so taken as the average control in that "
                 f"respect: {listing(lacking)}.",
             )
-    return {
-        name: design_row(covariates, {column: values[row] for column, values in cells.items()})
-        for row, name in enumerate(cohort.ids)
-    }
+    return dict(zip(cohort.ids, np.hstack(columns), strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.stack import Stack
-from frugal_cli.io.study.category_codes import warn_of_codes
+from frugal_cli.io.study.covariates import read_covariate
 from frugal_cli.io.study.identifiers import id_key, person_of, repeated_among, scanned_again
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
@@ -43,25 +43,22 @@ def read_covariates(
             f"--covariates {','.join(names)} repeats a column or names the group's. Take it out."
         )
     terms: list[Term] = []
-    columns = []
+    columns = [np.empty((len(stack), 0))]
     for name in names:
         table = stack.table_with(name)
-        if table.is_numeric(name) and column_key(name) not in map(column_key, categorical):
-            terms.append((name, None))
-            numbers = table.numbers(name)
-            warn_of_codes(name, numbers, f", or give permtest --categorical {name}")
-            columns.append(np.where(np.isfinite(numbers), numbers, np.nan))
-            continue
-        cells = [cell and cell.casefold() for cell in table.text(name)]
-        levels = sorted(set(filter(None, cells)))
-        if not levels:
-            raise InputError(f"{table.path}: column {name!r} is empty. Fill it in, or leave it out.")
-        limits.require_within(f"{table.path}, column {name!r}", len(levels), max_categories, "categories")
-        terms += [(name, level) for level in levels]
-        columns += [
-            np.array([cell == level if cell else np.nan for cell in cells], float) for level in levels
-        ]
-    return Covariates(terms, np.array(columns).reshape(len(terms), len(stack)).T)
+        covariate, values = read_covariate(
+            table,
+            name,
+            categorical=column_key(name) in map(column_key, categorical),
+            # As saved states and the names of outputs have it.
+            spelling=str.casefold,
+            remedy=f", or give permtest --categorical {name}",
+        )
+        where = f"{table.path}, column {name!r}"
+        limits.require_within(where, len(covariate.levels), max_categories, "categories")
+        terms += [(name, level) for level in covariate.levels or [None]]
+        columns.append(covariate.encode(values))
+    return Covariates(terms, np.hstack(columns))
 
 
 def regressors(terms: Sequence[Term], used: Array) -> list[int]:
