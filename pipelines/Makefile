@@ -8,6 +8,8 @@
 # FRUGAL_TEST_DATA names the folder of public data that docs/architecture.md describes.
 
 PYTHON ?= python
+# For the simulators in tests/phantoms.
+export PYTHONPATH := $(abspath ..)$(if $(PYTHONPATH),:$(PYTHONPATH))
 PAPERS := $(wildcard papers/*.py)
 BENCHMARKS := $(filter-out benchmarks/harness.py,$(wildcard benchmarks/*.py))
 SAMPLES := $(wildcard sample_data/*.py)

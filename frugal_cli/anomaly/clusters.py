@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.anomaly.voxels import subscripts
 from frugal_cli.inference.union_find import join, number_components
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, subscripts
 from frugal_cli.runtime.jit import kernel
 
 # Controls' largest cluster masses are kept at these thresholds, so that any α can be used later.

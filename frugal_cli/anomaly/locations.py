@@ -8,11 +8,12 @@ import numpy as np
 
 from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.detection import Flagged
-from frugal_cli.anomaly.voxels import Scan, world_positions
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import world_positions
 
 COLUMNS = ("side", "tissue", "mni_x", "mni_y", "mni_z", "atlas_region")
 _CLASSES = 4

@@ -11,9 +11,8 @@ import numpy as np
 from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.anat.foreground import filled_in_slices, foreground
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.linear import (
     RIGID,
     Blocks,
@@ -28,6 +27,7 @@ from frugal_cli.mri.registration.linear import (
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.errors import RunError
+from frugal_cli.runtime.grid import transformed, voxel_positions
 
 # Scans that are aligned already stay exactly so: another pose must raise the score by this factor,
 # and differ by more than interpolation would blur.

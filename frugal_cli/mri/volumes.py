@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import Box, subgrid
-from frugal_cli.mri.registration.coordinate_maps import sample, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import sample
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Box, Grid, subgrid, voxel_positions
 
 FWHM_PER_SIGMA = 2.355
 

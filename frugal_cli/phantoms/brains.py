@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.registration.coordinate_maps import sample, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import sample
 from frugal_cli.mri.registration.template import Template
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, voxel_positions
 
 FEATURES = ("t1w", "fa", "md")
 # T1w relative to white matter, FA, and MD in mm²/s.

@@ -1,4 +1,7 @@
-"""A voxel grid in world space."""
+"""Voxel grids in world space: grids made from others, boxes within them, and their voxels' positions.
+
+Flat indices are in Fortran order, as NIfTI stores voxels.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -10,6 +13,8 @@ from frugal_cli.runtime.arrays import Array
 
 SAME_GRID_VOXELS = 1e-3
 ALIGNED_SPACE = 2
+
+Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +77,79 @@ class Grid:
     def from_record(cls, record: dict[str, Any]) -> "Grid":
         affine = np.array(record["affine"], float).reshape(4, 4)
         return cls(tuple(map(int, record["shape"])), affine, int(record["space"]))
+
+
+def bounding_box(mask: Array, margin: int | Array = 0) -> Box:
+    """Slices around the true voxels, of which there must be one."""
+    spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
+    return tuple(
+        slice(max(int(span[0] - extra), 0), min(int(span[-1] + extra) + 1, size))
+        for span, extra, size in zip(spans, np.broadcast_to(margin, 3), mask.shape, strict=True)
+    )
+
+
+def transformed(matrix: Array, points: Array) -> Array:
+    """Positions (n, 3) after a (4, 4) matrix."""
+    matrix = matrix.astype(points.dtype)
+    return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
+
+
+def subgrid(grid: Grid, box: Box) -> Grid:
+    ranges = [range(size)[part] for size, part in zip(grid.shape, box, strict=True)]
+    to_old = np.diag([*(float(part.step) for part in ranges), 1])
+    to_old[:3, 3] = [part.start for part in ranges]
+    return Grid(tuple(map(len, ranges)), grid.affine @ to_old, grid.space)
+
+
+def upright(grid: Grid) -> Grid:
+    """The same voxels, with axes in the order and sense nearest to right, anterior, superior."""
+    from nibabel import orientations
+
+    orientation = orientations.io_orientation(grid.affine)
+    shape = tuple(grid.shape[axis] for axis in np.argsort(orientation[:, 0]))
+    return Grid(shape, grid.affine @ orientations.inv_ornt_aff(orientation, grid.shape), grid.space)
+
+
+def isotropic(grid: Grid, mm: float) -> Grid:
+    """Cubic voxels over the same field of view, with the same centre and axes."""
+    steps = mm / grid.spacing
+    shape = np.maximum(np.ceil(np.array(grid.shape) / steps - 1e-3), 1)
+    to_old = np.diag([*steps, 1])
+    to_old[:3, 3] = (np.array(grid.shape) - 1 - steps * (shape - 1)) / 2
+    return Grid(tuple(map(int, shape)), grid.affine @ to_old, grid.space)
+
+
+def in_blocks(grid: Grid, factors: Array) -> Grid:
+    """The grid with this many voxels joined along each axis."""
+    factors = np.clip(factors, 1, grid.shape).astype(int)
+    to_fine = np.diag([*factors, 1.0])
+    to_fine[:3, 3] = (factors - 1) / 2
+    shape = tuple(int(size) for size in -(-np.array(grid.shape) // factors))
+    return Grid(shape, grid.affine @ to_fine, grid.space)
+
+
+def voxel_positions(grid: Grid, mask: Array | None = None) -> Array:
+    """World positions (n, 3) of all voxels or of those in a mask, in the order of `volume[mask]`."""
+    affine = grid.affine.astype(np.float32)
+    indices = np.ogrid[tuple(map(slice, grid.shape))] if mask is None else np.nonzero(mask)
+    x, y, z = (index.astype(np.float32) for index in indices)
+    along = [row[0] * x + row[1] * y + (row[2] * z + row[3]) for row in affine[:3]]
+    return np.stack(along, -1).reshape(-1, 3)
+
+
+def to_volume(values: Array, indices: Array, grid: Grid, fill: float = 0) -> Array:
+    flat = np.full(grid.size, fill, values.dtype) if fill else np.zeros(grid.size, values.dtype)
+    flat[indices] = values
+    return flat.reshape(grid.shape, order="F")
+
+
+def subscripts(indices: Array, grid: Grid) -> Array:
+    """The three voxel subscripts (3, n) of flat indices."""
+    rows, x = np.divmod(indices.astype(np.int32), grid.shape[0])
+    z, y = np.divmod(rows, grid.shape[1])
+    return np.array([x, y, z])
+
+
+def world_positions(indices: Array, grid: Grid) -> Array:
+    """World positions (n, 3) of flat indices, as float32."""
+    return transformed(grid.affine, subscripts(indices, grid).T.astype(np.float32))

@@ -16,8 +16,8 @@ from harness import run_frugal, show
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.tables import read_table, write_table
 from frugal_cli.io.study.cohorts import read_cohort
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.heads import distort, sinus_field
+from frugal_cli.runtime.grid import voxel_positions
+from tests.phantoms.heads import distort, sinus_field
 
 
 def metric(out, name):

@@ -19,7 +19,7 @@ from scipy import stats
 from frugal_cli.inference.permutation.neighbours import lattice
 from frugal_cli.inference.permutation.tfce import Tfce
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.phantoms.groups import smooth_noise
+from tests.phantoms.groups import smooth_noise
 
 SUBJECTS, SHAPE, PERMUTATIONS, JOBS = 100, (50, 50, 40), 5000, 2
 # The peers' TFCE would take up to an hour; their time per permutation is measured on these few.

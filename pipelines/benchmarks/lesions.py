@@ -14,11 +14,12 @@ from scipy import ndimage
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from frugal_cli.anomaly.detection import detect_anomalies
-from frugal_cli.anomaly.voxels import Scan, to_volume, world_positions
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.state.references import load_reference
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.scans import scan_files
+from frugal_cli.runtime.grid import to_volume, world_positions
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.fit_reference import fit_reference
 

@@ -19,9 +19,9 @@ from frugal_cli.geometry.sphere.pga import SPARE_COMPONENTS, IncrementalPGA, bat
 from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.stacks.layouts import VolumeLayout
-from frugal_cli.phantoms.spheres import varying_groups, wrapped_normal
-from frugal_cli.phantoms.tensors import log_normal, ring_logs
 from frugal_cli.runtime.grid import Grid
+from tests.phantoms.spheres import varying_groups, wrapped_normal
+from tests.phantoms.tensors import log_normal, ring_logs
 
 SUBJECTS = 10
 

@@ -23,7 +23,7 @@ from frugal_cli.inference.permutation.tfce import Tfce
 from frugal_cli.inference.statistics import landmark_groups, spd_groups
 from frugal_cli.inference.statistics.correlations import CorrelationDifference
 from frugal_cli.inference.statistics.linear_model import LinearModel
-from frugal_cli.phantoms.groups import smooth_noise
+from tests.phantoms.groups import smooth_noise
 
 DRAWS, ELEMENTS = 99, 200
 # Large stacks take a quicker shuffle, which `as_for_images` tries on small ones.

@@ -18,9 +18,9 @@ from frugal_cli.io.formats.gradients import write_gradients
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.study.atlases import read_template
 from frugal_cli.mri.anat.foreground import foreground
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
+from frugal_cli.runtime.grid import voxel_positions
+from tests.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 
 
 def dipy_recipe(path):

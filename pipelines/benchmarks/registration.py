@@ -27,10 +27,10 @@ from threadpoolctl import threadpool_limits
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.study.atlases import read_atlas, read_template
 from frugal_cli.mri.anat.brain import template_mask
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.template import normalise
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, voxel_positions
 from frugal_cli.workflows.preprocess.scans import read_upright
 
 # Each peer's title and module.

@@ -20,9 +20,9 @@ from frugal_cli.geometry.landmarks.average import average_shapes
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.geometry.landmarks.procrustes import radius
 from frugal_cli.io.formats.surfaces import write_surface
-from frugal_cli.phantoms import shapes
 from tests.geometry.harmonics import twin as harmonic_twin
 from tests.geometry.landmarks import twin as landmark_twin
+from tests.phantoms import shapes
 
 ROOT = Path(__file__).resolve().parents[2]
 

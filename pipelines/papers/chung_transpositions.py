@@ -12,7 +12,7 @@ from frugal_cli.inference.permutation.engine import observe, permutation_test
 from frugal_cli.inference.permutation.plans import Shuffling, make_plan
 from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
 from frugal_cli.inference.statistics.t_statistics import GroupT
-from frugal_cli.phantoms.groups import correlated_pairs
+from tests.phantoms.groups import correlated_pairs
 
 NULL_STUDIES = 4000
 

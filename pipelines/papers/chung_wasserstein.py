@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist, pdist
 
 from frugal_cli.io.formats.tables import read_table, write_table
-from frugal_cli.phantoms.groups import networks
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.permtest import permtest
+from tests.phantoms.groups import networks
 
 
 def by_definition(matrices, first):

@@ -13,9 +13,9 @@ from frugal_cli.geometry.landmarks.average import average_shapes
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.io.formats.tables import read_table
 from frugal_cli.io.landmarks.collection import read_landmarks
-from frugal_cli.phantoms.shapes import ellipses_and_hearts, heart
 from frugal_cli.workflows import Settings
 from frugal_cli.workflows.landmark_detect import landmark_detect
+from tests.phantoms.shapes import ellipses_and_hearts, heart
 
 # fmt: off
 TABLE_2 = [.2231, .0338, .0533, .0995, .0932, .1391, .0432, .0722, .0635, .0270, .0826, .0873, .2182]

@@ -13,8 +13,8 @@ from frugal_cli.mri.anat.shape_transform import boundary_of, schrodinger_transfo
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.odf import densities
 from frugal_cli.mri.dwi.odf_harmonics import hemisphere
-from frugal_cli.phantoms.spheres import bent_nucleus, wrapped_normal
 from frugal_cli.runtime.grid import Grid
+from tests.phantoms.spheres import bent_nucleus, wrapped_normal
 
 # Each repeat is one factor of a product of spheres.
 POLES = np.tile([0.0, 0, 1], (100, 1))

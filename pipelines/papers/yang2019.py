@@ -11,7 +11,7 @@ import numpy as np
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.shrinkage import shrink
 from frugal_cli.inference.statistics.spd_subsampling import estimate_logs, subsample_losses
-from frugal_cli.phantoms.tensors import log_normal, with_rician_noise
+from tests.phantoms.tensors import log_normal, with_rician_noise
 
 SIZES = (3, 5, 10, 20)
 PRIOR_VARIANCES = (1, 2, 4)

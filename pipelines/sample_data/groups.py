@@ -7,8 +7,8 @@ import numpy as np
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.phantoms import groups
 from frugal_cli.runtime.grid import Grid
+from tests.phantoms import groups
 
 SUBJECTS = 24
 SHAPE = (18, 20, 16)

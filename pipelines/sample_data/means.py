@@ -12,9 +12,8 @@ from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.stacks.tensors import TENSOR_ORDERS
 from frugal_cli.mri.dwi.gradients import Gradients, fsl_frame
 from frugal_cli.mri.dwi.odf_harmonics import hemisphere
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms import spheres, tensors
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, voxel_positions
+from tests.phantoms import spheres, tensors
 
 
 def centred_grid(shape, mm):

@@ -10,8 +10,8 @@ from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.atlases import read_template
 from frugal_cli.phantoms.brains import STRUCTURES
-from frugal_cli.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 from frugal_cli.runtime.files import write_json
+from tests.phantoms.heads import scan_dwi, scan_t1w, scanner_grid, simulate_head, spiral_gradients
 
 CREDIT = (
     "Simulated by frugal; no person was scanned. The anatomy follows the tissue maps of the ICBM 2009a "

@@ -8,7 +8,7 @@ from frugal_cli.io.formats.surfaces import write_surface
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.vertex_data import write_vertex_data
 from frugal_cli.io.landmarks.markups import write_markups
-from frugal_cli.phantoms import shapes
+from tests.phantoms import shapes
 
 
 def write_sections(folder, rng):

@@ -4,10 +4,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from frugal_cli.mri.grids import bounding_box, subgrid
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, subgrid, voxel_positions
 
 
 def rigid(degrees, shift, centre=(0, 0, 0)):

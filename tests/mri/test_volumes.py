@@ -12,13 +12,12 @@ from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.foreground import filled_in_slices
 from frugal_cli.mri.anat.tissues import segment
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample
 from frugal_cli.mri.registration.deformation import Deformation, LocalCorrelation, compose
 from frugal_cli.mri.registration.linear import Blocks, Match
 from frugal_cli.mri.registration.trilinear import interpolate
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 from tests.mri.perturbations import rigid
 
 GRID = Grid((14, 12, 10), rigid((10, 20, -30), (5, -3, 8)) @ np.diag([-2.0, 3, 2.5, 1]))

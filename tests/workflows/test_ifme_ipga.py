@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from frugal_cli.geometry import sphere
-from frugal_cli.phantoms.spheres import varying_groups
 from frugal_cli.workflows import InputError, Settings
 from frugal_cli.workflows import ifme as workflow
 from tests.geometry.sphere.test_sphere import cloud, fed
+from tests.phantoms.spheres import varying_groups
 from tests.workflows.group_studies import AFFINE, save_table
 from tests.workflows.mean_studies import ids, load, same_files, save_array, save_cohort, save_groups
 

@@ -12,9 +12,9 @@ from frugal_cli.geometry.landmarks.geodesics import Template
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.inference.predictive.mean_momentum import unusually_large
 from frugal_cli.io.landmarks.collection import read_landmarks
-from frugal_cli.phantoms.shapes import landmark_cohort, spread_landmarks
 from frugal_cli.workflows.shared import shooting
 from tests.io.landmarks import landmark_files as formats
+from tests.phantoms.shapes import landmark_cohort, spread_landmarks
 
 RNG = np.random.default_rng(0)
 SHAPES = landmark_cohort(spread_landmarks(6, 3, RNG), 10, RNG).round(4)

@@ -7,8 +7,8 @@ import pytest
 
 from frugal_cli.io.formats.surfaces import write_surface
 from frugal_cli.io.formats.vertex_data import write_vertex_data
-from frugal_cli.phantoms.shapes import folded_surface, sphere_points, sphere_triangles
 from tests.geometry.harmonics.twin import design_matrix
+from tests.phantoms.shapes import folded_surface, sphere_points, sphere_triangles
 
 POINTS = sphere_points(400)
 TRIANGLES = sphere_triangles(POINTS)

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from frugal_cli.anomaly.voxels import subscripts, to_volume, world_positions
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.polynomials import PolynomialBasis, powers
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, in_blocks, subscripts, to_volume, world_positions
 from frugal_cli.runtime.jit import kernel
 
 WORKING_MM = 2.0
@@ -23,15 +22,6 @@ SNAP = 1e-3
 def working_grid(grid: Grid) -> Grid:
     """Blocks of the grid's voxels that come nearest to 2 mm. Pooling leaves nothing finer to find."""
     return in_blocks(grid, np.round(WORKING_MM / grid.spacing))
-
-
-def in_blocks(grid: Grid, factors: Array) -> Grid:
-    """The grid with this many voxels joined along each axis."""
-    factors = np.clip(factors, 1, grid.shape).astype(int)
-    to_fine = np.diag([*factors, 1.0])
-    to_fine[:3, 3] = (factors - 1) / 2
-    shape = tuple(int(size) for size in -(-np.array(grid.shape) // factors))
-    return Grid(shape, grid.affine @ to_fine, grid.space)
 
 
 @kernel(fast=True, allocates=False)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from frugal_cli.anomaly.spatial.domain import Domain
-from frugal_cli.anomaly.voxels import subscripts
 from frugal_cli.mri.bias import fit_around_lesions
 from frugal_cli.mri.polynomials import fit_field
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import subscripts
 
 _SAMPLE_VOXELS = 16_000
 _STEPS = 3

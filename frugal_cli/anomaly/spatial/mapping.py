@@ -11,11 +11,12 @@ from frugal_cli.anomaly.spatial.findings import LEVEL, Findings
 from frugal_cli.anomaly.spatial.reference import Comparison, SpatialReference
 from frugal_cli.anomaly.spatial.sampling import standardise
 from frugal_cli.anomaly.spatial.within_subject import compare_within
-from frugal_cli.anomaly.voxels import Scan, to_volume, world_positions
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.mri.registration.coordinate_maps import sample
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.grid import to_volume, world_positions
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from frugal_cli.anomaly.spatial.domain import SNAP, WORKING_MM, Domain, in_blocks, interpolate
+from frugal_cli.anomaly.spatial.domain import SNAP, WORKING_MM, Domain, interpolate
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mixture.scaling import Scaling
-from frugal_cli.mri.grids import upright
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, in_blocks, upright
 
 # Where a warp folds or collapses, the volume is taken as this share of the usual one.
 _MIN_VOLUME = 0.05

@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.io.formats.images import open_image, write_image
-from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed
 
 _VECTOR_INTENT = 1007
 _FOREIGN_INTENTS = (1006, _VECTOR_INTENT, *range(2006, 2010))

@@ -11,13 +11,11 @@ from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
 from frugal_cli.io.study.template_tissues import template_file
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
-from frugal_cli.mri.grids import bounding_box, subgrid
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.template import MAP_MM, Template
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, subgrid, voxel_positions
 from frugal_cli.runtime.messages import log, warn
 
 _MNI_SPACE = 4

@@ -16,11 +16,10 @@ from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.bids import CONTRASTS, Subject
 from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import read_own_json, write_json, write_text
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, voxel_positions
 from frugal_cli.runtime.stand_ins import is_stand_in
 
 DESCRIPTION = "dataset_description.json"

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.io.formats.images import open_image
-from frugal_cli.mri.grids import subgrid
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.grid import subgrid
 
 TEMPLATE_NAME = "MNI152NLin2009aSym"
 

@@ -7,14 +7,13 @@ import numpy as np
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
 from frugal_cli.mri.anat.foreground import filled_in_slices
 from frugal_cli.mri.anat.tissues import TISSUES, segment
-from frugal_cli.mri.grids import Box, bounding_box, subgrid, transformed
 from frugal_cli.mri.quality import qc_flags
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.template import Normalisation, Template
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Box, Grid, bounding_box, subgrid, transformed, voxel_positions
 
 # Below a half, so that a small error of registration adds CSF and does not cut cortex.
 _MIN_BRAIN = 0.3

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import bounding_box
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import bounding_box, voxel_positions
 
 # Clipping keeps fat and vessels from outweighing the brain.
 _BRIGHTEST = 1.4

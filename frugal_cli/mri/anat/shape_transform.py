@@ -6,9 +6,8 @@ import numpy as np
 from scipy import fft
 
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import bounding_box
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box
 
 
 def boundary_of(mask: Array, grid: Grid) -> tuple[Array, Array]:

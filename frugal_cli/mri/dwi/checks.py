@@ -8,10 +8,9 @@ import numpy as np
 from frugal_cli.mri.anat.foreground import foreground, levelled
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.tensors import design_matrix, scalar_maps
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
+from frugal_cli.runtime.grid import transformed, voxel_positions
 
 _COARSE_MM = 6.0
 # A volume contradicts its b-value if its log intensity is this far from its shell's, and this many of

@@ -13,12 +13,10 @@ import numpy as np
 from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
 from frugal_cli.mri.dwi import eddy
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.linear import RIGID, Blocks, Match, distance, refine
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
 # A smaller movement is left alone: interpolation would blur more than it mends.
 STILL_VOXELS = 0.25

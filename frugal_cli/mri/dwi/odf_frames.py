@@ -3,9 +3,9 @@
 import numpy as np
 
 from frugal_cli.mri.dwi.gradients import nearest_orthogonal
-from frugal_cli.mri.grids import subgrid
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import subgrid, voxel_positions
 
 
 def local_rotations(to_subject: CoordinateMap, points: Array) -> Array:

@@ -8,11 +8,9 @@ from scipy import ndimage
 from frugal_cli.mri.anat.foreground import foreground, levelled
 from frugal_cli.mri.dwi.motion import STILL_VOXELS, Motion, read_moved
 from frugal_cli.mri.dwi.susceptibility import Field
-from frugal_cli.mri.grids import bounding_box, subgrid, transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, subgrid, transformed, voxel_positions
 
 _MARGIN_MM = 12.0
 # Where signal has piled up or folded over, this share of it is kept, so that a tensor can be fitted.

@@ -9,8 +9,6 @@ from scipy import ndimage
 from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.tensors import fit_tensors
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.linear import (
     RIGID,
     Blocks,
@@ -23,7 +21,7 @@ from frugal_cli.mri.registration.linear import (
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
 # A b0 below this share of the brain's median has no signal to fit.
 _MIN_SIGNAL = 0.08

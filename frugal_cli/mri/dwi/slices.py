@@ -11,10 +11,9 @@ from frugal_cli.mri.anat.foreground import foreground, levelled
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.motion import prediction_weights, read_moved
 from frugal_cli.mri.dwi.susceptibility import voxel_axis
-from frugal_cli.mri.grids import subgrid, transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
+from frugal_cli.runtime.grid import subgrid, transformed, voxel_positions
 
 _SAMPLE_MM = 5.0
 _MIN_AREA_MM2 = 1500.0

@@ -14,11 +14,10 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.mri.anat.foreground import foreground, levelled
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
 # Voxel size in mm, the weight of the field's squared gradient, and Gauss–Newton steps.
 _PAIR_LEVELS = ((16, 0.01, 6), (9, 0.01, 6), (6, 0.015, 5), (4, 0.025, 4), (2, 0.05, 3))

@@ -40,16 +40,6 @@ def sample(volume: Array, grid: Grid, points: Array, *, order: int) -> Array:
     return np.asarray(values)
 
 
-def voxel_positions(grid: Grid, mask: Array | None = None) -> Array:
-    """World positions (n, 3) of all voxels or of those in a mask, in the order of `volume[mask]`."""
-    affine = grid.affine.astype(np.float32)
-    indices = np.ogrid[tuple(map(slice, grid.shape))] if mask is None else np.nonzero(mask)
-    x, y, z = (index.astype(np.float32) for index in indices)
-    return np.stack([row[0] * x + row[1] * y + (row[2] * z + row[3]) for row in affine[:3]], -1).reshape(
-        -1, 3
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class CoordinateMap:
     """`coordinates` (x, y, z, 3) holds, for each voxel of `grid`, its world position in another space."""

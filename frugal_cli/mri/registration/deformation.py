@@ -10,12 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.mri.filters import box_mean, gaussian
-from frugal_cli.mri.grids import transformed
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.trilinear import interpolate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed
 from frugal_cli.runtime.jit import kernel
 
 _WINDOW_RADIUS = 2

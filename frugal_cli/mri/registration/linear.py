@@ -12,11 +12,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.trilinear import REPEAT, Shape, blend, locate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import transformed, voxel_positions
 from frugal_cli.runtime.jit import kernel
 
 RIGID, SIMILARITY, AFFINE = 6, 7, 12

@@ -6,8 +6,7 @@ import numpy as np
 
 from frugal_cli.mri.anat.foreground import foreground, levelled
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.grids import bounding_box, transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.deformation import Level, deform
 from frugal_cli.mri.registration.linear import (
     AFFINE,
@@ -22,7 +21,7 @@ from frugal_cli.mri.registration.linear import (
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, transformed, voxel_positions
 
 MAP_MM = 2.0
 # The template has no skull. Its dark rim stands for the CSF and bone around a brain.

@@ -10,10 +10,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from frugal_cli.io.formats.surfaces import Surface
-from frugal_cli.mri.grids import bounding_box, upright
 from frugal_cli.reports.figures.style import new_figure
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, upright
 
 _COLOURS = "coolwarm"
 _SIDES = (("P", "A"), ("L", "R"), ("L", "R"))

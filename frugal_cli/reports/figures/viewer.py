@@ -10,9 +10,9 @@ import numpy as np
 from isal import isal_zlib
 from PIL import Image, ImageDraw
 
-from frugal_cli.anomaly.voxels import Scan, subscripts, to_volume
-from frugal_cli.mri.grids import bounding_box, subgrid, upright
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import bounding_box, subgrid, subscripts, to_volume, upright
 
 Colour = tuple[int, int, int]
 # This colour is for significant findings alone.

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from frugal_cli.geometry import spd
-from frugal_cli.mri.grids import bounding_box, upright
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import bounding_box, upright
 
 _METHODS = {
     "odf": "Constant-solid-angle ODFs of order {order} were fitted with DIPY, and their square roots taken.",

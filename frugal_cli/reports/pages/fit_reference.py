@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator
 
 from frugal_cli.anomaly.reference import Reference, Samples
 from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.anomaly.voxels import to_volume
 from frugal_cli.mixture.selection import Selection
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.reports.pages.anomaly_text import methods_of
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import to_volume
 
 _MAX_PANELS = 6
 

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.mri.grids import bounding_box, upright
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.figures.style import COLOURS, PAGE_WIDTH_INCHES, slices_figure
 from frugal_cli.reports.page import png_bytes
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import bounding_box, upright
 
 _COUNTS = (1, 1, 3)
 _CONTOURS = (*COLOURS[:6], COLOURS[7])

@@ -12,7 +12,7 @@ from frugal_cli.anomaly.detection import Detection, Flagged
 from frugal_cli.anomaly.locations import Locator, location_columns
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.spatial.findings import LEVEL
-from frugal_cli.anomaly.voxels import Scan, to_volume
+from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.transforms import read_coordinate_map
@@ -23,6 +23,7 @@ from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
 from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import warn_of_qc_flags
 from frugal_cli.workflows.shared.examination import examine

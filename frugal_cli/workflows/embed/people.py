@@ -13,11 +13,11 @@ from frugal_cli.io.study.bids import DiffusionRun, read_study, run_beside
 from frugal_cli.io.study.cohorts import COHORT_TABLE, Cohort, read_cohort
 from frugal_cli.mri.dwi.gradients import SHELL_GAP, Gradients, join_gradients
 from frugal_cli.mri.dwi.odf import richest_shell, supported_order
-from frugal_cli.mri.grids import bounding_box
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.grid import bounding_box
 from frugal_cli.runtime.messages import warn
 
 _IMAGE_COLUMNS = ("t1w", "mask", "labels", "tensor", "from_template")

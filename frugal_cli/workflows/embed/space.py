@@ -11,13 +11,11 @@ from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.mri.anat.shape_transform import boundary_of
 from frugal_cli.mri.dwi.gradients import nearest_orthogonal
 from frugal_cli.mri.dwi.odf_frames import nearest_affine
-from frugal_cli.mri.grids import bounding_box, isotropic
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, isotropic, voxel_positions
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.people import Person
 

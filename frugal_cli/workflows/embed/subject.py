@@ -16,12 +16,12 @@ from frugal_cli.mri.anat.shape_transform import schrodinger_transform
 from frugal_cli.mri.dwi.gradients import join_gradients
 from frugal_cli.mri.dwi.odf import densities
 from frugal_cli.mri.dwi.odf_frames import local_rotations
-from frugal_cli.mri.grids import bounding_box, transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
 from frugal_cli.runtime.errors import InputError, RunError
+from frugal_cli.runtime.grid import bounding_box, transformed, voxel_positions
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.people import Acquisition, Person, Protocol
 from frugal_cli.workflows.embed.space import Alignment, posed_boundary, positions

@@ -8,11 +8,11 @@ from frugal_cli.io.study.diffusion_runs import Acquisition, RunGroup
 from frugal_cli.mri.dwi import series
 from frugal_cli.mri.dwi.checks import check_volumes
 from frugal_cli.mri.dwi.gradients import SHELL_GAP, Gradients, join_gradients
-from frugal_cli.mri.grids import upright
 from frugal_cli.mri.intensities import overflowed, unwrap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.grid import upright
 from frugal_cli.runtime.messages import warn
 
 # Runs whose gains differ by less are taken to share one, where only weighted volumes can tell.

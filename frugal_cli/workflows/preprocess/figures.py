@@ -9,12 +9,11 @@ import numpy as np
 from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.study.bids import Subject
 from frugal_cli.io.study.derivatives import CORRECTIONS, Derivatives
-from frugal_cli.mri.grids import bounding_box
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.pages import preprocess_figures as draw
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import atomic_write
+from frugal_cli.runtime.grid import bounding_box, voxel_positions
 
 # Enough to show cortex that the mask misses, and too little to reach the face.
 _RIM_MM = 6.0

@@ -7,12 +7,11 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.study.bids import Subject
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, open_diffusion
-from frugal_cli.mri.grids import isotropic, upright
 from frugal_cli.mri.intensities import raise_to_zero, unwrap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, isotropic, upright
 from frugal_cli.runtime.messages import warn
 
 _FEWEST_SLICES = 4

@@ -13,10 +13,10 @@ from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.contrasts import correct_contrast
-from frugal_cli.mri.grids import bounding_box, subgrid, upright
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.template import Normalisation, Template, normalise
 from frugal_cli.runtime.errors import InputError, RunError
+from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.progress import Progress
 from frugal_cli.workflows.preprocess.scans import Options, Scans, open_scans, read_upright

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
-from frugal_cli.mri.registration.coordinate_maps import sample, voxel_positions
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.mri.registration.coordinate_maps import sample
+from frugal_cli.runtime.grid import Grid, voxel_positions
 from frugal_cli.runtime.resources import Meter
 
 # The template's brain, in axial slices at 2 mm.

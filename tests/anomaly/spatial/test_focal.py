@@ -12,8 +12,8 @@ from frugal_cli.anomaly.spatial.sampling import anatomy_rows, block_means
 from frugal_cli.anomaly.spatial.within_subject import compare_within
 from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.mri.bias import fit_around_lesions
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
+from frugal_cli.runtime.grid import Grid, voxel_positions
 
 
 def whole(shape, mm):

@@ -4,8 +4,7 @@ from scipy import ndimage
 
 from frugal_cli.anomaly.spatial.domain import Domain, interpolate, working_grid
 from frugal_cli.anomaly.spatial.model import Covariances, Means, Variances, _squared_distances, outer_products
-from frugal_cli.anomaly.voxels import to_volume, world_positions
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, to_volume, world_positions
 
 GRID = Grid((14, 11, 9), np.diag([2.0, -2.5, 3, 1]))
 

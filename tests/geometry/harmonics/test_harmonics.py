@@ -4,8 +4,8 @@ from scipy import linalg
 
 from frugal_cli.geometry.harmonics.fit import degrees_and_orders, fit_harmonics, sphere_directions
 from frugal_cli.geometry.harmonics.mesh import fit_eigenfunctions, mesh_laplacian
-from frugal_cli.phantoms.shapes import folded_surface, sphere_points, sphere_triangles
 from tests.geometry.harmonics.twin import design_matrix
+from tests.phantoms.shapes import folded_surface, sphere_points, sphere_triangles
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2, 9])

@@ -9,8 +9,8 @@ from frugal_cli.geometry.landmarks.flow import flow
 from frugal_cli.geometry.landmarks.geodesics import Template
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.geometry.landmarks.paths import relaxed_momenta
-from frugal_cli.phantoms.shapes import ellipses_and_hearts, heart, landmark_cohort, spread_landmarks
 from tests.geometry.landmarks import twin as landmark_twin
+from tests.phantoms.shapes import ellipses_and_hearts, heart, landmark_cohort, spread_landmarks
 
 
 def cohort(dim, subjects=6, landmarks=9, noise=3.0):

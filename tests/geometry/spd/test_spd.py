@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.means import LogMoments, affine_mean, recursive_mean
 from frugal_cli.geometry.spd.shrinkage import element_variances, shrink
-from frugal_cli.phantoms.tensors import log_normal
+from tests.phantoms.tensors import log_normal
 
 
 def random_spd(seed, *shape, size=3):

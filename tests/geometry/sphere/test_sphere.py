@@ -8,7 +8,7 @@ from frugal_cli.geometry import sphere
 from frugal_cli.geometry.sphere import kernels as sphere_kernels
 from frugal_cli.geometry.sphere.means import Resultant, RunningMean, batch_mean, mean_of
 from frugal_cli.geometry.sphere.pga import METHODS, IncrementalPGA, batch_pga, incremental_pga, plain_pca
-from frugal_cli.phantoms.spheres import varying_groups, wrapped_normal
+from tests.phantoms.spheres import varying_groups, wrapped_normal
 
 
 def cloud(seed, count, elements=1, dimension=3, deviation=0.3):

@@ -13,7 +13,7 @@ from frugal_cli.inference.predictive import regions as predictive
 from frugal_cli.inference.predictive.diagnostics import diagnose
 from frugal_cli.inference.predictive.model import sample_posterior
 from frugal_cli.inference.statistics.landmark_groups import compare_groups
-from frugal_cli.phantoms.shapes import landmark_cohort, spread_landmarks
+from tests.phantoms.shapes import landmark_cohort, spread_landmarks
 
 
 def test_hotelling_and_its_exact_p_values_equal_statsmodels():

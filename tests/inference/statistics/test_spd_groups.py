@@ -8,8 +8,8 @@ from frugal_cli.geometry import spd
 from frugal_cli.geometry.spd.shrinkage import element_variances, shrink
 from frugal_cli.inference.statistics.spd_groups import compare_groups
 from frugal_cli.inference.statistics.spd_subsampling import subsample_losses
-from frugal_cli.phantoms.tensors import log_normal, tract_logs
 from tests.geometry.spd.test_spd import moments_of
+from tests.phantoms.tensors import log_normal, tract_logs
 
 
 def compare(logs, first, *, shrunk=True, permutations=199, seed=0, variances=None):

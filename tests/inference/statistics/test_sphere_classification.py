@@ -3,7 +3,7 @@ import pytest
 
 from frugal_cli.inference.statistics import sphere_classification
 from frugal_cli.inference.statistics.sphere_classification import classify
-from frugal_cli.phantoms.spheres import varying_groups
+from tests.phantoms.spheres import varying_groups
 
 IS_CASE = np.arange(48) >= 24
 

@@ -5,12 +5,11 @@ import pytest
 
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.transforms import read_coordinate_map, write_displacement_field
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, voxel_positions
-from frugal_cli.phantoms.heads import scanner_grid
+from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 from tests.mri.perturbations import rigid
+from tests.phantoms.heads import scanner_grid
 
 GRID = scanner_grid(8, leftward=True)
 POINTS = voxel_positions(GRID)

@@ -11,9 +11,9 @@ from frugal_cli.io.study.bids import Subject, read_study
 from frugal_cli.io.study.bids_files import is_ignored
 from frugal_cli.io.study.derivatives import Derivatives
 from frugal_cli.io.study.diffusion_runs import open_diffusion
-from frugal_cli.phantoms.heads import spiral_gradients
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
+from tests.phantoms.heads import spiral_gradients
 
 # Stored as posterior, superior, right.
 GRID = Grid((4, 4, 4), np.array([[0, 0, 2.0, 0], [-2, 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 1]]))

@@ -11,10 +11,11 @@ from frugal_cli.mri.dwi.series import relative_spread
 from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
 from frugal_cli.mri.dwi.susceptibility import field_from_pair, field_from_t1w
 from frugal_cli.mri.intensities import overflowed, raise_to_zero, unwrap
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.linear import distance
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.phantoms.heads import (
+from frugal_cli.runtime.grid import Grid, voxel_positions
+from tests.mri.perturbations import rigid
+from tests.phantoms.heads import (
     distort,
     scan_dwi,
     scanner_grid,
@@ -22,8 +23,6 @@ from frugal_cli.phantoms.heads import (
     sinus_field,
     spiral_gradients,
 )
-from frugal_cli.runtime.grid import Grid
-from tests.mri.perturbations import rigid
 
 MM, CENTRE = 4, np.array([0, -18, 10])
 GRID, GRADIENTS, Y, Z = scanner_grid(MM), spiral_gradients(12), np.eye(3)[1], np.eye(3)[2]

@@ -7,9 +7,8 @@ from frugal_cli.mri.anat.shape_transform import boundary_of, schrodinger_transfo
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.odf import densities, richest_shell, stored_samples, supported_order
 from frugal_cli.mri.dwi.odf_harmonics import hemisphere
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.tensors import diffusion_signal, fibre_logs
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, voxel_positions
+from tests.phantoms.tensors import diffusion_signal, fibre_logs
 
 AXES = sphere.normalize(np.random.default_rng(0).normal(size=(30, 3)))
 TURNS = Rotation.random(30, rng=0).as_matrix()

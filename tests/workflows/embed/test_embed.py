@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.geometry import spd, sphere
 from frugal_cli.mri.dwi.odf_harmonics import hemisphere
-from frugal_cli.phantoms.spheres import bent_nucleus
-from frugal_cli.phantoms.tensors import diffusion_signal, fibre_logs
 from tests.io.saving import DAMAGE, IMAGE_FORMS, TABLE_FORMS
+from tests.phantoms.spheres import bent_nucleus
+from tests.phantoms.tensors import diffusion_signal, fibre_logs
 from tests.workflows.group_studies import save_image, save_table
 from tests.workflows.mean_studies import load, same_files
 

@@ -7,13 +7,13 @@ import pytest
 
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.study.atlases import read_template
-from frugal_cli.phantoms.heads import (
+from frugal_cli.workflows.preprocess import subject as _preprocess_subject
+from tests.phantoms.heads import (
     scan_dwi,
     scan_t1w,
     scanner_grid,
     simulate_head,
 )
-from frugal_cli.workflows.preprocess import subject as _preprocess_subject
 from tests.workflows.preprocess.simulated import (
     BETWEEN_SCANS,
     DWI_MM,

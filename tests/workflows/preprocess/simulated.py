@@ -5,13 +5,12 @@ import numpy as np
 from frugal_cli.io.formats.gradients import write_gradients
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.study.cohorts import read_cohort
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.heads import (
+from frugal_cli.runtime.grid import transformed, voxel_positions
+from tests.mri.perturbations import rigid
+from tests.phantoms.heads import (
     scanner_grid,
     spiral_gradients,
 )
-from tests.mri.perturbations import rigid
 
 POSE = rigid((14, -4, 9), (2, 3, -2), (0, -18, 10))
 BETWEEN_SCANS = rigid((-8, 5, 10), (3, -4, 2), (0, -18, 10))

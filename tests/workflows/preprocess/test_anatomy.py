@@ -7,14 +7,12 @@ import pytest
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.atlases import read_template
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.heads import (
-    scan_t1w,
-)
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 from tests.io.saving import IMAGE_FORMS
 from tests.mri.perturbations import dice
+from tests.phantoms.heads import (
+    scan_t1w,
+)
 from tests.workflows.preprocess.simulated import (
     FIBRE,
     GRADIENTS,

@@ -10,11 +10,10 @@ from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.bids import read_study
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.derivatives import METHOD_REVISION, read_preprocessing
-from frugal_cli.mri.grids import subgrid
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.phantoms.heads import Head, scan_t1w, scanner_grid, simulate_head
+from frugal_cli.runtime.grid import subgrid, voxel_positions
 from tests.mri.perturbations import rigid
+from tests.phantoms.heads import Head, scan_t1w, scanner_grid, simulate_head
 
 GRID = scanner_grid(3)
 MOVED = rigid((10, -6, 8), (5, -12, 6), (0, -18, 10))

@@ -9,16 +9,15 @@ import pytest
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.tables import read_table
 from frugal_cli.mri.dwi.gradients import Gradients, join_gradients
-from frugal_cli.mri.grids import subgrid, transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
-from frugal_cli.phantoms.heads import (
+from frugal_cli.runtime.grid import subgrid, transformed, voxel_positions
+from tests.mri.perturbations import rigid
+from tests.phantoms.heads import (
     distort,
     scan_dwi,
     scanner_grid,
     sinus_field,
     spiral_gradients,
 )
-from tests.mri.perturbations import rigid
 from tests.workflows.preprocess.simulated import (
     BETWEEN_SCANS,
     DWI_MM,

@@ -9,9 +9,9 @@ from frugal_cli.io.study.atlases import read_atlas, read_template
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.mri.anat.brain import template_mask
 from frugal_cli.mri.quality import qc_flags
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.template import normalise
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.grid import voxel_positions
 from frugal_cli.workflows.preprocess.scans import read_upright
 from tests.mri.perturbations import PERTURBATIONS, dice
 

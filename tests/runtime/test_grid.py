@@ -4,9 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from frugal_cli.mri.grids import bounding_box, isotropic, subgrid, upright
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, bounding_box, isotropic, subgrid, upright
 
 # The axes are cycled, so that their order differs from its own inverse.
 GRID = Grid((7, 8, 9), np.array([[0, 0, -3.0, 5], [1, 0, 0, -2], [0, 2, 0, 11], [0, 0, 0, 1]]))

@@ -9,13 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.grids import transformed
-from frugal_cli.mri.registration.coordinate_maps import voxel_positions
 from frugal_cli.mri.registration.template import Template
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.phantoms.brains import Anatomy, simulate_brain
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
 _SCALP_MM = (6, 12)
 _PADDING = 4
