@@ -3,12 +3,10 @@
 from collections.abc import Iterator, Mapping
 from html import escape
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 from frugal_cli.runtime.errors import listing
-
-if TYPE_CHECKING:
-    from frugal_cli.reports.report import Report
 
 _MAX_ROWS = 40
 # A larger page would be saved in the notebook, and slow it down.
@@ -34,17 +32,19 @@ def _folded(title: str, content: str, *, shown: bool) -> str:
     return f"<details{' open' * shown}><summary>{title}</summary>{content}</details>"
 
 
-def notebook_html(report: "Report", page: str | None) -> str:
+def notebook_html(report: Mapping[str, Any], folder: Path, page: str | None) -> str:
+    """`report` is the content of report.json, and `page` that of report.html."""
+    texts, outputs = report["warnings"], report["outputs"]
     framed = page is not None and len(page) <= _MAX_PAGE_CHARACTERS
     # Release 0.1.0 saved no codes.
-    codes = [f"<code>{escape(code)}</code> " for code in report.warning_codes] or [""] * len(report.warnings)
-    warnings = [f"<li>{code}{escape(text)}</li>" for code, text in zip(codes, report.warnings, strict=True)]
-    metrics = "".join(islice(_rows(report.metrics), _MAX_ROWS))
+    codes = [f"<code>{escape(code)}</code> " for code in report["warning_codes"]] or [""] * len(texts)
+    warnings = [f"<li>{code}{escape(text)}</li>" for code, text in zip(codes, texts, strict=True)]
+    metrics = "".join(islice(_rows(report["metrics"]), _MAX_ROWS))
     parts = [
-        f"<p><b>frugal {escape(report.command)}</b>, in <code>{escape(str(report.folder))}</code></p>",
+        f"<p><b>frugal {escape(report['command'])}</b>, in <code>{escape(str(folder))}</code></p>",
         _folded("Warnings", f"<ul>{''.join(warnings)}</ul>", shown=not framed) if warnings else "",
         _folded("Metrics", f"<table>{metrics}</table>", shown=not framed),
-        _folded(f"Outputs ({len(report.outputs)})", escape(listing(report.outputs, _MAX_ROWS)), shown=False),
+        _folded(f"Outputs ({len(outputs)})", escape(listing(outputs, _MAX_ROWS)), shown=False),
     ]
     if page is not None and framed:
         # In a frame, the page's styles leave the notebook's alone.

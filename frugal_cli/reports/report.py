@@ -4,6 +4,7 @@ from dataclasses import InitVar, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from frugal_cli.reports.notebook import notebook_html
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute, read_own_json
 from frugal_cli.runtime.withdrawal import FAILED_REPORT, REPORT, file_version
@@ -115,7 +116,5 @@ class Report:
         return version is not None and version == vars(self)["_versions"].get(name)
 
     def _repr_html_(self) -> str:
-        from frugal_cli.reports.notebook import notebook_html
-
         page = (self.folder / PAGE).read_text("utf-8") if self._is_unchanged(PAGE) else None
-        return notebook_html(self, page)
+        return notebook_html(vars(self), self.folder, page)
