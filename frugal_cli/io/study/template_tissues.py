@@ -14,10 +14,17 @@ TEMPLATE_NAME = "MNI152NLin2009aSym"
 
 
 def template_file(kind: str) -> Path:
-    """The `t1`, `gm` or `wm` file, found without importing nilearn, which takes seconds."""
+    """The `t1`, `gm` or `wm` file that nilearn ships.
+
+    Importing nilearn costs a second and 130 MB, so it is asked only if the file is not in its usual place.
+    """
     package = importlib.util.find_spec("nilearn")
     folder = Path(package.origin or "" if package else "").parent / "datasets" / "data"
-    return folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    if (usual := folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz").is_file():
+        return usual
+    from nilearn.datasets import GM_MNI152_FILE_PATH, MNI152_FILE_PATH, WM_MNI152_FILE_PATH
+
+    return Path({"t1": MNI152_FILE_PATH, "gm": GM_MNI152_FILE_PATH, "wm": WM_MNI152_FILE_PATH}[kind])
 
 
 @functools.cache

@@ -77,10 +77,15 @@ def test_labels_are_rounded_and_kept_but_must_be_in_mni_space(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_template_is_where_nilearn_says():
+@pytest.mark.parametrize("moved", [False, True])
+def test_the_template_is_where_nilearn_says(monkeypatch, moved):
     from nilearn import datasets
 
+    if moved:
+        monkeypatch.setattr("pathlib.Path.is_file", lambda path: False)
     assert template_file("t1").samefile(datasets.MNI152_FILE_PATH)
+    assert template_file("gm").samefile(datasets.GM_MNI152_FILE_PATH)
+    assert template_file("wm").samefile(datasets.WM_MNI152_FILE_PATH)
 
 
 def test_coordinate_maps_survive_a_round_trip_and_other_images_are_refused(tmp_path):
