@@ -13,6 +13,8 @@ from frugal_cli.commands.app import build_app
 from frugal_cli.runtime.messages import log
 from frugal_cli.runtime.workers import ONE_THREAD
 
+pytest_plugins = ["tests.skips"]
+
 os.environ.update(ONE_THREAD)
 settings.register_profile(
     "seeded",
