@@ -2,7 +2,7 @@
 #
 #   make -C pipelines papers        each paper's experiment, saying whether its data are public or simulated
 #   make -C pipelines table1        the mixtures beside neural networks; needs WORK=FOLDER and the [networks] extra
-#   make -C pipelines benchmarks    every benchmark; run nothing else meanwhile
+#   make -C pipelines benchmarks    every benchmark; run nothing else meanwhile. Add -k to go on after a miss
 #   make -C pipelines sample-data   sample_data/, from the simulators
 #
 # FRUGAL_TEST_DATA names the folder of public data that docs/architecture.md describes.

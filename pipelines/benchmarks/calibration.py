@@ -3,43 +3,43 @@
 Needs ixi-mni in FRUGAL_TEST_DATA. Each split fits on some of its 44 scans and tests the rest.
 """
 
-import os
-import sys
-import tempfile
-from pathlib import Path
+import pandas as pd
+from harness import accuracy, main, real_data, size
 
-from harness import show
+import frugal_cli
 
-from frugal_cli.io.formats.tables import read_table
-from frugal_cli.workflows import Settings
-from frugal_cli.workflows.evaluate import evaluate
-
-SPLITS = {3: 3, 5: 3, 10: 4, 20: 5, 32: 10}
+# The number of controls, and of splits.
+SPLITS = size({3: 3, 5: 3, 10: 4, 20: 5, 32: 10}, {5: 1})
 
 
-def main():
-    if "FRUGAL_TEST_DATA" not in os.environ:
-        return print("Skipped: FRUGAL_TEST_DATA is not set.", file=sys.stderr)
-    cohort = Path(os.environ["FRUGAL_TEST_DATA"]) / "ixi-mni"
+def levels(folder):
+    cohort = pd.read_table(real_data() / "ixi-mni/cohort.tsv")
+    for column in ("t1w", "mask"):
+        cohort[column] = [str(real_data() / "ixi-mni" / name) for name in cohort[column]]
     for controls, folds in SPLITS.items():
-        with tempfile.TemporaryDirectory() as out:
-            options = {"features": ["t1w"], "spatial": True, "train_size": controls, "folds": folds}
-            evaluate(cohort, out, settings=Settings(html=False), **options)
-            healthy = read_table(Path(out) / "subjects.tsv")
+        healthy = frugal_cli.evaluate(
+            cohort,
+            folder / str(controls),
+            features="t1w",
+            spatial=True,
+            train_size=controls,
+            folds=folds,
+            settings=frugal_cli.Settings(html=False),
+        ).load("subjects")
         level = max(0.05, 1 / (controls + 1))
-        share = (healthy.numbers("p_corrected") <= level + 1e-9).mean()
-        finding, diffuse = (
-            (healthy.numbers("findings") > 0).mean(),
-            (healthy.numbers("diffuse_p") < 0.05).mean(),
+        accuracy(
+            f"{controls} controls: percent of healthy voxels flagged",
+            healthy.percent_abnormal.mean(),
+            # Within a factor of two of --alpha.
+            at_least=1,
+            at_most=4,
+            splits=folds,
+            cluster_level=level,
+            share_with_cluster=(healthy.p_corrected <= level + 1e-9).mean(),
+            share_with_finding=(healthy.findings > 0).mean(),
+            share_diffuse=(healthy.diffuse_p < 0.05).mean(),
         )
-        detail = (
-            f"{share:.1%} of subjects have a cluster at p ≤ {level:.3f}, {finding:.1%} a finding and "
-            f"{diffuse:.1%} a diffuse difference; {folds} splits"
-        )
-        flagged = healthy.numbers("percent_abnormal").mean()
-        show(f"{controls} controls: percent of healthy voxels flagged", flagged, detail=detail)
-    return None
 
 
 if __name__ == "__main__":
-    main()
+    main(levels)

@@ -1,45 +1,41 @@
 """How well each score finds one real glioma, in its own hemisphere. Needs FRUGAL_TEST_DATA."""
 
-import os
-import sys
-import tempfile
-from pathlib import Path
-
 import nibabel as nib
-from harness import run_frugal, show
+from harness import accuracy, main, real_data, run_frugal, size
 from sklearn.metrics import roc_auc_score
 
 FLAIR = ("--features", "t1w,fa,md,flair")
 DENSITY = ("--model", "gmm", "--score", "density")
 # The tumour's side of each data set, along the first axis.
 SIDES = {"glioma": slice(122, None), "glioma-mni": slice(49)}
+# The data set, the options, and the lowest AUROC.
 CASES = [
-    ("glioma", ()),
-    ("glioma", ("--model", "gmm")),
-    ("glioma", DENSITY),
-    ("glioma", FLAIR),
-    ("glioma", FLAIR + DENSITY),
-    ("glioma-mni", ("--spatial",)),
+    ("glioma", (), 0.63),
+    ("glioma", ("--model", "gmm"), 0.51),
+    ("glioma", DENSITY, 0.67),
+    ("glioma", FLAIR, 0.52),
+    ("glioma", FLAIR + DENSITY, 0.81),
+    ("glioma-mni", ("--spatial",), None),
 ]
 
 
-def main(data, out):
-    for name, options in CASES:
+def scores(out):
+    data = real_data()
+    for name, options, target in size(CASES, CASES[-2:]):
         run_frugal("fit-reference", data / name / "controls.tsv", *options, out=out / "model")
         run_frugal("detect", out / "model", data / name / "patients.tsv", out=out / "maps")
         files = [data / name / "mask.nii.gz", data / name / "tumour.nii.gz"]
         files += [out / "maps" / "patient" / f"patient_{kind}.nii.gz" for kind in ("score", "anomaly")]
         mask, *volumes = (nib.load(path).get_fdata()[SIDES[name]] for path in files)
         tumour, score, anomaly = (volume[mask > 0] for volume in volumes)
-        detail = (
-            f"flags {anomaly[tumour > 0].mean():.1%} of it and {anomaly[tumour == 0].mean():.1%} of the rest"
+        accuracy(
+            " ".join(["AUROC,", name, *options]),
+            roc_auc_score(tumour > 0, score),
+            at_least=target,
+            tumour_flagged=anomaly[tumour > 0].mean(),
+            rest_flagged=anomaly[tumour == 0].mean(),
         )
-        show(f"AUROC, {name} {' '.join(options)}", roc_auc_score(tumour > 0, score), detail=detail)
 
 
 if __name__ == "__main__":
-    if "FRUGAL_TEST_DATA" not in os.environ:
-        print("Skipped: FRUGAL_TEST_DATA is not set.", file=sys.stderr)
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            main(Path(os.environ["FRUGAL_TEST_DATA"]), Path(folder))
+    main(scores)

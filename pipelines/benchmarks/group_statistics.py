@@ -1,19 +1,27 @@
-"""permtest against nilearn, tfce, MRtrix3 and SciPy, and its memory and online-stats'. The data is simulated.
-
-Give the names of some parts (voxels, missing, tfce, tfce_peers, single, memory) to run only those.
-"""
+"""permtest beside nilearn, tfce, MRtrix3 and SciPy, and its memory and online-stats', on simulated data."""
 
 import shutil
 import subprocess
-import sys
-import tempfile
+import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import best_seconds, has_baseline, run_frugal, show, side_by_side, skip
+from harness import (
+    accuracy,
+    best_seconds,
+    cost,
+    fastest,
+    has_baseline,
+    main,
+    peak_mb,
+    run_frugal,
+    side_by_side,
+    size,
+    skip,
+    time_share,
+)
 from scipy import stats
 
 from frugal_cli.inference.permutation.neighbours import lattice
@@ -21,7 +29,8 @@ from frugal_cli.inference.permutation.tfce import Tfce
 from frugal_cli.io.formats.tables import write_table
 from tests.phantoms.groups import smooth_noise
 
-SUBJECTS, SHAPE, PERMUTATIONS, JOBS = 100, (50, 50, 40), 5000, 2
+SUBJECTS, SHAPE, PERMUTATIONS, JOBS = 100, size((50, 50, 40), (10, 10, 8)), size(5000, 100), size(2, 1)
+VOXELS = f"{np.prod(SHAPE):,} voxels"
 # The peers' TFCE would take up to an hour; their time per permutation is measured on these few.
 TFCE_PEER_PERMUTATIONS = (2, 18)
 
@@ -38,9 +47,12 @@ def save_groups(folder, first, total, **columns):
 
 
 def ours(folder, *arguments, repeats=3):
-    """The best of some runs of the whole command, and a report. The first may have kernels to compile."""
-    runs = [run_frugal(*arguments, "-j", JOBS, out=folder / arguments[0]) for _ in range(repeats)]
-    return min(seconds for seconds, _ in runs), runs[-1][1]
+    """The fastest run of the whole command. The first may have kernels to compile."""
+    return fastest(partial(run_frugal, *arguments, "-j", JOBS, out=folder / arguments[0]), repeats)
+
+
+def relative_error(found, expected):
+    return np.abs(found - expected).max() / np.abs(expected).max()
 
 
 def image_study(folder):
@@ -50,37 +62,40 @@ def image_study(folder):
     return values.reshape(SUBJECTS, -1), ("permtest", stack, "--mask", mask)
 
 
-def nilearn_seconds(values, permutations, tested=None, **options):
+def run_nilearn(values, permutations, tested=None, **options):
+    """The seconds that `permuted_ols` takes, and its t map."""
     from nilearn.mass_univariate import permuted_ols
 
     tested = (np.arange(SUBJECTS) < SUBJECTS // 2 if tested is None else tested).astype(float)[:, None]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return best_seconds(
-            lambda: permuted_ols(tested, values, n_perm=permutations, n_jobs=JOBS, random_state=0, **options),
-            1,
+        started = time.perf_counter()
+        found = permuted_ols(
+            tested, values, n_perm=permutations, n_jobs=JOBS, random_state=0, output_type="dict", **options
         )
+    return time.perf_counter() - started, found["t"][0]
 
 
 def voxels(folder):
     values, command = image_study(folder)
     age, sex, score = np.random.default_rng(1).normal(size=(3, SUBJECTS))
     covariates = np.column_stack([age, sex > 0])
-    peer = nilearn_seconds(values, PERMUTATIONS, score, confounding_vars=covariates)
+    peer, peer_t = run_nilearn(values, PERMUTATIONS, score, confounding_vars=covariates)
     for name, first, options, target in (
         ("a slope with two covariates", 50, ("--test", "score", "--covariates", "age,sex"), 20),
         ("50 against 50", 50, (), 20),
-        ("Welch, 40 against 60", 40, (), None),
-        ("Welch with a covariate", 50, ("--covariates", "age"), None),
+        ("Welch, 40 against 60", 40, (), 15),
+        ("Welch with a covariate", 50, ("--covariates", "age"), 9),
     ):
         groups = save_groups(folder, first, SUBJECTS, age=age, sex=covariates[:, 1], score=score)
         seconds, report = ours(
             folder, *command, "--participants", groups, "--permutations", PERMUTATIONS, *options
         )
-        detail = f"{seconds:.2f} s, {report['resources']['peak_rss_mb']:.0f} MB; nilearn's slope {peer:.1f} s"
-        show(
-            f"permtest, 100,000 voxels, {name}: times nilearn", peer / seconds, at_least=target, detail=detail
-        )
+        details = {"seconds": seconds, "peak_mb": peak_mb(report), "nilearn_slope_s": peer}
+        cost(f"permtest, {VOXELS}, {name}: times nilearn", peer / seconds, at_least=target, **details)
+        if "score" in options:
+            t = nib.load(folder / "permtest/stat.nii.gz").get_fdata().ravel()
+            accuracy("  relative difference from nilearn's t", relative_error(t, peer_t), at_most=1e-4)
 
 
 def missing(folder):
@@ -96,7 +111,7 @@ def missing(folder):
     complete = seconds(0)
     for share in (0.001, 0.05):
         name, taken = f"permtest, a covariate, {share:.1%} of values missing: times complete", seconds(share)
-        show(name, taken / complete, at_most=3, detail=f"{taken:.1f} s against {complete:.1f} s")
+        cost(name, taken / complete, at_most=3, seconds=taken, complete_s=complete)
 
 
 def tfce_study(folder):
@@ -106,11 +121,17 @@ def tfce_study(folder):
 
 
 def tfce(folder):
-    if has_baseline(name := "permtest --tfce, 100,000 voxels: share of the baseline's time"):
+    if has_baseline(name := f"permtest --tfce, {VOXELS}: share of the baseline's time"):
         test = partial(run_frugal, *tfce_study(folder)[1], PERMUTATIONS, "-j", JOBS, out=folder / "tfce")
         (seconds, report), (before, _) = side_by_side(test)
-        detail = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB, against {before:.1f} s"
-        show(name, seconds / before, at_most=0.5, detail=detail)
+        cost(
+            name,
+            seconds / before,
+            at_most=time_share(0.5),
+            seconds=seconds,
+            peak_mb=peak_mb(report),
+            baseline_s=before,
+        )
 
 
 def extrapolated(seconds_for, counts=TFCE_PEER_PERMUTATIONS):
@@ -142,14 +163,13 @@ def tfce_peers(folder):
 
     values, command = tfce_study(folder)
     seconds, report = ours(folder, *command, PERMUTATIONS, repeats=2)
-    own = f"{seconds:.1f} s, {report['resources']['peak_rss_mb']:.0f} MB"
 
-    def compare(name, peer, target=None):
-        detail = f"{own}; the peer about {peer:.0f} s"
-        show(f"permtest --tfce, 100,000 voxels: times {name}", peer / seconds, at_least=target, detail=detail)
+    def compare(name, peer, target):
+        details = {"seconds": seconds, "peak_mb": peak_mb(report), "peer_s": peer}
+        cost(f"permtest --tfce, {VOXELS}: times {name}", peer / seconds, at_least=target, **details)
 
     options = {"tfce": True, "masker": NiftiMasker(folder / "mask.nii").fit()}
-    compare("nilearn", extrapolated(lambda count: nilearn_seconds(values, count, **options))[0], 10)
+    compare("nilearn", extrapolated(lambda count: run_nilearn(values, count, **options)[0])[0], 70)
     maps, transform = values[:20] / values.std(), Tfce(lattice(np.argwhere(np.ones(SHAPE))))
     alone = best_seconds(lambda: transform(maps.copy(), "two-sided")) / len(maps)
     try:
@@ -159,14 +179,17 @@ def tfce_peers(folder):
     else:
         volumes = np.ascontiguousarray(np.moveaxis(maps.reshape(-1, *SHAPE), 0, -1))
         peer = best_seconds(lambda: peer_transform(volumes, connectivity=6)) / len(maps)
-        detail = f"{alone * 1e3:.1f} ms per map against {peer * 1e3:.1f} ms, on one core"
-        show("TFCE, the transform alone: times the tfce package", peer / alone, at_least=3, detail=detail)
+        name = "TFCE, the transform alone on one core: times the tfce package"
+        cost(name, peer / alone, at_least=6, ms_per_map=alone * 1e3, peer_ms_per_map=peer * 1e3)
+        expected = peer_transform(volumes, connectivity=6).reshape(-1, len(maps)).T
+        error = relative_error(transform(maps.copy(), "two-sided"), expected)
+        accuracy("  relative difference from its scores", error, at_most=1e-5)
         # The package has no command. This is the least that a test from its parts would cost.
         signs = np.random.default_rng(0).choice([-1, 1], (20, SUBJECTS)).astype(np.float32)
         batch = best_seconds(
             lambda: peer_transform((values.T @ signs.T).reshape(*SHAPE, -1), connectivity=6, n_jobs=JOBS)
         )
-        compare("the tfce package", batch / len(signs) * PERMUTATIONS)
+        compare("the tfce package", batch / len(signs) * PERMUTATIONS, 4)
     if not shutil.which("mrclusterstats"):
         skip("TFCE: times MRtrix3", "apt-get install mrtrix3")
         return
@@ -175,13 +198,13 @@ def tfce_peers(folder):
     np.savetxt(folder / "design.txt", np.repeat(np.eye(2), SUBJECTS // 2, axis=0))
     np.savetxt(folder / "contrast.txt", [[1, -1]])
     whole, each = extrapolated(lambda count: mrtrix_seconds(folder, count), (4, 44))
-    compare("MRtrix3, one-sided", whole)
+    compare("MRtrix3, one-sided", whole, 95)
     # MRtrix3 has no command for the transform alone, so its fit is in this too.
-    show("TFCE, the transform alone: times one of MRtrix3's permutations", each * JOBS / alone)
+    cost("TFCE, the transform alone: times one of MRtrix3's permutations", each * JOBS / alone)
 
 
 def single(folder):
-    values, draws = np.random.default_rng(0).normal(size=200), 100_000
+    values, draws = np.random.default_rng(0).normal(size=200), size(100_000, 2_000)
     np.save(folder / "single.npy", values)
 
     def welch(a, b, axis):
@@ -190,43 +213,38 @@ def single(folder):
         return (a.mean(axis) - b.mean(axis)) / np.sqrt(error)
 
     samples = (values[:100], values[100:])
-    peer = draws / best_seconds(
-        lambda: stats.permutation_test(samples, welch, n_resamples=draws, batch=1000, rng=0)
-    )
+    test = partial(stats.permutation_test, samples, welch, n_resamples=draws, batch=1000, rng=0)
+    peer, peer_p = draws / best_seconds(test), test().pvalue
     command = ("permtest", folder / "single.npy", "--participants", save_groups(folder, 100, 200))
     for method, target in (("auto", 20), ("transposition", None)):
-        seconds, report = ours(folder, *command, "--method", method, "--permutations", 10**7, repeats=2)
-        rate = report["metrics"]["effective_draws"] / seconds
-        detail = f"{rate / 1e6:.2f} M effective draws/s, start-up included; SciPy {peer / 1e6:.3f} M"
-        show(
-            f"permtest, one measure, 100 against 100, {method}: times SciPy",
-            rate / peer,
-            at_least=target,
-            detail=detail,
-        )
+        options = ("--method", method, "--permutations", size(10**7, 10**6))
+        seconds, report = ours(folder, *command, *options, repeats=2)
+        rate, p = report["metrics"]["effective_draws"] / seconds, report["metrics"]["p_value"]
+        name = f"permtest, one measure, 100 against 100, {method}: times SciPy"
+        cost(name, rate / peer, at_least=target, effective_draws_per_s=rate, scipy_draws_per_s=peer)
+        # SciPy doubles a one-sided p, whose standard error is at most 0.5 / √draws.
+        accuracy("  difference from SciPy's p", abs(p - peer_p), at_most=4 / np.sqrt(draws), p=p)
 
 
 def memory(folder):
-    random, names = np.random.default_rng(0), [f"{number}.nii" for number in range(400)]
+    shape, (few, many, most) = size((80, 80, 80), SHAPE), size((20, 200, 400), (8, 12, 16))
+    random, names = np.random.default_rng(0), [f"{number}.nii" for number in range(most)]
     for name in names:
-        save_image(folder / name, random.standard_normal((80, 80, 80), np.float32))
-    mask = save_image(folder / "whole.nii", np.ones((80, 80, 80), np.uint8))
+        save_image(folder / name, random.standard_normal(shape, np.float32))
+    mask = save_image(folder / "whole.nii", np.ones(shape, np.uint8))
 
     def peak(count, command, *options):
         cohort = save_groups(folder, count // 2, count, participant_id=range(count), fa=names[:count])
         arguments = (command, cohort, "--feature", "fa", "--groups", "a,b", "--mask", mask, *options)
         seconds, report = ours(folder, *arguments, repeats=1)
-        return report["resources"]["peak_rss_mb"], seconds
+        return peak_mb(report), seconds
 
-    (few, _), (many, seconds) = peak(20, "online-stats"), peak(200, "online-stats")
-    detail = f"{many:.0f} MB ({seconds:.1f} s) against {few:.0f} MB, 512,000 voxels"
-    show("online-stats: peak memory for 200 images over that for 20", many / few, at_most=1.05, detail=detail)
-    large, seconds = peak(400, "permtest", "--permutations", 500)
-    show("permtest: peak MB for a stack of 819 MB", large, detail=f"{seconds:.1f} s for 500 permutations")
+    (few_mb, _), (many_mb, seconds) = peak(few, "online-stats"), peak(many, "online-stats")
+    name = f"online-stats: peak memory for {many} images over that for {few}"
+    cost(name, many_mb / few_mb, at_most=1.05, many_mb=many_mb, few_mb=few_mb, seconds=seconds)
+    large, seconds = peak(most, "permtest", "--permutations", 500)
+    cost(f"permtest: peak MB for a stack of {4e-6 * most * np.prod(shape):.0f} MB", large, seconds=seconds)
 
 
 if __name__ == "__main__":
-    for part in (voxels, missing, tfce, tfce_peers, single, memory):
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            with tempfile.TemporaryDirectory() as scratch:
-                part(Path(scratch))
+    main(voxels, missing, tfce, tfce_peers, single, memory)

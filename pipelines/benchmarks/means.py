@@ -1,15 +1,13 @@
 """Speed and memory of shrink-fm, ifme and ipga, on simulated data and one core."""
 
 import os
-import tempfile
-from pathlib import Path
 
 from frugal_cli.runtime.workers import ONE_THREAD
 
 os.environ.update(ONE_THREAD)
 
 import numpy as np
-from harness import best_seconds, run_frugal, show
+from harness import accuracy, best_seconds, cost, main, peak_mb, run_frugal, size
 from pyriemann.geometry.mean import mean_logeuclid, mean_riemann
 
 from frugal_cli.geometry import spd, sphere
@@ -23,12 +21,12 @@ from frugal_cli.runtime.grid import Grid
 from tests.phantoms.spheres import varying_groups, wrapped_normal
 from tests.phantoms.tensors import log_normal, ring_logs
 
-SUBJECTS = 10
+SUBJECTS = size(10, 4)
 
 
 def brain():
     """An ellipsoid with as many voxels as a brain has at 2 mm, and each subject's packed tensors in it."""
-    grid = Grid((91, 109, 91), np.diag([2.0, 2, 2, 1]))
+    grid = Grid(size((91, 109, 91), (9, 11, 9)), np.diag([2.0, 2, 2, 1]))
     positions = np.moveaxis(np.indices(grid.shape), 0, -1) - (np.array(grid.shape) - 1) / 2
     layout = VolumeLayout(grid, ((positions / [36, 44, 34]) ** 2).sum(axis=-1) < 1)
     logs = log_normal(np.random.default_rng(0), ring_logs(layout.from_volume(positions), 20), 0.03, SUBJECTS)
@@ -42,22 +40,32 @@ def log_euclidean(matrices):
     return spd.unpack(moments.to_matrices(moments.mean))
 
 
-def tensor_means(tensors):
+def relative_error(found, expected):
+    return np.abs(found - expected).max() / np.abs(expected).max()
+
+
+def tensor_means(folder):
+    _, tensors = brain()
     matrices, found = spd.unpack(tensors), {}
     by_voxel = np.ascontiguousarray(matrices.swapaxes(0, 1))
     ours = best_seconds(lambda: found.update(ours=log_euclidean(matrices)))
     theirs = best_seconds(lambda: found.update(theirs=mean_logeuclid(by_voxel)), 1)
-    assert np.abs(found["ours"] - found["theirs"]).max() < 1e-8 * np.abs(found["theirs"]).max()
-    detail = f"{ours:.2f} s against {theirs:.2f} s; {SUBJECTS} subjects, {tensors.shape[1]:,} voxels"
-    show("Log-Euclidean mean: times pyRiemann's speed", theirs / ours, at_least=10, detail=detail)
+    name = f"Log-Euclidean mean, {SUBJECTS} subjects of {tensors.shape[1]:,} voxels: times pyRiemann's speed"
+    cost(name, theirs / ours, at_least=20, seconds=ours, peer_s=theirs)
+    accuracy("  relative difference from it", relative_error(found["ours"], found["theirs"]), at_most=1e-8)
     few = np.ascontiguousarray(tensors[:, ::200])
-    ours = best_seconds(lambda: affine_mean(lambda: few, spd.pack(log_euclidean(spd.unpack(few)))))
-    theirs = best_seconds(lambda: mean_riemann(by_voxel[::200]), 1)
-    detail = f"{ours:.3f} s against {theirs:.2f} s; {few.shape[1]:,} voxels"
-    show("Affine-invariant mean: times pyRiemann's speed", theirs / ours, detail=detail)
+    ours = best_seconds(
+        lambda: found.update(ours=affine_mean(lambda: few, spd.pack(log_euclidean(spd.unpack(few)))))
+    )
+    theirs = best_seconds(lambda: found.update(theirs=mean_riemann(by_voxel[::200])), 1)
+    name = f"Affine-invariant mean, {few.shape[1]:,} voxels: times pyRiemann's speed"
+    cost(name, theirs / ours, at_least=75, seconds=ours, peer_s=theirs)
+    error = relative_error(spd.unpack(found["ours"].mean), found["theirs"])
+    accuracy("  relative difference from it", error, at_most=1e-6)
 
 
-def tensor_memory(layout, tensors, folder):
+def tensor_memory(folder):
+    layout, tensors = brain()
     write_image(folder / "mask.nii.gz", layout.mask, layout.grid)
     for number, subject in enumerate(tensors):
         volume = layout.to_volume(subject[:, None])
@@ -71,54 +79,67 @@ def tensor_memory(layout, tensors, folder):
         )
         # The first run only fills the kernel cache.
         if count > 2:
-            peaks.append(report["resources"]["peak_rss_mb"])
-            show(f"shrink-fm from files, {count} subjects: seconds", seconds, detail=f"{peaks[-1]:.0f} MB")
-    show("shrink-fm: peak memory at 80 subjects over that at 10", peaks[1] / peaks[0], at_most=1.1)
+            peaks.append(peak_mb(report))
+            cost(f"shrink-fm from files, {count} subjects: seconds", seconds, peak_mb=peaks[-1])
+    cost("shrink-fm: peak memory with 8 times the subjects, as a ratio", peaks[1] / peaks[0], at_most=1.1)
 
 
-def arriving_samples(dimension):
+def time_ifme(dimension, target):
     generator = np.random.default_rng(0)
     centre = sphere.normalize(np.ones((1, dimension)))
-    points = wrapped_normal(generator, centre, 0.55 / np.sqrt(dimension), 1_000)
+    points = wrapped_normal(generator, centre, 0.55 / np.sqrt(dimension), size(1_000, 100))
 
     def incremental():
         running = RunningMean.empty(1, dimension)
         for point in points:
             running.add(point)
+        return running.mean
 
     def recomputed():
         # The kindest way to recompute: compiled, and from the previous mean.
         mean = points[0]
         for count in range(1, len(points) + 1):
             mean = mean_of(points[:count], start=mean).fit.mean
+        return mean
 
     ours, theirs = best_seconds(incremental, 5), best_seconds(recomputed, 2)
-    name = f"iFME over 1,000 arrivals in {dimension} dimensions: times the batch mean's speed"
-    show(name, theirs / ours, at_least=50, detail=f"{1000 * ours:.1f} ms against {1000 * theirs:.0f} ms")
+    name = f"iFME over {len(points):,} arrivals in {dimension} dimensions: times the batch mean's speed"
+    cost(name, theirs / ours, at_least=target, seconds=ours, batch_s=theirs)
+    # The two means should be closer to each other than the batch mean is to the truth.
+    batch = recomputed()
+    gap = np.linalg.norm(incremental() - batch) / np.linalg.norm(batch - centre)
+    accuracy("  distance from the batch mean, over that mean's error", gap, at_most=0.5)
 
 
-def arriving_shapes(count):
+def ifme(folder):
+    time_ifme(3, 300)
+    time_ifme(100, 50)
+
+
+def time_ipga(count, target):
     """Both have 10 components ready after every arrival."""
-    points = varying_groups(np.random.default_rng(0), (count // 2, count // 2), (1, 11_760), 2)
+    dimension = size(11_760, 300)
+    points = varying_groups(np.random.default_rng(0), (count // 2, count // 2), (1, dimension), 2)
 
     def incremental():
-        model = IncrementalPGA.empty(1, 11_760, 10 + SPARE_COMPONENTS)
+        model = IncrementalPGA.empty(1, dimension, 10 + SPARE_COMPONENTS)
         for point in points:
             model.add(point)
-            model.analysis(10)
+            analysis = model.analysis(10)
+        return analysis
 
     ours = best_seconds(incremental)
     theirs = best_seconds(lambda: [batch_pga(points[:n], 10).variances for n in range(1, count + 1)], 2)
-    name = f"iPGA over {count} arrivals in 11,760 dimensions: times PGA's speed"
-    show(name, theirs / ours, at_least=4, detail=f"{ours:.2f} s against {theirs:.2f} s")
+    name = f"iPGA over {count} arrivals in {dimension:,} dimensions: times PGA's speed"
+    cost(name, theirs / ours, at_least=target, seconds=ours, batch_s=theirs)
+    error = relative_error(incremental().variances, batch_pga(points, 10).variances)
+    accuracy("  relative difference from PGA's variances", error, at_most=0.05)
+
+
+def ipga(folder):
+    time_ipga(size(64, 24), 4)
+    time_ipga(size(200, 40), 7)
 
 
 if __name__ == "__main__":
-    layout, tensors = brain()
-    tensor_means(tensors)
-    with tempfile.TemporaryDirectory() as folder:
-        tensor_memory(layout, tensors, Path(folder))
-    arriving_samples(3)
-    arriving_samples(100)
-    arriving_shapes(64)
-    arriving_shapes(200)
+    main(tensor_means, tensor_memory, ifme, ipga)

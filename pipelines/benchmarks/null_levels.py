@@ -1,17 +1,16 @@
 """The family-wise level of every group test on simulated null studies, and its power beside 0.1.0's.
 
-    python null_levels.py [--studies 1000] [WORD ...]      # only the designs whose names hold a WORD
-
 A study has 200 elements unless its name says otherwise, and each test makes 99 draws. The target is 3 to 7%;
-with 1,000 studies, a true 5% has a standard error of 0.7%.
+with 1,000 studies, a true 5% has a standard error of 0.7%. Fewer studies widen the targets accordingly.
 """
 
-import argparse
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+from harness import accuracy, main, options, parser, size
+from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from frugal_cli.inference.permutation import exchange, neighbours
@@ -29,18 +28,27 @@ DRAWS, ELEMENTS = 99, 200
 # Large stacks take a quicker shuffle, which `as_for_images` tries on small ones.
 MANY_ELEMENTS = exchange._MANY_ELEMENTS
 VOLUME = neighbours.lattice(np.argwhere(np.ones((6, 6, 6))))
+# The designs that docs/group-statistics.md lists as over 7%, each with the percentage that it gives.
+LIBERAL = {
+    "6 against 24, ratio 2, covariate": 7.2,
+    "landmarks, 15 against 15, ratio 2": 7.3,
+    "landmarks, 30 against 15, ratio 3": 7.5,
+    "15 against 30, skewed, ratio 2": 9.6,
+    "15 against 30, skewed, ratio 2, covariate": 10.4,
+    "one sample, skewed": 69.5,
+}
 
 
 def noise(random, spreads, skewed=False, shape=(ELEMENTS,)):
-    size = (len(spreads), *shape)
-    errors = random.exponential(size=size) - 1 if skewed else random.normal(size=size)
+    shape_of_all = (len(spreads), *shape)
+    errors = random.exponential(size=shape_of_all) - 1 if skewed else random.normal(size=shape_of_all)
     return errors * np.reshape(spreads, (-1, *[1] * len(shape)))
 
 
-def model(tested, *nuisance, constant=True, **options):
+def model(tested, *nuisance, constant=True, **variant):
     tested = np.reshape(tested, (len(tested), -1)).astype(float)
     others = np.column_stack([np.ones((len(tested), int(constant))), *nuisance])
-    return LinearModel(tested, others, f_test=tested.shape[1] > 1, **options)
+    return LinearModel(tested, others, f_test=tested.shape[1] > 1, **variant)
 
 
 def lose(random, values, missing, first):
@@ -51,15 +59,15 @@ def lose(random, values, missing, first):
     return values
 
 
-def two_groups(random, m, n, ratio=1, *, covariate=False, skewed=False, missing=None, share=1, **options):
+def two_groups(random, m, n, ratio=1, *, covariate=False, skewed=False, missing=None, share=1, **variant):
     """The first group has `ratio` times the SD, at a `share` of the elements."""
     group, values = (
         np.arange(m + n) < m,
-        noise(random, np.ones(m + n), skewed, (options.get("elements", ELEMENTS),)),
+        noise(random, np.ones(m + n), skewed, (variant.get("elements", ELEMENTS),)),
     )
     values[:m, : int(share * values.shape[1])] *= ratio
-    values[:m, -1] += options.get("effect", 0)
-    age, robust = random.normal(size=m + n) + 0.5 * group, not options.get("student")
+    values[:m, -1] += variant.get("effect", 0)
+    age, robust = random.normal(size=m + n) + 0.5 * group, not variant.get("student")
     if covariate:
         return Hypothesis(model(group, age, robust=robust)), lose(random, values + age[:, None], missing, m)
     return Hypothesis(model(group, robust=robust), m), lose(random, values, missing, m)
@@ -146,44 +154,44 @@ def rejects(make, random, seed, shuffle="auto"):
 
 def level(make, random, seed):
     found, warned = rejects(make, random, seed)
-    return {"": found.any(), "warned of skew": warned}
+    return {"": found.any(), "warned_of_skew": warned}
 
 
 def tensors(m, n, ratio, missing, random, seed):
     logs = lose(random, 0.15 * noise(random, np.repeat([ratio, 1], [m, n]), shape=(33, 6)), missing, m)
     logs += 0.3 * random.normal(size=(33, 6))
-    options = {"shrunk": True, "permutations": DRAWS, "seed": seed}
-    test = spd_groups.compare_groups(enumerate(logs), (m, n), np.nanmean(logs, axis=0), **options)
-    return {"": np.nanmin(test.element_p_fwe) <= 0.05, "overall p": test.p_value <= 0.05}
+    variant = {"shrunk": True, "permutations": DRAWS, "seed": seed}
+    test = spd_groups.compare_groups(enumerate(logs), (m, n), np.nanmean(logs, axis=0), **variant)
+    return {"": np.nanmin(test.element_p_fwe) <= 0.05, "overall_p": test.p_value <= 0.05}
 
 
 def landmarks(m, n, ratio, random, seed):
     vectors = noise(random, np.repeat([ratio, 1], [m, n]), shape=(13, 2))
     test = landmark_groups.compare_groups(vectors, plan_relabellings(m, n, DRAWS, seed))
-    return {"": test.p_fwe.min() <= 0.05, "overall p": test.overall_p <= 0.05}
+    return {"": test.p_fwe.min() <= 0.05, "overall_p": test.overall_p <= 0.05}
 
 
-def power(options, old, random, seed):
+def power(variant, old, random, seed):
     """At one element with an effect, beside the same study under the statistic and shuffle of 0.1.0."""
     new, before = (
-        rejects(partial(two_groups, **options, **more), np.random.default_rng(seed), seed, shuffle)[0][-1]
+        rejects(partial(two_groups, **variant, **more), np.random.default_rng(seed), seed, shuffle)[0][-1]
         for more, shuffle in (({}, "auto"), (old, "permute"))
     )
-    return {"": new, "plain permutation": before}
+    return {"": new, "plain_permutation": before}
 
 
 def designs():
     found = {}
 
-    def add(name, make, **options):
-        words = [key if value is True else f"{key} {value}" for key, value in options.items()]
-        found[", ".join([name, *words])] = partial(level, partial(make, **options))
+    def add(name, make, **variant):
+        words = [key if value is True else f"{key} {value}" for key, value in variant.items()]
+        found[", ".join([name, *words])] = partial(level, partial(make, **variant))
 
     for covariate in ({}, {"covariate": True}):
         for m, n, ratios in ((20, 20, (1, 3)), (15, 30, (1, 1.2, 2, 3)), (30, 15, (3,)), (6, 24, (2,))):
             for ratio in ratios:
                 add(f"{m} against {n}", partial(two_groups, m=m, n=n), ratio=ratio, **covariate)
-        for options in (
+        for variant in (
             {"ratio": 3, "share": 0.05},
             {"ratio": 2, "elements": 1},
             {"ratio": 2, "student": True},
@@ -194,7 +202,7 @@ def designs():
             {"missing": "by group", "ratio": 2},
             {"skewed": True, "ratio": 2},
         ):
-            add("15 against 30", partial(two_groups, m=15, n=30), **options, **covariate)
+            add("15 against 30", partial(two_groups, m=15, n=30), **variant, **covariate)
     for name, make, variants in (
         (
             "slope",
@@ -233,8 +241,8 @@ def designs():
             [{}, {"ratio": 3}, {"shift": 2}, {"skewed": True}, {"missing": "by group"}],
         ),
     ):
-        for options in variants:
-            add(name, make, **options)
+        for variant in variants:
+            add(name, make, **variant)
     for name, enhancer in (
         ("TFCE", Tfce(VOLUME)),
         ("cluster mass", ClusterStatistic(VOLUME, 2.5, mass=True)),
@@ -261,23 +269,41 @@ def measure(studies, name):
     exchange._MANY_ELEMENTS = 0 if "as_for_images" in name else MANY_ELEMENTS
     study, random = designs()[name], np.random.default_rng(zlib.crc32(name.encode()))
     outcomes = [study(random, seed) for seed in range(studies)]
-    rates = {key: round(100 * np.mean([one[key] for one in outcomes]), 6) for key in outcomes[0]}
-    rate = rates.pop("")
-    if name.startswith("power"):
-        met = rate >= rates["plain permutation"] - 3
-    else:
-        met = 3 <= rate <= 7 and 3 <= rates.get("overall p", 5) <= 7
-    others = "; ".join(f"{key} {value:.1f}%" for key, value in rates.items() if value)
-    return f"{name:<62} {rate:5.1f}%  {'met' if met else 'MISSED':<7} {others}"
+    return {key: round(100 * np.mean([one[key] for one in outcomes]), 6) for key in outcomes[0]}
+
+
+def level_bounds(highest):
+    """3% to `highest`. With under 1,000 studies, the 99.9% binomial limits of a rate within that range."""
+    if options.studies >= 1000:
+        return {"at_least": 3, "at_most": highest}
+    counts = binom.ppf([0.0005, 0.9995], options.studies, [0.03, highest / 100])
+    return dict(zip(("at_least", "at_most"), 100 * counts / options.studies, strict=True))
+
+
+def levels(folder):
+    names = [name for name in designs() if any(word in name for word in options.designs)]
+    # How many times wider the standard error is than with 1,000 studies.
+    widening = np.sqrt(max(1000 / options.studies, 1))
+    rates_at_level = []
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for name, rates in zip(names, pool.map(partial(measure, options.studies), names), strict=True):
+            rate, overall = rates.pop(""), rates.pop("overall_p", None)
+            if name.startswith("power"):
+                accuracy(f"{name}, %", rate, at_least=rates["plain_permutation"] - 3 * widening, **rates)
+                continue
+            bounds = level_bounds(LIBERAL.get(name, 7))
+            accuracy(f"{name}, %", rate, **bounds, **rates)
+            if overall is not None:
+                accuracy("  by the overall p, %", overall, **bounds)
+            if name not in LIBERAL:
+                rates_at_level.append(rate)
+    # Pooled, even a tiny run has enough studies to show a level that is wrong everywhere.
+    if len(rates_at_level) * options.studies >= 1000:
+        accuracy(f"mean of {len(rates_at_level)} designs, %", np.mean(rates_at_level), at_least=3, at_most=7)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--studies", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    names = [name for name in designs() if any(word in name for word in arguments.words or [""])]
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        for line in pool.map(partial(measure, arguments.studies), names):
-            print(line, flush=True)
+    parser.add_argument("--designs", nargs="+", default=[""], metavar="WORD", help="only those with a WORD")
+    parser.add_argument("--studies", type=int, default=size(1000, 20))
+    parser.add_argument("--jobs", type=int, default=size(2, 1))
+    main(levels)

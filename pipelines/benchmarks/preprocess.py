@@ -4,13 +4,26 @@ Real scans are used where FRUGAL_TEST_DATA is set, and simulated ones otherwise.
 registration alone, which takes minutes; registration.py has the faster peers.
 """
 
-import argparse
 import os
 import tempfile
-from pathlib import Path
 
 import numpy as np
-from harness import best_seconds, has_baseline, run_frugal, show, side_by_side
+from harness import (
+    ROOT,
+    TINY,
+    best_seconds,
+    cost,
+    has_baseline,
+    main,
+    options,
+    parser,
+    peak_mb,
+    real_data,
+    run_frugal,
+    side_by_side,
+    size,
+    time_share,
+)
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
@@ -37,16 +50,18 @@ def dipy_recipe(path):
     frames = {"static_grid2world": fixed.grid.affine, "moving_grid2world": scan.grid.affine}
     linear = imaffine.AffineRegistration(
         metric=imaffine.MutualInformationMetric(),
-        level_iters=[100, 30],
+        level_iters=size([100, 30], [1, 1]),
         sigmas=[2, 1],
-        factors=[4, 2],
+        factors=size([4, 2], [8, 6]),
         verbosity=0,
     )
     for transform in (transforms.RigidTransform3D(), transforms.AffineTransform3D()):
         matrix = linear.optimize(
             fixed.data, scan.data, transform, None, starting_affine=matrix, static_mask=mask, **frames
         ).affine
-    syn = imwarp.SymmetricDiffeomorphicRegistration(metrics.CCMetric(3, radius=2), level_iters=[30, 20, 5])
+    syn = imwarp.SymmetricDiffeomorphicRegistration(
+        metrics.CCMetric(3, radius=2), level_iters=size([30, 20, 5], [1, 0, 0])
+    )
     syn.verbosity = 0
     syn.optimize(fixed.data, scan.data, prealign=matrix, **frames)
 
@@ -63,10 +78,10 @@ def simulate(folder):
     return folder / "2mm.nii.gz", folder / "1mm.nii.gz", folder / "dwi.nii.gz"
 
 
-def main(folder, *, dipy):
-    sample = Path(__file__).parents[2] / "sample_data"
+def whole_command(folder):
+    sample = ROOT / "sample_data"
     if real := os.environ.get("FRUGAL_TEST_DATA"):
-        real, atlas = Path(real).resolve(), ()
+        real, atlas = real_data(), ()
         os.environ["NILEARN_DATA"] = str(real / "nilearn-cache")
         coarse, philips = real / "ixi-raw/IXI012_T1w.nii.gz", real / "bids-dwi/sub-philips"
         fine, dwi = philips / "anat/sub-philips_T1w.nii.gz", philips / "dwi/sub-philips_dwi.nii.gz"
@@ -74,39 +89,36 @@ def main(folder, *, dipy):
         (coarse, fine, dwi), atlas = simulate(folder), ("--atlas", sample / "atlas/nuclei.nii.gz")
     print("Real scans." if real else "Simulated scans.")
 
-    def compare(name, t1w, diffusion="", *, repeats, at_most=None, html=False):
+    def compare(name, t1w, diffusion="", *, repeats, at_most, html=False):
         (folder / "scans.tsv").write_text(f"participant_id\tt1w\tdwi\none\t{t1w}\t{diffusion}\n")
 
         def run(baseline):
             arguments = ("preprocess", folder / "scans.tsv", *atlas, "-j", 1)
+            if TINY:
+                arguments += ("--resolution", 3, "--no-denoise-t1w")
             return run_frugal(*arguments, out=tempfile.mkdtemp(dir=folder), baseline=baseline, html=html)
 
         (seconds, report), other = side_by_side(run, repeats)
-        cpu, peak = report["process_cpu_s"], report["resources"]["peak_rss_mb"]
-        show(f"preprocess, {name}: seconds", seconds, detail=f"{cpu:.1f} CPU s, {peak:.0f} MB")
+        cost(f"preprocess, {name}: seconds", seconds, cpu_s=report["process_cpu_s"], peak_mb=peak_mb(report))
         if has_baseline(label := "  fraction of the baseline's time"):
             before, old = other
-            detail = (
-                f"{before:.1f} s, {old['process_cpu_s']:.1f} CPU s, {old['resources']['peak_rss_mb']:.0f} MB"
-            )
-            show(label, seconds / before, at_most=at_most, detail=detail)
+            details = {"baseline_s": before, "cpu_s": old["process_cpu_s"], "peak_mb": peak_mb(old)}
+            cost(label, seconds / before, at_most=time_share(at_most), **details)
         return seconds, report
 
     # The first run fills the kernel cache, and the fastest is kept.
     seconds, _ = compare("2 mm T1w, no report page", coarse, at_most=0.7, repeats=4)
     compare("2 mm T1w, with the report page", coarse, at_most=0.7, repeats=2, html=True)
-    if dipy:
+    if options.dipy or TINY:
         with threadpool_limits(1):
             peer = best_seconds(lambda: dipy_recipe(coarse), 1)
-        show("  times faster than DIPY's registration", peer / seconds, at_least=2, detail=f"{peer:.1f} s")
-    _, report = compare("1 mm T1w with 17 diffusion volumes", fine, dwi, repeats=2)
-    show("  peak MB", report["resources"]["peak_rss_mb"], at_most=2000)
+        cost("  times faster than DIPY's registration", peer / seconds, at_least=2, peer_s=peer)
+    _, report = compare("1 mm T1w with 17 diffusion volumes", fine, dwi, at_most=1.3, repeats=2)
+    cost("  peak MB", peak_mb(report), at_most=1200)
     for stage, spent in report["metrics"]["stage_cpu_s"].items():
-        show(f"  {stage.replace('_', ' ')}: CPU seconds", spent)
+        cost(f"  {stage.replace('_', ' ')}: CPU seconds", spent)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dipy", action="store_true", help="also time DIPY's registration")
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch), dipy=parser.parse_args().dipy)
+    main(whole_command)

@@ -1,19 +1,15 @@
 """The main job from raw scans: real lesions, another scanner, and age. Needs FRUGAL_TEST_DATA.
 
-    real_patients.py [--work FOLDER] [lesions] [scanner] [age]
-
 About 150 scans are preprocessed first. --work keeps them for the next run.
 """
 
-import argparse
-import os
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from harness import show, skip
+from harness import accuracy, main, options, parser, real_data, size
 from scipy import ndimage
 from sklearn.metrics import average_precision_score
 
@@ -21,8 +17,21 @@ import frugal_cli
 
 QUIET = frugal_cli.Settings(html=False)
 SPATIAL = {"features": "t1w", "spatial": True, "settings": QUIET}
-LOCAL_CONTROLS = 10
+LOCAL_CONTROLS = size(10, 3)
 AGE_BANDS = [0, 35, 60, 120]
+TINY_ROWS = {"ixi-ages": 13, "patients": 1, "second-scanner": 4}
+# The lowest mean average precision and Dice. A tiny run has one glioma, and ten controls.
+LESION_TARGETS = size(
+    {
+        ("T1w", "glioma"): (0.62, 0.66),
+        ("T1w and FLAIR", "glioma"): (0.9, 0.8),
+        ("T1w", "ms"): (0.35, 0.25),
+        ("T1w and FLAIR", "ms"): (0.6, 0.54),
+    },
+    {("T1w", "glioma"): (0.4, 0.4), ("T1w and FLAIR", "glioma"): (0.7, 0.6)},
+)
+# The lowest average precision on faint lesions, by reference.
+FAINT_TARGETS = {"source": 0.45, "local": 0.53, "adapted": 0.61}
 
 
 def table(path):
@@ -31,12 +40,17 @@ def table(path):
     return rows.map(lambda cell: str(path.parent / cell) if str(cell).endswith(".nii.gz") else cell)
 
 
-def preprocessed(name, work):
-    raw = table(Path(os.environ["FRUGAL_TEST_DATA"]).resolve() / name / "cohort.tsv")
+def preprocessed(name):
+    raw, work = (
+        table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS[name])],
+        options.work.resolve(),
+    )
+    work.mkdir(parents=True, exist_ok=True)
     (work / f"{name}.tsv").write_text(
         raw.drop(columns="truth", errors="ignore").to_csv(sep="\t", index=False)
     )
-    frugal_cli.preprocess(work / f"{name}.tsv", work / name, no_atlas=True, settings=QUIET)
+    quick = size({}, {"denoise_t1w": False})
+    frugal_cli.preprocess(work / f"{name}.tsv", work / name, no_atlas=True, settings=QUIET, **quick)
     done = table(work / name / "cohort.tsv")
     return done.merge(raw[["participant_id", "truth"]]) if "truth" in raw else done
 
@@ -45,8 +59,8 @@ def voxels(path):
     return nib.load(path).get_fdata(dtype=np.float32)
 
 
-def detected(model, subjects, out, **options):
-    frugal_cli.detect(model, subjects, out, settings=QUIET, **options)
+def detected(model, subjects, out, within_subject=None):
+    frugal_cli.detect(model, subjects, out, within_subject=within_subject, settings=QUIET)
     return pd.read_table(out / "subjects.tsv", dtype={"participant_id": str})
 
 
@@ -62,26 +76,26 @@ def against_truth(out, patient):
         ndimage.distance_transform_edt(~lesion, nib.load(patient.truth).header.get_zooms()) > 5
     )
     return {
-        "average precision": average_precision_score(
-            lesion[brain | lesion][::3], scores[brain | lesion][::3]
-        ),
-        "Dice": 2 * np.sum(found & lesion) / (found.sum() + lesion.sum()),
-        "share flagged elsewhere": found[elsewhere].mean(),
+        "precision": average_precision_score(lesion[brain | lesion][::3], scores[brain | lesion][::3]),
+        "dice": 2 * np.sum(found & lesion) / (found.sum() + lesion.sum()),
+        "elsewhere": found[elsewhere].mean(),
     }
 
 
 def lesions(work):
-    controls, patients = preprocessed("ixi-ages", work), preprocessed("patients", work)
+    controls, patients = preprocessed("ixi-ages"), preprocessed("patients")
     healthy = controls[::5]
     frugal_cli.fit_reference(controls.drop(healthy.index), work / "model", **SPATIAL)
     found = detected(work / "model", healthy, work / "healthy")
-    show("Healthy people with a finding", (found.findings > 0).mean(), at_most=0.1)
+    accuracy("Healthy people with a finding", (found.findings > 0).mean(), at_most=size(0.1, None))
     for name, contrasts in (("T1w", None), ("T1w and FLAIR", "flair")):
         detected(work / "model", patients, work / "lesions", within_subject=contrasts)
         scored = pd.DataFrame([against_truth(work / "lesions", one) for one in patients.itertuples()])
         for group, means in scored.groupby(patients.group).mean().iterrows():
-            for metric, value in means.items():
-                show(f"{name}, {group}: {metric}", value)
+            precision, dice = LESION_TARGETS[name, group]
+            accuracy(f"{name}, {group}: average precision", means.precision, at_least=precision)
+            accuracy("  Dice", means.dice, at_least=dice)
+            accuracy("  share flagged elsewhere", means.elsewhere, at_most=size(0.01, 0.05))
 
 
 def with_faint_lesions(subject, rng):
@@ -96,7 +110,7 @@ def with_faint_lesions(subject, rng):
 
 
 def scanner(work):
-    controls, others = preprocessed("ixi-ages", work), preprocessed("second-scanner", work)
+    controls, others = preprocessed("ixi-ages"), preprocessed("second-scanner")
     local, tested, rng = others[:LOCAL_CONTROLS], others[LOCAL_CONTROLS:], np.random.default_rng(0)
     marked, truth = tested.copy(), []
     for subject in tested.itertuples():
@@ -104,47 +118,37 @@ def scanner(work):
         marked.loc[subject.Index, "t1w"] = path = str(work / f"{subject.participant_id}_marked.nii")
         nib.save(image, path)
         truth.append(balls)
-    frugal_cli.fit_reference(controls, work / "distant", **SPATIAL)
+    frugal_cli.fit_reference(controls, work / "source", **SPATIAL)
     frugal_cli.fit_reference(local, work / "local", **SPATIAL)
-    frugal_cli.fit_reference(local, work / "adapted", adapt=work / "distant", settings=QUIET)
-    for name in ("distant", "local", "adapted"):
+    frugal_cli.fit_reference(local, work / "adapted", adapt=work / "source", settings=QUIET)
+    for name, target in FAINT_TARGETS.items():
         found = detected(work / name, tested, work / "unmarked")
-        show(f"Another scanner, {name} reference: median percent flagged", found.percent_abnormal.median())
-        show("  share with a finding", (found.findings > 0).mean(), at_most=0.15)
-        show("  share with a diffuse difference", (found.diffuse_p < 0.05).mean())
+        flagged, limit = found.percent_abnormal.median(), None if name == "source" else size(3, None)
+        accuracy(f"Another scanner, {name} reference: median percent flagged", flagged, at_most=limit)
+        accuracy("  share with a finding", (found.findings > 0).mean(), at_most=size(0.15, None))
+        accuracy("  share with a diffuse difference", (found.diffuse_p < 0.05).mean())
         detected(work / name, marked, work / "marked")
         scores = [map_of(work / "marked", one, "score")[voxels(one.mask) > 0] for one in tested.itertuples()]
         precision = average_precision_score(np.concatenate(truth)[::7], np.concatenate(scores)[::7])
-        show("  average precision on faint lesions", precision)
+        accuracy("  average precision on faint lesions", precision, at_least=size(target, 0.1))
 
 
 def age(work):
-    people, folds = preprocessed("ixi-ages", work).sort_values("age"), []
-    for fold in range(4):
+    people, folds = preprocessed("ixi-ages").sort_values("age"), []
+    for fold in size(range(4), [1]):
         tested = people[fold::4]
         frugal_cli.fit_reference(people.drop(tested.index), work / "aged", covariates="age,sex", **SPATIAL)
         folds.append(detected(work / "aged", tested, work / f"age-{fold}"))
     found = pd.concat(folds).merge(people[["participant_id", "age"]])
     for band, rows in found.groupby(pd.cut(found.age, AGE_BANDS, right=False), observed=True):
-        show(f"Ages {band}: percent flagged", rows.percent_abnormal.mean(), detail=f"{len(rows)} people")
+        flagged = rows.percent_abnormal.mean()
+        accuracy(f"Ages {band}: percent flagged", flagged, at_most=size(3, None), people=len(rows))
     for column in ("p_corrected", "focal_p", "diffuse_p"):
-        show(f"All ages: share with {column} under 0.05", (found[column] < 0.05).mean(), at_most=0.08)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--work", type=Path)
-    parser.add_argument("trials", nargs="*")
-    args, trials = parser.parse_args(), {"lesions": lesions, "scanner": scanner, "age": age}
-    if "FRUGAL_TEST_DATA" not in os.environ:
-        return skip("Real patients", "FRUGAL_TEST_DATA is not set")
-    with tempfile.TemporaryDirectory() as scratch:
-        work = (args.work or Path(scratch)).resolve()
-        work.mkdir(parents=True, exist_ok=True)
-        for name in args.trials or trials:
-            trials[name](work)
-    return None
+        share = (found[column] < 0.05).mean()
+        accuracy(f"All ages: share with {column} under 0.05", share, at_most=size(0.08, None))
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as scratch:
+        parser.add_argument("--work", type=Path, default=scratch, help="a folder for the preprocessed scans")
+        main(lesions, scanner, age)

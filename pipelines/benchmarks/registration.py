@@ -11,7 +11,6 @@ alone, cut out by the labels: compare the structures then, since the mask is giv
 It needs FRUGAL_TEST_DATA, and `pip install antspyx picsl-greedy` here or for the interpreter --peer-python.
 """
 
-import argparse
 import os
 import subprocess
 import sys
@@ -21,7 +20,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from harness import show, skip
+from harness import TINY, accuracy, cost, main, options, parser, real_data, size, skip
 from threadpoolctl import threadpool_limits
 
 from frugal_cli.io.formats.images import open_image, write_image
@@ -39,12 +38,15 @@ PEERS = {
     "ants": ("ANTs SyN, defaults", "ants"),
     "ants-cc": ("ANTs SyN, cross-correlation", "ants"),
 }
+USUAL_PEERS = ["greedy", "ants"]
 # CIT168's names and DLMUSE's labels.
 STRUCTURES = {
     "putamen": (("Pu",), (57, 58)),
     "caudate": (("Ca",), (36, 37)),
     "pallidum": (("GPe", "GPi"), (55, 56)),
 }
+# frugal's lowest mean Dice. One scan may fall further below the mean of twelve.
+DICE_TARGETS = size((0.965, 0.845, 0.767, 0.744), (0.96, 0.8, 0.7, 0.65))
 
 
 def dice(first, second):
@@ -89,7 +91,7 @@ def run_peer(python, peer, scan, truth):
         script = Path(__file__).parent / "peers/register.py"
         done = subprocess.run([python, script, peer, folder], capture_output=True, text=True)
         if done.returncode:
-            sys.exit(done.stderr)
+            raise RuntimeError(done.stderr)
         *moved, inside = (open_image(folder / f"moved_{index}.nii").read() for index in range(4))
     # What lies beyond the template's grid is sent far from its brain.
     positions = np.where(inside[..., None] > 0.999, np.stack(moved, axis=-1), np.float32(1000))
@@ -104,15 +106,21 @@ def installed(python, peer):
     return not missing
 
 
-def main(data, python, peers, subjects, *, stripped):
+@threadpool_limits.wrap(1)
+def heads(folder):
+    data, python, peers = real_data(), options.peer_python, options.peers
+    if peers is None:
+        peers = size(USUAL_PEERS, [])
+        for peer in USUAL_PEERS if TINY else []:
+            skip(PEERS[peer][0], "too slow for --tiny, unless --peers names it")
     os.environ["NILEARN_DATA"] = str(data / "nilearn-cache")
     atlas, _ = read_atlas(None)
     results = {name: [] for name in ["frugal", *(peer for peer in peers if installed(python, peer))]}
-    for path in sorted((data / "ixi-raw").glob("*_T1w.nii.gz"))[:subjects]:
+    for path in sorted((data / "ixi-raw").glob("*_T1w.nii.gz"))[: options.subjects]:
         scan = read_upright(open_image(path))
         labels = open_image(path.with_name(path.name.replace("T1w", "dlmuse")))
         truth = Volume(labels.read_labels(onto=scan.grid), scan.grid)
-        if stripped:
+        if options.stripped:
             scan = scan.with_data(scan.data * (truth.data > 0))
         if not results["frugal"]:
             run_ours(scan)  # Loads or compiles the kernels.
@@ -122,33 +130,19 @@ def main(data, python, peers, subjects, *, stripped):
     ours = np.mean(results["frugal"], axis=0)
     for name, rows in results.items():
         means, title = np.mean(rows, axis=0), PEERS.get(name, [name])[0]
-        show(f"{title}: CPU seconds per scan, mean of {len(rows)}", means[0])
+        cost(f"{title}: CPU seconds per scan, mean of {len(rows)}", means[0])
         if name != "frugal":
-            show("  times frugal's", means[0] / ours[0], at_least=1)
+            cost("  times frugal's", means[0] / ours[0], at_least=5)
         for column, structure in enumerate(["brain mask", *STRUCTURES], 1):
-            lowest, behind = np.min(rows, axis=0)[column], means[column] > ours[column]
-            show(
-                f"  Dice, {structure}",
-                means[column],
-                detail=f"lowest {lowest:.3f}" + ("; above frugal's" if behind else ""),
+            target = DICE_TARGETS[column - 1] if name == "frugal" else None
+            accuracy(
+                f"  Dice, {structure}", means[column], at_least=target, lowest=np.min(rows, axis=0)[column]
             )
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--peer-python", default=sys.executable, help="the interpreter that has the peers")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=["greedy", "ants"])
-    parser.add_argument("--subjects", type=int, default=12, help="how many scans, up to 12")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, help=f"default: {' '.join(USUAL_PEERS)}")
+    parser.add_argument("--subjects", type=int, default=size(12, 1), help="how many scans, up to 12")
     parser.add_argument("--stripped", action="store_true", help="remove the skull first, for all programs")
-    options = parser.parse_args()
-    if real := os.environ.get("FRUGAL_TEST_DATA"):
-        with threadpool_limits(1):
-            main(
-                Path(real).resolve(),
-                options.peer_python,
-                options.peers,
-                options.subjects,
-                stripped=options.stripped,
-            )
-    else:
-        skip("registration", "set FRUGAL_TEST_DATA to the folder that holds ixi-raw")
+    main(heads)

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -13,7 +12,7 @@ os.environ.update(ONE_THREAD)
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 
 import numpy as np
-from harness import best_seconds, run_frugal, show
+from harness import ROOT, accuracy, best_seconds, cost, main, peak_mb, run_frugal, size
 
 from frugal_cli.geometry.harmonics.fit import fit_harmonics
 from frugal_cli.geometry.landmarks.average import average_shapes
@@ -24,14 +23,12 @@ from tests.geometry.harmonics import twin as harmonic_twin
 from tests.geometry.landmarks import twin as landmark_twin
 from tests.phantoms import shapes
 
-ROOT = Path(__file__).resolve().parents[2]
-
 
 def both_commands(folder):
     """Whole processes with their pages, first with an empty kernel cache."""
     data = os.environ.get("FRUGAL_TEST_DATA")
     table = Path(data) / "bookstein/landmarks.csv" if data else ROOT / "sample_data/landmarks/sections.tsv"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+    environment = os.environ | size({"NUMBA_CACHE_DIR": str(folder / "kernels")}, {})
 
     def run():
         for name in ("landmark-average", "landmark-detect"):
@@ -40,13 +37,14 @@ def both_commands(folder):
 
     first = best_seconds(run, 1)
     name = f"both landmark commands on {'the Bookstein' if data else 'the sample'} data, with pages, s"
-    show(name, best_seconds(run, 2), at_most=10, detail=f"{first:.1f} s when the kernel is first compiled")
+    cost(name, best_seconds(run, 2), at_most=10, first_run_s=first)
 
 
-def average_against_twin():
+def average_against_twin(folder):
     """The same iteration with the compiled integrator and with NumPy's."""
     rng = np.random.default_rng(0)
-    cohort = shapes.landmark_cohort(shapes.spread_landmarks(100, 3, rng), 200, rng)
+    subjects, landmarks = size((200, 100), (10, 12))
+    cohort = shapes.landmark_cohort(shapes.spread_landmarks(landmarks, 3, rng), subjects, rng)
     kernel, found = Kernel(float(np.median(radius(cohort)))), []
 
     def average():
@@ -58,43 +56,47 @@ def average_against_twin():
     ours = best_seconds(average)
     with mock.patch("frugal_cli.geometry.landmarks.geodesics.flow", numpy_flow):
         twin = best_seconds(average, 1)
-    assert found[0].converged and np.allclose(found[0].template.shape, found[-1].template.shape, atol=1e-5)
-    name = "average of 200 × 100 3-D landmarks: times faster than the NumPy twin"
-    show(name, twin / ours, at_least=10, detail=f"{ours:.2f} s against {twin:.1f} s")
+    name = f"average of {subjects} × {landmarks} 3-D landmarks: times faster than the NumPy twin"
+    cost(name, twin / ours, at_least=18, seconds=ours, twin_s=twin)
+    accuracy("  converged", found[0].converged, at_least=1)
+    gap = np.abs(found[0].template.shape - found[-1].template.shape).max()
+    accuracy("  largest difference from the twin's template", gap, at_most=1e-5)
 
 
 def large_surface(folder):
     rng = np.random.default_rng(0)
-    even = shapes.sphere_points(480_000)
+    vertices, degree = size((300_000, 80), (3_000, 10))
+    even = shapes.sphere_points(vertices * 8 // 5)
     uneven = even[(even[:, 2] > 0) | (np.arange(len(even)) % 4 == 0)]
-    for name, points in (("even", shapes.sphere_points(300_000)), ("half thinned", uneven)):
+    for name, points in (("even", shapes.sphere_points(vertices)), ("half thinned", uneven)):
         triangles = shapes.sphere_triangles(points)
         write_surface(folder / "surface.gii", shapes.folded_surface(points, rng)[0], triangles)
         write_surface(folder / "sphere.gii", points, triangles)
-        options = ("--sphere", folder / "sphere.gii", "--degree", 80, "-j", 1)
+        options = ("--sphere", folder / "sphere.gii", "--degree", degree, "-j", 1)
         seconds, report = run_frugal("spharm", folder / "surface.gii", *options, out=folder / "spharm")
-        assert report["metrics"]["converged"] and report["metrics"]["vertices"] == 300_000
-        peak = report["resources"]["peak_rss_mb"]
-        show(
-            f"spharm, degree 80 on 300,000 vertices ({name}), MB",
-            peak,
-            at_most=1000,
-            detail=f"{seconds:.1f} s",
+        title = f"spharm, degree {degree} on {report['metrics']['vertices']:,} vertices ({name}), MB"
+        cost(title, peak_mb(report), at_most=1000, seconds=seconds)
+        accuracy("  converged", report["metrics"]["converged"], at_least=1)
+        accuracy(
+            "  share of the vertices fitted", report["metrics"]["vertices"] / vertices, at_least=1, at_most=1
         )
 
 
-def harmonics_against_scipy():
-    points = shapes.sphere_points(10_242)
+def harmonics_against_scipy(folder):
+    count, degree = size((10_242, 40), (642, 8))
+    points, found = shapes.sphere_points(count), {}
     vertices = shapes.folded_surface(points, np.random.default_rng(0))[0]
-    ours = best_seconds(lambda: fit_harmonics(points, vertices, 40))
-    peer = best_seconds(lambda: np.linalg.lstsq(harmonic_twin.design_matrix(points, 40), vertices), 1)
-    name = "degree 40 on 10,242 vertices: times faster than SciPy's Y and lstsq"
-    show(name, peer / ours, detail=f"{ours:.2f} s against {peer:.1f} s")
+
+    def least_squares():
+        found["peer"] = np.linalg.lstsq(harmonic_twin.design_matrix(points, degree), vertices)[0]
+
+    ours = best_seconds(lambda: found.update(ours=fit_harmonics(points, vertices, degree).coefficients))
+    peer = best_seconds(least_squares, 1)
+    name = f"degree {degree} on {count:,} vertices: times faster than SciPy's Y and lstsq"
+    cost(name, peer / ours, at_least=55, seconds=ours, peer_s=peer)
+    gap = np.abs(found["ours"] - found["peer"]).max() / np.abs(found["peer"]).max()
+    accuracy("  relative difference from its coefficients", gap, at_most=1e-6)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        both_commands(Path(scratch))
-        large_surface(Path(scratch))
-    average_against_twin()
-    harmonics_against_scipy()
+    main(both_commands, large_surface, average_against_twin, harmonics_against_scipy)
