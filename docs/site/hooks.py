@@ -10,7 +10,8 @@ from mkdocs.structure.files import File
 
 import frugal_cli
 from frugal_cli.commands.app import build_app
-from frugal_cli.commands.help import TASKS, HelpText, option_groups, shell_lines
+from frugal_cli.commands.help import TASKS, option_groups, shell_lines
+from frugal_cli.options.declaration import declaration_of, paragraphs
 
 ROOT = Path(__file__).parents[2]
 MARKER = "<!-- The site adds the generated reference here. -->"
@@ -26,15 +27,15 @@ def escaped(text):
 
 def command_section(name, command):
     context = typer.Context(command, info_name=name, help_option_names=[])
-    text = HelpText.of(command.help)
+    declaration = declaration_of(name)
     usage = " ".join(["frugal", name, *command.collect_usage_pieces(context)])
-    examples = "\n".join(line for example in text.examples for line in shell_lines(example, 90))
-    yield from [f"### frugal {name}", f"`{usage}`", *map(escaped, text.paragraphs)]
+    examples = "\n".join(line for example in declaration.EXAMPLES for line in shell_lines(example, 90))
+    yield from [f"### frugal {name}", f"`{usage}`", *map(escaped, paragraphs(command.help))]
     yield f"```text\n{examples}\n```"
     for title, rows in option_groups(command, context).items():
         lines = [f"| `{flags.replace('|', '/')}` | {escaped(meaning)} |" for flags, meaning in rows]
         yield "\n".join([f"| {title} | Meaning |", "|---|---|", *lines])
-    yield from map(escaped, text.references)
+    yield from map(escaped, paragraphs(declaration.REFERENCES))
 
 
 def signature(function):

@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import importlib
 import io
 import os
 import sys
@@ -13,7 +12,8 @@ import typer
 
 from frugal_cli import COMMANDS, __version__
 from frugal_cli.commands.help import TaskHelp
-from frugal_cli.commands.options.parsing import Command
+from frugal_cli.commands.parsing import Command
+from frugal_cli.commands.running import callback
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,9 +44,7 @@ def build_app(commands: Sequence[str] = COMMANDS) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in commands:
-        identifier = name.replace("-", "_")
-        module = importlib.import_module(f"frugal_cli.commands.{identifier}")
-        app.command(name, cls=Command)(getattr(module, identifier))
+        app.command(name, cls=Command)(callback(name))
     return app
 
 

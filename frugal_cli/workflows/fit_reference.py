@@ -1,6 +1,5 @@
 """`frugal fit-reference`."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -13,13 +12,12 @@ from frugal_cli.io.state.references import load_reference, load_samples, save_re
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
 from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.identifiers import labelled
+from frugal_cli.options.fit_reference import FitReferenceOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, read_own_json
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, GROUP_COLUMN, Settings
 from frugal_cli.runtime.withdrawal import REPORT
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.controls import fit_controls
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import (
@@ -32,20 +30,7 @@ from frugal_cli.workflows.shared.reference_options import (
 )
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.updates import Update
-
-_SHAPING = (
-    "features",
-    "normalize",
-    "model",
-    "components",
-    "alpha",
-    "score",
-    "spatial",
-    "pooling",
-    "gain",
-    "covariates",
-    "group",
-)
+from frugal_cli.workflows.shared.workflow import workflow
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -89,6 +74,8 @@ def _saved_model(
     run: Run, update: PathLike | None, adapt: PathLike | None
 ) -> tuple[Reference | None, Reference | None, Update]:
     """The model to add to, the model to adapt, and the options that either fixes."""
+    if update is not None and adapt is not None:
+        raise InputError("--update adds controls from the same scanner, and --adapt another's. Give one.")
     if adapt is not None:
         distant, files = load_reference(adapt)
         if not (distant.spatial and distant.spatial.focal):
@@ -107,98 +94,62 @@ def _saved_model(
     return earlier, None, saved
 
 
-def _controls(
-    run: Run,
-    source: PathLike,
-    group: str | None,
-    column: str,
-    exclude: Sequence[str] | None,
-    *,
-    optional_column: bool,
-) -> Cohort:
-    """With `optional_column`, a table that lacks the column of groups is all controls."""
-    cohort = read_cohort(source)
+def _controls(run: Run, options: FitReferenceOptions, group: str | None, column: str) -> Cohort:
+    """`group` may be a saved model's. Then a table that lacks its `column` is all controls."""
+    cohort = read_cohort(options.cohort)
     run.add_inputs([cohort.path])
-    if exclude:
-        left_out = labelled(exclude, cohort.ids, cohort.path, option="--exclude")
+    if options.exclude:
+        left_out = labelled(options.exclude, cohort.ids, cohort.path, option="--exclude")
         cohort = cohort.take(row for row in range(len(cohort)) if row not in left_out)
         if not len(cohort):
             raise InputError(f"--exclude leaves nobody in {cohort.path}. Name fewer subjects.")
     if group is None:
         warn_of_mixed_groups(cohort, column)
-    return cohort if optional_column and not cohort.table.find(column) else cohort.in_group(group, column)
+    return (
+        cohort if options.group is None and not cohort.table.find(column) else cohort.in_group(group, column)
+    )
 
 
-@workflow
-def fit_reference(
-    cohort: PathLike,
-    out: PathLike,
-    *,
-    features: Sequence[str] | None = None,
-    model: str | None = None,
-    components: int | str | None = None,
-    alpha: float | None = None,
-    score: str | None = None,
-    group: str | None = None,
-    group_by: str = GROUP_COLUMN,
-    normalize: Sequence[str] | None = None,
-    spatial: bool = False,
-    pooling: float | None = None,
-    gain: Sequence[str] | None = None,
-    update: PathLike | None = None,
-    covariates: Sequence[str] | None = None,
-    adapt: PathLike | None = None,
-    exclude: Sequence[str] | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Learn what healthy controls look like, and save it as `out`/model.json.
+@workflow(FitReferenceOptions)
+def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
+    """Options left at None take their defaults, or those of the model named by `update` or `adapt`."""
+    earlier, distant, saved = _saved_model(run, options.update, options.adapt)
+    group, group_by = saved.option("group", options.group), saved.option("group_by", options.group_by)
+    controls = _controls(run, options, group, group_by)
+    saved.refuse_counted(controls.ids, controls.path)
+    start = earlier or distant
+    fitting = inherit_options(saved, start, options) if start else resolve_options(controls, options)
+    run.parameters |= fitting.as_parameters()
+    provenance = Provenance(
+        {"group": group, "group_by": str(group_by)} if group else {},
+        check_preprocessing(
+            controls, fitting.features, start.provenance.preprocessing if earlier and start else None
+        ),
+        len(distant.controls) if distant else earlier.provenance.adapted_from if earlier else 0,
+    )
+    known_grid = start.spatial.grid if start and start.spatial else None
+    subjects, grid = check_subjects(
+        run, subject_files(fitting, controls), one_grid=fitting.spatial, grid=known_grid
+    )
+    design = design_rows(controls, fitting.covariates)
+    if (
+        options.update is None
+        and "failed" not in run.metrics
+        and (report := run.unchanged([[repr(one), design[one.id]] for one in subjects], [controls.path]))
+    ):
+        return report
+    samples = (earlier, load_samples(options.update)) if earlier and options.update is not None else None
+    run.start("model.json")
+    fitted = fit_controls(run, subjects, fitting, grid=grid, design=design, earlier=samples, distant=distant)
+    fitted = replace(fitted, reference=replace(fitted.reference, provenance=provenance))
+    _warn_of_outliers(fitted)
+    run.metrics |= _metrics(fitted)
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.fit_reference import fit_reference_page
 
-    Options left at None take their defaults, or those of the model named by `update` or `adapt`.
-    """
-    with Run("fit-reference", out, settings, locals()) as run:
-        given = {name: run.parameters[name] for name in _SHAPING}
-        if update is not None and adapt is not None:
-            raise InputError("--update adds controls from the same scanner, and --adapt another's. Give one.")
-        earlier, distant, saved = _saved_model(run, update, adapt)
-        group, group_by = saved.option("group", group), saved.option("group_by", group_by)
-        controls = _controls(run, cohort, group, group_by, exclude, optional_column=given["group"] is None)
-        saved.refuse_counted(controls.ids, controls.path)
-        start = earlier or distant
-        del given["group"]
-        options = inherit_options(saved, start, given) if start else resolve_options(controls, **given)
-        run.parameters |= options.as_parameters()
-        provenance = Provenance(
-            {"group": group, "group_by": str(group_by)} if group else {},
-            check_preprocessing(
-                controls, options.features, start.provenance.preprocessing if earlier and start else None
-            ),
-            len(distant.controls) if distant else earlier.provenance.adapted_from if earlier else 0,
+        page = fit_reference_page(
+            fitted.reference, fitted.samples, fitted.fit.trace, fitted.selection, run.metrics
         )
-        known_grid = start.spatial.grid if start and start.spatial else None
-        subjects, grid = check_subjects(
-            run, subject_files(options, controls), one_grid=options.spatial, grid=known_grid
-        )
-        design = design_rows(controls, options.covariates)
-        if (
-            update is None
-            and "failed" not in run.metrics
-            and (report := run.unchanged([[repr(one), design[one.id]] for one in subjects], [controls.path]))
-        ):
-            return report
-        samples = (earlier, load_samples(update)) if earlier and update is not None else None
-        run.start("model.json")
-        fitted = fit_controls(
-            run, subjects, options, grid=grid, design=design, earlier=samples, distant=distant
-        )
-        fitted = replace(fitted, reference=replace(fitted.reference, provenance=provenance))
-        _warn_of_outliers(fitted)
-        run.metrics |= _metrics(fitted)
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.fit_reference import fit_reference_page
-
-            page = fit_reference_page(
-                fitted.reference, fitted.samples, fitted.fit.trace, fitted.selection, run.metrics
-            )
-        save_reference(run.output, fitted.reference, fitted.samples)
-        return run.finish(page)
+    save_reference(run.output, fitted.reference, fitted.samples)
+    return run.finish(page)

@@ -8,7 +8,8 @@ import typer
 from typer.testing import CliRunner
 
 from frugal_cli.commands.app import COMMANDS, build_app
-from frugal_cli.commands.help import TASKS, HelpText
+from frugal_cli.commands.help import TASKS
+from frugal_cli.options.declaration import declaration_of
 
 
 def shown(*command):
@@ -45,7 +46,7 @@ def test_each_option_is_described_once_and_the_common_ones_come_last(name):
 def test_the_examples_can_be_pasted_and_their_options_exist(name):
     lines = shown(name).partition("\nExamples:\n")[2].partition("\n\n")[0].replace("\\\n", "").splitlines()
     examples = [shlex.split(line) for line in lines]
-    assert examples == [shlex.split(line) for line in HelpText.of(command_named(name).help).examples]
+    assert examples == [shlex.split(line) for line in declaration_of(name).EXAMPLES]
     assert any(words[:2] == ["frugal", name] for words in examples)
     for _, command, *words in examples:
         command_named(command).make_context(command, words)

@@ -2,7 +2,7 @@ import pytest
 import typer
 
 from frugal_cli.commands.app import build_app
-from frugal_cli.commands.options.standard import comma_list
+from frugal_cli.commands.running import comma_list
 
 
 @pytest.mark.parametrize(

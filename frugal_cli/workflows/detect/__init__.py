@@ -16,19 +16,19 @@ from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.identifiers import person_key
 from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.options.detect import DetectOptions
 from frugal_cli.reports.pages.anomaly_text import can_be_significant
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, work_key
-from frugal_cli.runtime.errors import InputError, listing, require_range
+from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import collect_warnings, warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.detect.checks import cohort_checks, fitted_on
 from frugal_cli.workflows.detect.subject import Detector, map_once
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, options_of, subject_files
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 _TABLES = ("subjects.tsv", "regions.tsv", "clusters.tsv", "findings.tsv")
 _REGION_COLUMNS = ("participant_id", "label", "region", "voxels", "abnormal_voxels", "percent_abnormal")
@@ -122,99 +122,83 @@ def _two_answers(rows: list[dict[str, Any]], mapped_now: set[str]) -> dict[str, 
     return {"diffuse": diffuse, "findings": {row["participant_id"]: row["findings"] for row in rows}}
 
 
-@workflow
-def detect(
-    model: PathLike,
-    cohort: PathLike,
-    out: PathLike,
-    *,
-    alpha: float | None = None,
-    min_cluster: float = 0.0,
-    participant_label: Sequence[str] | None = None,
-    within_subject: Sequence[str] | None = None,
-    atlas: Sequence[PathLike] | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Map where each subject of a cohort departs from a saved reference.
-
-    The tables cover every subject of the cohort that is finished in `out` with the same model and options.
-    """
-    with Run("detect", out, settings, locals()) as run:
-        require_range("--min-cluster", min_cluster, 0)
-        reference, model_files = load_reference(model)
-        options = options_of(reference, alpha)
-        run.parameters["alpha"] = options.alpha
-        if options.alpha * reference.calibration.voxels < _MIN_EXCEEDANCES:
-            warn(
-                "alpha-too-small",
-                f"--alpha {options.alpha:g} is too small to be set well from "
-                f"{reference.calibration.voxels:,} voxels.",
-            )
-        if reference.spatial and not reference.provenance.adapted_from:
-            warn_of_few_controls(len(reference.controls))
-        everyone = read_cohort(cohort)
-        run.add_inputs([*model_files, everyone.path, everyone.label_table])
-        selected = everyone.with_labels(participant_label)
-        contrasts = _contrasts(reference, selected, within_subject or [])
-        check_preprocessing(selected, options.features, reference.provenance.preprocessing)
-        design_rows(selected, options.covariates)
-        with collect_warnings():
-            design = design_rows(everyone, options.covariates)
-        chosen, _ = check_subjects(
-            run,
-            subject_files(options, selected, "labels", contrasts=contrasts),
-            one_grid=options.spatial,
-            grid=reference.spatial.grid if reference.spatial else None,
+@workflow(DetectOptions)
+def detect(run: Run, options: DetectOptions) -> Report:
+    """The tables cover everyone in the cohort who is finished in `out` with the same model and options."""
+    reference, model_files = load_reference(options.model)
+    fitted_with = options_of(reference, options.alpha)
+    run.parameters["alpha"] = fitted_with.alpha
+    if fitted_with.alpha * reference.calibration.voxels < _MIN_EXCEEDANCES:
+        warn(
+            "alpha-too-small",
+            f"--alpha {fitted_with.alpha:g} is too small to be set well from "
+            f"{reference.calibration.voxels:,} voxels.",
         )
-        seen = fitted_on(reference)
-        if own := [subject.id for subject in chosen if person_key(subject.id) in seen]:
-            warn(
-                "subject-in-reference",
-                f"The reference was fitted on {listing(own)}, so they will look healthier than new controls.",
-            )
-        atlases, atlas_files = _read_atlases(atlas or [])
-        run.add_inputs(atlas_files)
-        atlas_names = [Path(source).name for source in atlas or []]
-        warps = zip(everyone.ids, everyone.optional_files("to_template"), strict=True)
-        detector = Detector(
-            reference,
-            work_key(atlas_files, [hashlib.sha256(model_files[0].read_bytes()).hexdigest(), atlas_names]),
-            options.alpha,
-            min_cluster,
-            contrasts,
-            everyone.structure_names(),
-            atlases,
-            atlas_names,
-            design,
-            {name: path for name, path in warps if path},
-            cohort_checks(reference, selected, contrasts),
-            run.out,
+    if reference.spatial and not reference.provenance.adapted_from:
+        warn_of_few_controls(len(reference.controls))
+    everyone = read_cohort(options.cohort)
+    run.add_inputs([*model_files, everyone.path, everyone.label_table])
+    selected = everyone.with_labels(options.participant_label)
+    contrasts = _contrasts(reference, selected, options.within_subject or [])
+    check_preprocessing(selected, fitted_with.features, reference.provenance.preprocessing)
+    design_rows(selected, fitted_with.covariates)
+    with collect_warnings():
+        design = design_rows(everyone, fitted_with.covariates)
+    chosen, _ = check_subjects(
+        run,
+        subject_files(fitted_with, selected, "labels", contrasts=contrasts),
+        one_grid=fitted_with.spatial,
+        grid=reference.spatial.grid if reference.spatial else None,
+    )
+    seen = fitted_on(reference)
+    if own := [subject.id for subject in chosen if person_key(subject.id) in seen]:
+        warn(
+            "subject-in-reference",
+            f"The reference was fitted on {listing(own)}, so they will look healthier than new controls.",
         )
-        maps = (path for subject in chosen for path in detector.maps(subject).values())
-        run.start(*_TABLES, *(path.relative_to(run.out).as_posix() for path in maps))
-        if settings.html:
-            from frugal_cli.workflows.detect.pages import cohort_page, map_and_draw
-        task = partial(map_and_draw if settings.html else map_once, detector, settings.force)
-        mapping = run.workers.map(task, chosen)
-        outcomes = run.record([subject.id for subject in chosen], mapping, "Mapping subjects")
-        with collect_warnings():
-            subjects = subject_files(options, everyone, "labels", contrasts=contrasts)
-        column = everyone.table.find("group")
-        cells = everyone.table.text(column) if column else []
-        groups = {name: {"group": cells[row]} if column else {} for row, name in enumerate(everyone.ids)}
-        # Held to the end, so that the last of several processes leaves tables, page and report that agree.
-        with run.lock():
-            done = _finished_subjects(run, detector, subjects)
-            rows = _write_tables(run, detector, done, groups)
-            run.metrics |= {
-                "subjects": len(done),
-                "kept": sum(outcome.kept for outcome in outcomes.values()),
-                "alpha": options.alpha,
-                "threshold": reference.calibration.threshold(options.alpha),
-                "threshold_source": reference.calibration.source,
-                "percent_abnormal": {row["participant_id"]: row["percent_abnormal"] for row in rows},
-            }
-            if detector.finds_focal:
-                run.metrics |= _two_answers(rows, {subject.id for subject in chosen})
-                run.metrics["too_few_controls"] = not can_be_significant(reference, options.alpha)
-            return run.finish(cohort_page(run, detector, done, rows) if settings.html else None)
+    atlases, atlas_files = _read_atlases(options.atlas or [])
+    run.add_inputs(atlas_files)
+    atlas_names = [Path(source).name for source in options.atlas or []]
+    warps = zip(everyone.ids, everyone.optional_files("to_template"), strict=True)
+    detector = Detector(
+        reference,
+        work_key(atlas_files, [hashlib.sha256(model_files[0].read_bytes()).hexdigest(), atlas_names]),
+        fitted_with.alpha,
+        options.min_cluster,
+        contrasts,
+        everyone.structure_names(),
+        atlases,
+        atlas_names,
+        design,
+        {name: path for name, path in warps if path},
+        cohort_checks(reference, selected, contrasts),
+        run.out,
+    )
+    maps = (path for subject in chosen for path in detector.maps(subject).values())
+    run.start(*_TABLES, *(path.relative_to(run.out).as_posix() for path in maps))
+    if run.settings.html:
+        from frugal_cli.workflows.detect.pages import cohort_page, map_and_draw
+    task = partial(map_and_draw if run.settings.html else map_once, detector, run.settings.force)
+    mapping = run.workers.map(task, chosen)
+    outcomes = run.record([subject.id for subject in chosen], mapping, "Mapping subjects")
+    with collect_warnings():
+        subjects = subject_files(fitted_with, everyone, "labels", contrasts=contrasts)
+    column = everyone.table.find("group")
+    cells = everyone.table.text(column) if column else []
+    groups = {name: {"group": cells[row]} if column else {} for row, name in enumerate(everyone.ids)}
+    # Held to the end, so that the last of several processes leaves tables, page and report that agree.
+    with run.lock():
+        done = _finished_subjects(run, detector, subjects)
+        rows = _write_tables(run, detector, done, groups)
+        run.metrics |= {
+            "subjects": len(done),
+            "kept": sum(outcome.kept for outcome in outcomes.values()),
+            "alpha": fitted_with.alpha,
+            "threshold": reference.calibration.threshold(fitted_with.alpha),
+            "threshold_source": reference.calibration.source,
+            "percent_abnormal": {row["participant_id"]: row["percent_abnormal"] for row in rows},
+        }
+        if detector.finds_focal:
+            run.metrics |= _two_answers(rows, {subject.id for subject in chosen})
+            run.metrics["too_few_controls"] = not can_be_significant(reference, fitted_with.alpha)
+        return run.finish(cohort_page(run, detector, done, rows) if run.settings.html else None)

@@ -1,7 +1,7 @@
 """`frugal evaluate`."""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -16,22 +16,21 @@ from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
 from frugal_cli.io.study.identifiers import id_key, person_key, safe_name, scanned_again
 from frugal_cli.io.study.scans import ScanFiles, UnpackedScan
+from frugal_cli.options.evaluate import EvaluateOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.errors import InputError, listing, require_range
-from frugal_cli.runtime.files import PathLike, file_lock
+from frugal_cli.runtime.errors import InputError, listing
+from frugal_cli.runtime.files import file_lock
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options, subject_files
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 # The paper trains on 64 of 108 controls.
 _TRAINING_SHARE = 0.6
 _MIN_TESTED = 2
-_MAX_FOLDS = 10_000
 _REGION_COLUMNS = ("region", "label", "group", "voxels", "percent_abnormal", "percent_min", "percent_max")
 
 
@@ -120,89 +119,57 @@ def _over_folds(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return summary
 
 
-@workflow
-def evaluate(
-    cohort: PathLike,
-    out: PathLike,
-    *,
-    features: Sequence[str] | None = None,
-    model: str | None = None,
-    components: int | str | None = None,
-    alpha: float | None = None,
-    score: str | None = None,
-    normalize: Sequence[str] | None = None,
-    spatial: bool = False,
-    pooling: float | None = None,
-    gain: Sequence[str] | None = None,
-    min_cluster: float = 0.0,
-    control: str | None = None,
-    group_by: str = "group",
-    folds: int = 10,
-    train_size: int | None = None,
-    covariates: Sequence[str] | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Fit on random splits of the controls, and measure how well the rest are told from the patients."""
-    with Run("evaluate", out, settings, locals()) as run:
-        require_range("--folds", folds, 1, _MAX_FOLDS)
-        require_range("--min-cluster", min_cluster, 0)
-        everyone = read_cohort(cohort)
-        run.add_inputs([everyone.path, everyone.label_table])
-        groups, control = _groups(everyone, group_by, control)
-        everyone = everyone.take(row for row, name in enumerate(everyone.ids) if name in groups)
-        options = resolve_options(
-            everyone,
-            features=features,
-            normalize=normalize,
-            model=model,
-            components=components,
-            alpha=alpha,
-            score=score,
-            spatial=spatial,
-            pooling=pooling,
-            gain=gain,
-            covariates=covariates,
+@workflow(EvaluateOptions)
+def evaluate(run: Run, options: EvaluateOptions) -> Report:
+    everyone = read_cohort(options.cohort)
+    run.add_inputs([everyone.path, everyone.label_table])
+    groups, control = _groups(everyone, options.group_by, options.control)
+    everyone = everyone.take(row for row, name in enumerate(everyone.ids) if name in groups)
+    fitting = resolve_options(everyone, options)
+    check_preprocessing(everyone, fitting.features)
+    design = design_rows(everyone, fitting.covariates)
+    files, grid = check_subjects(
+        run, subject_files(fitting, everyone, "labels", "truth"), one_grid=fitting.spatial
+    )
+    structures = everyone.structure_names()
+    _training_size(
+        options.train_size, len({person_key(one.id) for one in files if groups[one.id] == control})
+    )
+    if again := scanned_again(one.id for one in files):
+        warn(
+            "repeated-people",
+            f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
+            "every tested session counts in the metrics.",
         )
-        check_preprocessing(everyone, options.features)
-        design = design_rows(everyone, options.covariates)
-        files, grid = check_subjects(
-            run, subject_files(options, everyone, "labels", "truth"), one_grid=options.spatial
+    run.start("folds.tsv", "regions.tsv", "subjects.tsv")
+    with _unpacked(run, files) as unpacked:
+        subjects = _without_copied_controls(unpacked, groups, control)
+        controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
+        size = _training_size(options.train_size, len(controls))
+        run.parameters |= fitting.as_parameters() | {"control": control, "train_size": size}
+        study = CrossValidation(
+            subjects, groups, control, structures, fitting, options.min_cluster, grid, design
         )
-        structures = everyone.structure_names()
-        _training_size(train_size, len({person_key(one.id) for one in files if groups[one.id] == control}))
-        if again := scanned_again(one.id for one in files):
-            warn(
-                "repeated-people",
-                f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
-                "every tested session counts in the metrics.",
-            )
-        run.start("folds.tsv", "regions.tsv", "subjects.tsv")
-        with _unpacked(run, files) as unpacked:
-            subjects = _without_copied_controls(unpacked, groups, control)
-            controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
-            size = _training_size(train_size, len(controls))
-            run.parameters |= options.as_parameters() | {"control": control, "train_size": size}
-            study = CrossValidation(subjects, groups, control, structures, options, min_cluster, grid, design)
-            results = []
-            for number in range(1, folds + 1):
-                log.info("Fold %d of %d", number, folds)
-                order = np.random.default_rng([settings.seed, number]).permutation(len(controls))
-                results.append(run_fold(run, study, {controls[position] for position in order[:size]}))
-        rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
-        scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
-        regions = region_rows(study, results)
-        if lone := sorted({row["group"] for row in rows if row.get("patients") == 1}):
-            warn(
-                "group-of-one",
-                f"{listing(lone)}: a group of one has an AUC, but no cut-off can be chosen without it.",
-            )
-        write_table(run.output("folds.tsv"), as_columns(rows))
-        write_table(run.output("subjects.tsv"), as_columns(scored))
-        write_table(run.output("regions.tsv"), as_columns(regions, _REGION_COLUMNS))
-        run.metrics |= {"folds": folds, "train_size": size, "groups": _over_folds(rows)}
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.evaluate import evaluate_page
+        results = []
+        for number in range(1, options.folds + 1):
+            log.info("Fold %d of %d", number, options.folds)
+            order = np.random.default_rng([run.settings.seed, number]).permutation(len(controls))
+            results.append(run_fold(run, study, {controls[position] for position in order[:size]}))
+    rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
+    scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
+    regions = region_rows(study, results)
+    if lone := sorted({row["group"] for row in rows if row.get("patients") == 1}):
+        warn(
+            "group-of-one",
+            f"{listing(lone)}: a group of one has an AUC, but no cut-off can be chosen without it.",
+        )
+    write_table(run.output("folds.tsv"), as_columns(rows))
+    write_table(run.output("subjects.tsv"), as_columns(scored))
+    write_table(run.output("regions.tsv"), as_columns(regions, _REGION_COLUMNS))
+    run.metrics |= {"folds": options.folds, "train_size": size, "groups": _over_folds(rows)}
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.evaluate import evaluate_page
 
-            page = evaluate_page(run.parameters, run.metrics["groups"], rows, scored, regions)
-        return run.finish(page)
+        page = evaluate_page(run.parameters, run.metrics["groups"], rows, scored, regions)
+    return run.finish(page)

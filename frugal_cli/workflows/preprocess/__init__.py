@@ -1,8 +1,7 @@
 """`frugal preprocess`."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,18 +20,17 @@ from frugal_cli.io.study.derivatives import (
     write_description,
 )
 from frugal_cli.mri.anat.atlas import Atlas
-from frugal_cli.mri.dwi.gradients import B0_THRESHOLD
 from frugal_cli.mri.quality import qc_flags
+from frugal_cli.options.declaration import keywords
+from frugal_cli.options.preprocess import PreprocessOptions, ProcessingOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, run_once, work_key
-from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
-from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.preprocess.scans import Options, open_scans
+from frugal_cli.workflows.preprocess.scans import open_scans
 from frugal_cli.workflows.preprocess.subject import process_subject
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
@@ -43,7 +41,11 @@ _FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
     *("from_template", "to_template", "dwi", "bval", "bvec"),
 )
-_RESOLUTIONS_MM = (0.4, 8)
+# The order of the options in the keys that 0.2.0 saved.
+_KEY_ORDER = (
+    *("resolution", "denoise_t1w", "denoise_dwi", "motion_correction", "coregister", "b0_threshold"),
+    *("susceptibility", "eddy_correction", "replace_slices", "template_space"),
+)
 _Done = list[tuple[Subject, Outcome]]
 
 
@@ -51,36 +53,36 @@ _Done = list[tuple[Subject, Outcome]]
 class _Batch:
     """What is the same for every subject."""
 
-    options: Options
+    options: PreprocessOptions
     atlas: Atlas | None
     atlas_files: list[Path]
     out: Path
-    settings: Settings
 
     def files(self, subject: Subject) -> Derivatives:
         return Derivatives.of(subject, self.out)
 
     def key(self, subject: Subject) -> str:
+        options = dict.fromkeys(_KEY_ORDER) | keywords(self.options, ProcessingOptions)
         return work_key(
             [*subject.files, *self.atlas_files],
-            [subject.id, asdict(self.options), METHOD_REVISION, [run.stated for run in subject.runs]],
+            [subject.id, options, METHOD_REVISION, [run.stated for run in subject.runs]],
         )
 
 
 def _process_once(batch: _Batch, subject: Subject) -> Outcome:
     files = batch.files(subject)
     work = partial(process_subject, subject, files, batch.atlas, batch.options)
-    outcome = run_once(files.folder, batch.key(subject), work, force=batch.settings.force)
-    if batch.settings.html and outcome.error is None:
+    outcome = run_once(files.folder, batch.key(subject), work, force=batch.options.settings.force)
+    if batch.options.settings.html and outcome.error is None:
         from frugal_cli.workflows.preprocess.figures import draw_figures
 
         return Outcome(outcome.result, [*outcome.files, *draw_figures(subject, files)], kept=outcome.kept)
     return outcome
 
 
-def _checked(run: Run, dataset: RawDataset, labels: Sequence[str] | None, options: Options) -> list[Subject]:
+def _checked(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[Subject]:
     """The chosen subjects whose headers and gradients are sound; the others are recorded as failed."""
-    chosen = dataset.with_labels(labels)
+    chosen = dataset.with_labels(options.participant_label)
     if lacking := [subject.id for subject in chosen if subject.t1w is None]:
         if len(lacking) == len(chosen):
             raise InputError(
@@ -171,7 +173,9 @@ def _page(batch: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[
 
     files = {subject.id: batch.files(subject) for subject, _ in done}
     atlas = batch.atlas_files[0].name if batch.atlas_files else None
-    return preprocess_page(rows, files, metrics, asdict(batch.options) | {"atlas": atlas})
+    return preprocess_page(
+        rows, files, metrics, keywords(batch.options, ProcessingOptions) | {"atlas": atlas}
+    )
 
 
 def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -186,73 +190,33 @@ def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-@workflow
-def preprocess(
-    source: PathLike,
-    out: PathLike,
-    *,
-    participant_label: Sequence[str] | None = None,
-    atlas: PathLike | None = None,
-    no_atlas: bool = False,
-    resolution: float | None = None,
-    denoise_t1w: bool = True,
-    denoise_dwi: bool = False,
-    motion_correction: bool = True,
-    coregister: bool = True,
-    b0_threshold: float = B0_THRESHOLD,
-    susceptibility: str = "pair",
-    eddy_correction: bool = True,
-    replace_slices: bool = True,
-    template_space: bool = False,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Turn the raw T1w and diffusion scans of a BIDS folder or a table into a cohort.
-
-    cohort.tsv lists every subject of the source that is finished in `out` with the same options.
-    """
-    with Run("preprocess", out, settings, locals()) as run:
-        if atlas is not None and no_atlas:
-            raise InputError("--atlas and --no-atlas contradict each other. Give one.")
-        if resolution is not None:
-            require_range("--resolution", resolution, *_RESOLUTIONS_MM)
-        require_range("--b0-threshold", b0_threshold, 1, 500)
-        require_choice("--susceptibility", susceptibility, ("pair", "t1w", "none"))
-        options = Options(
-            resolution and float(resolution),
-            denoise_t1w,
-            denoise_dwi,
-            motion_correction,
-            coregister,
-            float(b0_threshold),
-            susceptibility,
-            eddy_correction,
-            replace_slices,
-            template_space,
-        )
-        dataset = read_study(source)
-        require_own_dataset(run.out)
-        chosen = _checked(run, dataset, participant_label, options)
-        structures, atlas_files = (None, []) if no_atlas else read_atlas(atlas)
-        batch = _Batch(options, structures, atlas_files, run.out, settings)
-        run.add_inputs(
-            [*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)]
-        )
-        planned = (path for subject in chosen for path in batch.files(subject).possible_files())
-        run.start(
-            COHORT_TABLE,
-            _TEMPLATE_TABLE,
-            LABEL_TABLE,
-            _QUALITY_TABLE,
-            *(str(p.relative_to(run.out)) for p in planned),
-        )
-        mapping = run.workers.map(
-            partial(_process_once, batch), chosen, where="processes" if len(chosen) > 1 else "threads"
-        )
-        outcomes = run.record([subject.id for subject in chosen], mapping, "Preprocessing")
-        # Held to the end, so that the last of several processes leaves tables, page and report that agree.
-        with run.lock():
-            done = _finished_subjects(batch, dataset, run.metrics.get("failed", {}))
-            write_description(run.output(DESCRIPTION), dataset.source)
-            rows = _write_tables(run, batch, done)
-            run.metrics |= _metrics(done, rows) | {"kept": sum(one.kept for one in outcomes.values())}
-            return run.finish(_page(batch, done, rows, run.metrics) if settings.html else None)
+@workflow(PreprocessOptions)
+def preprocess(run: Run, options: PreprocessOptions) -> Report:
+    """cohort.tsv lists every subject of the source that is finished in `out` with the same options."""
+    if options.atlas is not None and options.no_atlas:
+        raise InputError("--atlas and --no-atlas contradict each other. Give one.")
+    dataset = read_study(options.source)
+    require_own_dataset(run.out)
+    chosen = _checked(run, dataset, options)
+    structures, atlas_files = (None, []) if options.no_atlas else read_atlas(options.atlas)
+    batch = _Batch(options, structures, atlas_files, run.out)
+    run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
+    planned = (path for subject in chosen for path in batch.files(subject).possible_files())
+    run.start(
+        COHORT_TABLE,
+        _TEMPLATE_TABLE,
+        LABEL_TABLE,
+        _QUALITY_TABLE,
+        *(str(p.relative_to(run.out)) for p in planned),
+    )
+    mapping = run.workers.map(
+        partial(_process_once, batch), chosen, where="processes" if len(chosen) > 1 else "threads"
+    )
+    outcomes = run.record([subject.id for subject in chosen], mapping, "Preprocessing")
+    # Held to the end, so that the last of several processes leaves tables, page and report that agree.
+    with run.lock():
+        done = _finished_subjects(batch, dataset, run.metrics.get("failed", {}))
+        write_description(run.output(DESCRIPTION), dataset.source)
+        rows = _write_tables(run, batch, done)
+        run.metrics |= _metrics(done, rows) | {"kept": sum(one.kept for one in outcomes.values())}
+        return run.finish(_page(batch, done, rows, run.metrics) if run.settings.html else None)

@@ -16,13 +16,13 @@ from frugal_cli.mri.dwi.series import Series, register, relative_spread
 from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
 from frugal_cli.mri.dwi.susceptibility import Field, field_from_pair, field_from_t1w, voxel_axis
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.diffusion_scans import Volumes, read_volumes
 from frugal_cli.workflows.preprocess.progress import Progress
-from frugal_cli.workflows.preprocess.scans import Options
 
 _UNMOVED = Warp(np.eye(4), np.eye(4), np.zeros(3), 0)
 
@@ -79,7 +79,7 @@ def _file_slices(scans: Volumes, index: int, slices: Array) -> str:
 
 
 def _align(
-    work: Progress, scans: Volumes, options: Options, comparisons: dict[str, tuple[Volume, Volume]]
+    work: Progress, scans: Volumes, options: ProcessingOptions, comparisons: dict[str, tuple[Volume, Volume]]
 ) -> _Direction:
     """Motion and eddy currents. Lost slices disturb both, so they are estimated again after any repair."""
     volumes, gradients, normal = scans.volumes, scans.gradients, scans.first.slice_normal
@@ -111,7 +111,7 @@ def _difference(first: Array, second: Array, head: Array) -> float:
 
 
 def _pair_up(
-    work: Progress, main: _Direction, reverse: _Direction, grid: Grid, options: Options
+    work: Progress, main: _Direction, reverse: _Direction, grid: Grid, options: ProcessingOptions
 ) -> tuple[Field, list[_Direction]]:
     first, phase = main.scans.first, main.scans.first.phase
     assert phase is not None
@@ -193,7 +193,7 @@ def _comparisons(
     return comparisons
 
 
-def _record_motion(work: Progress, directions: list[_Direction], options: Options) -> None:
+def _record_motion(work: Progress, directions: list[_Direction], options: ProcessingOptions) -> None:
     lost = [len(one.lost.get(index, ())) for one in directions for index in range(len(one.motion.rigid))]
     work.metrics |= {"volumes_left_out": sum(one.scans.left_out for one in directions)}
     work.metrics |= {"lost_slices": sum(lost)} if options.replace_slices else {}
@@ -220,7 +220,7 @@ def _record_motion(work: Progress, directions: list[_Direction], options: Option
 
 
 def correct_series(
-    work: Progress, files: DiffusionFiles, brain: Volume, space: int, options: Options
+    work: Progress, files: DiffusionFiles, brain: Volume, space: int, options: ProcessingOptions
 ) -> Corrected:
     """`brain` is the skull-stripped T1w, and `space` the code of its frame."""
     with work.stage("dwi_denoising" if options.denoise_dwi else "reading"):

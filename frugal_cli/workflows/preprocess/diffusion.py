@@ -10,12 +10,12 @@ from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.dwi.series import brain_mask, fit, tensors_at
 from frugal_cli.mri.dwi.tensors import scalar_maps
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.corrections import Corrected, correct_series
 from frugal_cli.workflows.preprocess.progress import Progress
-from frugal_cli.workflows.preprocess.scans import Options
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
 
 _UNITS = {"fa": "1", "md": "mm^2/s", "ad": "mm^2/s", "rd": "mm^2/s"}
@@ -84,7 +84,7 @@ def process_diffusion(
     brain: Brain,
     writer: MaskedWriter,
     template: TemplateSpace | None,
-    options: Options,
+    options: ProcessingOptions,
 ) -> None:
     corrected = correct_series(work, files, brain.t1w, writer.grid.space, options)
     series, used = corrected.series, corrected.used

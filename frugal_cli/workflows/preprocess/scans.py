@@ -9,6 +9,7 @@ from frugal_cli.io.study.bids import Subject
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, open_diffusion
 from frugal_cli.mri.intensities import raise_to_zero, unwrap
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid, isotropic, upright
@@ -16,20 +17,6 @@ from frugal_cli.runtime.messages import warn
 
 _FEWEST_SLICES = 4
 _VIEW_MM = (10, 1000)
-
-
-@dataclass(frozen=True)
-class Options:
-    resolution: float | None
-    denoise_t1w: bool
-    denoise_dwi: bool
-    motion_correction: bool
-    coregister: bool
-    b0_threshold: float
-    susceptibility: str
-    eddy_correction: bool
-    replace_slices: bool
-    template_space: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +39,7 @@ def _require_a_head(image: ImageFile) -> None:
         )
 
 
-def open_scans(subject: Subject, options: Options) -> Scans:
+def open_scans(subject: Subject, options: ProcessingOptions) -> Scans:
     if subject.t1w is None:
         raise InputError("it has no T1w scan. Add one.")
     t1w = open_image(subject.t1w).require_3d()

@@ -15,15 +15,16 @@ from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.contrasts import correct_contrast
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.template import Normalisation, Template, normalise
+from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.progress import Progress
-from frugal_cli.workflows.preprocess.scans import Options, Scans, open_scans, read_upright
+from frugal_cli.workflows.preprocess.scans import Scans, open_scans, read_upright
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
 
 
-def _preprocessing(scans: Scans, options: Options) -> dict[str, Any]:
+def _preprocessing(scans: Scans, options: ProcessingOptions) -> dict[str, Any]:
     """What `read_preprocessing` gives back."""
     record: dict[str, Any] = {
         "revision": METHOD_REVISION,
@@ -42,7 +43,9 @@ def _preprocessing(scans: Scans, options: Options) -> dict[str, Any]:
     return record
 
 
-def _write_anatomy(files: Derivatives, brain: Brain, scans: Scans, options: Options) -> MaskedWriter:
+def _write_anatomy(
+    files: Derivatives, brain: Brain, scans: Scans, options: ProcessingOptions
+) -> MaskedWriter:
     grid = upright(scans.grid)
     mask, t1w, tissues = brain.resampled(grid) if options.resolution else brain.uncropped(grid)
     if not mask.any():
@@ -120,7 +123,7 @@ def _process_contrast(
 
 
 def process_subject(
-    subject: Subject, files: Derivatives, atlas: Atlas | None, options: Options
+    subject: Subject, files: Derivatives, atlas: Atlas | None, options: ProcessingOptions
 ) -> dict[str, Any]:
     """Write a subject's images. Returns its quality metrics (`figures`) and its CPU `seconds` by stage."""
     scans = open_scans(subject, options)

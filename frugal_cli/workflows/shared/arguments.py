@@ -4,16 +4,16 @@ A parameter's annotation decides: `PathLike` also takes data in memory, and `Seq
 """
 
 import functools
-import importlib
 import inspect
 import numbers
 import os
 import re
-import sys
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, ParamSpec
 
+from frugal_cli.options.declaration import declaration_of
+from frugal_cli.options.docstring import docstring
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.files import PathLike, absolute
@@ -95,18 +95,6 @@ def _file_maker(cleanup: ExitStack, given: dict[str, Any]) -> Callable[[str, Any
     return as_file
 
 
-def _document(function: Callable[..., Report], kinds: dict[str, list[str]]) -> None:
-    """Give the function the help of its command: the one place where a workflow looks up a layer.
-
-    Nobody reads it in a worker process, which is spared the import of Typer.
-    """
-    multiprocessing = sys.modules.get("multiprocessing")
-    if multiprocessing is None or multiprocessing.parent_process() is None:
-        function.__doc__ = importlib.import_module("frugal_cli.commands.docstrings").docstring(
-            function, kinds
-        )
-
-
 def workflow(function: Callable[P, Report]) -> Callable[P, Report]:
     """Marks the function behind a command: it takes data in memory, and is documented from `--help`."""
     signature = inspect.signature(function)
@@ -127,5 +115,6 @@ def workflow(function: Callable[P, Report]) -> Callable[P, Report]:
                 error.args = tuple(map(as_given, error.args))
                 raise
 
-    _document(call, kinds)
+    command = function.__name__.replace("_", "-")
+    call.__doc__ = docstring(command, declaration_of(command), (function.__doc__ or "").partition("\n\n")[2])
     return call

@@ -1,7 +1,7 @@
 """The options of a reference, and the checks of the subjects that it is fitted on or applied to."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from frugal_cli.anomaly.options import ReferenceOptions
@@ -12,7 +12,7 @@ from frugal_cli.anomaly.thresholds import MAX_ALPHA, MIN_ALPHA
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.covariates import define_covariates
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
-from frugal_cli.mixture.model import FAMILIES
+from frugal_cli.options.fit_reference import FittingOptions
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
 from frugal_cli.runtime.grid import Grid
@@ -123,47 +123,36 @@ def _components(given: int | str | None, model: str) -> int | None:
     return int(given)
 
 
-def resolve_options(
-    cohort: Cohort,
-    *,
-    features: Sequence[str] | None,
-    normalize: Sequence[str] | None,
-    model: str | None,
-    components: int | str | None,
-    alpha: float | None,
-    score: str | None,
-    spatial: bool,
-    pooling: float | None,
-    gain: Sequence[str] | None,
-    covariates: Sequence[str] | None,
-) -> ReferenceOptions:
+def resolve_options(cohort: Cohort, given: FittingOptions) -> ReferenceOptions:
     """Check the options, and fill in the defaults of Oudoumanessah et al. 2023."""
-    model, names, scaled = model or "mst", _features(cohort, features), sorted(_names(normalize or []))
-    require_choice("--model", model, FAMILIES)
-    require_choice("--score", score or SCORES[0], SCORES)
-    for name in scaled:
-        require_choice("--normalize", name, names)
-    if spatial:
-        limits.require_within("--spatial", len(names), limits.SPATIAL_FEATURES, "features")
-        if score is not None:
+    model, features = given.model or "mst", _features(cohort, given.features)
+    normalize = sorted(_names(given.normalize or []))
+    for name in normalize:
+        require_choice("--normalize", name, features)
+    if given.spatial:
+        limits.require_within("--spatial", len(features), limits.SPATIAL_FEATURES, "features")
+        if given.score is not None:
             warn("option-ignored", "--spatial has a score of its own, so --score has no effect.")
-    if pooling is not None:
-        require_range("--pooling", pooling, 0.5, 20)
-    for flag, option in (("--pooling", pooling), ("--gain", gain), ("--covariates", covariates or None)):
-        if option is not None and not spatial:
+    spatial_only = {
+        "--pooling": given.pooling,
+        "--gain": given.gain,
+        "--covariates": given.covariates or None,
+    }
+    for flag, value in spatial_only.items():
+        if value is not None and not given.spatial:
             raise InputError(f"{flag} belongs to the spatial reference. Add --spatial, or leave it out.")
     return ReferenceOptions(
-        names,
-        scaled,
-        model,
-        _components(components, model),
-        require_alpha(PAPER_ALPHA if alpha is None else alpha),
-        score or SCORES[0],
-        spatial,
-        pooling or DEFAULT_POOLING_MM,
-        _gain(gain, names) if spatial else [],
-        spatial and has_transforms(cohort),
-        define_covariates(cohort, _names(covariates or [])),
+        features=features,
+        normalize=normalize,
+        model=model,
+        components=_components(given.components, model),
+        alpha=require_alpha(PAPER_ALPHA if given.alpha is None else given.alpha),
+        score=given.score or SCORES[0],
+        spatial=given.spatial,
+        pooling=given.pooling or DEFAULT_POOLING_MM,
+        gain=_gain(given.gain, features) if given.spatial else [],
+        through_transforms=given.spatial and has_transforms(cohort),
+        covariates=define_covariates(cohort, _names(given.covariates or [])),
     )
 
 
@@ -184,16 +173,16 @@ def options_of(reference: Reference, alpha: float | None = None) -> ReferenceOpt
     )
 
 
-def inherit_options(saved: Update, reference: Reference, given: Mapping[str, Any]) -> ReferenceOptions:
+def inherit_options(saved: Update, reference: Reference, given: FittingOptions) -> ReferenceOptions:
     """The options of a saved model, which those `given` may repeat but not contradict. Only α may change."""
-    options = options_of(reference, given["alpha"])
+    options = options_of(reference, given.alpha)
     same_terms = {
-        "spatial": given["spatial"] or None,
-        "gain": given["gain"] and _gain(given["gain"], options.features),
-        "components": given["components"] and (_components(given["components"], options.model) or "auto"),
+        "spatial": given.spatial or None,
+        "gain": given.gain and _gain(given.gain, options.features),
+        "components": given.components and (_components(given.components, options.model) or "auto"),
     }
     for name in shaping_options(reference):
-        saved.option(name, same_terms.get(name, given[name]), ordered=name == "features")
+        saved.option(name, same_terms.get(name, getattr(given, name)), ordered=name == "features")
     return options
 
 

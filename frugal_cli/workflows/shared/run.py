@@ -41,14 +41,13 @@ _enclosing_meter: ContextVar[Meter | None] = ContextVar("enclosing_meter", defau
 
 
 class Run:
-    """The frame of every workflow.
+    """The frame of every workflow, which `@workflow` enters and leaves.
 
-    with Run("detect", out, settings, locals()) as run:
-        run.add_inputs(...)            # read headers and tables; refuse bad input
-        run.start("subjects.tsv")      # the folder is touched only from here on
-        write_table(run.output("subjects.tsv"), ...)
-        run.metrics["subjects"] = ...
-        return run.finish(page if settings.html else None)
+    run.add_inputs(...)            # read headers and tables; refuse bad input
+    run.start("subjects.tsv")      # the folder is touched only from here on
+    write_table(run.output("subjects.tsv"), ...)
+    run.metrics["subjects"] = ...
+    return run.finish(page if run.settings.html else None)
     """
 
     def __init__(self, command: str, out: PathLike, settings: Settings, arguments: Mapping[str, Any]) -> None:

@@ -5,7 +5,7 @@ import json
 import pytest
 import typer
 
-from frugal_cli.commands.options.standard import _call
+from frugal_cli.commands.running import _call
 from frugal_cli.runtime.checkpoints import run_once
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import write_text

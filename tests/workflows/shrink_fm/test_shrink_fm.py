@@ -272,7 +272,7 @@ def test_the_gains_of_algorithm_1(size, prior, gain):
         ((4,), [], "not matrices"),
         ((4, 9, 9), [], "past the limit"),
         ((4, 5, 3, 3), ["--subsample", 4], "between 2 and 3"),
-        ((4, 5, 3, 3), ["--subsample", "few"], "sample sizes"),
+        ((4, 5, 3, 3), ["--subsample", "few"], "--subsample cannot be few. Give whole numbers"),
         ((4, 5, 3, 3), ["--variance", -1], "above 0"),
         ((4, 5, 3, 3), ["--permutations", -1], "--permutations"),
         ((4, 5, 3, 3), ["--groups", "a,b"], "--participants"),

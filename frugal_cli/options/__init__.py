@@ -1,0 +1,1 @@
+"""Each command's options and help, declared once. Nothing here may import NumPy or Typer."""

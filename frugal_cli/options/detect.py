@@ -1,0 +1,63 @@
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated
+
+from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
+from frugal_cli.options.shared import (
+    OUDOUMANESSAH_2023,
+    THRESHOLD,
+    CohortPath,
+    ParticipantLabel,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions:
+    """Which clusters count, here and in `evaluate`."""
+
+    min_cluster: Annotated[
+        float, Option("Drop clusters smaller than this volume.", "MM3", THRESHOLD, minimum=0)
+    ] = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoringOptions(ClusterOptions):
+    """How each subject is scored against a reference, and how its findings are named."""
+
+    alpha: Annotated[
+        float | None, Option("The share of healthy voxels to flag.", "RATE", THRESHOLD, if_none="the model's")
+    ] = None
+    within_subject: Annotated[
+        Sequence[str] | None,
+        Option("Also look for bright lesions in images that the controls lack, such as flair.", "COLUMNS"),
+    ] = None
+    atlas: Annotated[
+        Sequence[PathLike] | None,
+        Option(
+            "Name each peak from these atlases: files in MNI space, or any of harvard-oxford, "
+            "harvard-oxford-sub, juelich, aal, destrieux, schaefer and cit168, which nilearn downloads once.",
+            "ATLASES",
+            FILES,
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class DetectOptions(ScoringOptions, CommandOptions):
+    """Map where subjects depart from a reference.
+
+    With a spatial reference, ID/ID_focal.nii.gz and findings.tsv show the lesions that stand out from each
+    brain's own background, and diffuse_p in subjects.tsv says whether the whole brain differs. With any
+    reference, ID_score and ID_anomaly give the distance from the controls, listed in clusters.tsv and
+    regions.tsv. Open report.html, which links to a page with a viewer for each subject.
+    """
+
+    EXAMPLES = ("frugal detect model patients.tsv --within-subject flair -o maps",)
+    REFERENCES = OUDOUMANESSAH_2023
+    RUNS_ON_CLUSTER = True
+
+    model: Annotated[PathLike, Option("A folder written by fit-reference, or its model.json.", "MODEL")]
+    cohort: CohortPath
+    out: Out
+    _: KW_ONLY
+    participant_label: ParticipantLabel = None

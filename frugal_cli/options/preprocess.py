@@ -1,0 +1,77 @@
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Literal
+
+from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
+from frugal_cli.options.shared import (
+    ParticipantLabel,
+)
+
+_ANATOMY, _DWI = "Anatomy", "Diffusion"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProcessingOptions:
+    """What is done to each subject's scans. A change to any of these redoes the subject."""
+
+    resolution: Annotated[
+        float | None,
+        Option("Voxel size of the outputs.", "MM", FILES, if_none="the T1w's grid", minimum=0.4, maximum=8),
+    ] = None
+    denoise_t1w: Annotated[bool, Option("Denoise the T1w by non-local means.", section=_ANATOMY)] = True
+    denoise_dwi: Annotated[
+        bool,
+        Option(
+            "Denoise by MP-PCA, which takes minutes.", section=_DWI, flags=("--denoise-dwi/--no-denoise-dwi",)
+        ),
+    ] = False
+    motion_correction: Annotated[bool, Option("Correct head motion between volumes.", section=_DWI)] = True
+    eddy_correction: Annotated[bool, Option("Correct eddy currents along with the motion.", section=_DWI)] = (
+        True
+    )
+    replace_slices: Annotated[bool, Option("Replace slices that lost their signal.", section=_DWI)] = True
+    susceptibility: Annotated[
+        Literal["pair", "t1w", "none"],
+        Option(
+            "pair: correct distortion where there are opposite phase directions. t1w: also correct a single "
+            "direction, against the T1w.",
+            section=_DWI,
+        ),
+    ] = "pair"
+    coregister: Annotated[bool, Option("Register the diffusion scan to the T1w.", section=_DWI)] = True
+    b0_threshold: Annotated[
+        float, Option("Lower b-values count as b0.", "B", _DWI, minimum=1, maximum=500)
+    ] = 50.0
+    template_space: Annotated[
+        bool, Option("Also write the maps in MNI space, listed in cohort_template.tsv.", section=FILES)
+    ] = False
+
+
+@dataclass(frozen=True)
+class PreprocessOptions(ProcessingOptions, CommandOptions):
+    """Turn raw T1w, FLAIR, T2w and DWI scans into a cohort.
+
+    Writes a folder for each subject (corrected T1w, mask, tissues, structures, FA, MD, tensor, transforms to
+    and from MNI space), cohort.tsv for fit-reference and detect, labels.tsv and quality.tsv. Check the
+    contours in report.html.
+    """
+
+    EXAMPLES = ("frugal preprocess bids -o derivatives",)
+    REFERENCES = """After Oudoumanessah, Lartizien, Dojat and Forbes (2023), MICCAI. Atlas: Pauli, Nili and
+        Tyszka (2018), Scientific Data. Tensors: Garyfallidis et al. (2014), Frontiers in Neuroinformatics."""
+    RUNS_ON_CLUSTER = True
+
+    source: Annotated[
+        PathLike,
+        Option(
+            "A BIDS folder, or a table of participant_id, t1w and optionally flair, t2w, dwi, mask.",
+            "BIDS_OR_TABLE",
+        ),
+    ]
+    out: Out
+    _: KW_ONLY
+    participant_label: ParticipantLabel = None
+    atlas: Annotated[
+        PathLike | None,
+        Option("Labels or probabilities in MNI space.", "FILE", _ANATOMY, if_none="CIT168, downloaded once"),
+    ] = None
+    no_atlas: Annotated[bool, Option("Label no structures; needs no network.", section=_ANATOMY)] = False
