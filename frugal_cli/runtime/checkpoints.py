@@ -6,9 +6,8 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from frugal_cli import __version__
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.files import (
     file_lock,
@@ -22,7 +21,6 @@ from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.stand_ins import as_given
 from frugal_cli.runtime.withdrawal import withdraw_reports_listing
 
-T = TypeVar("T")
 CHECKPOINT = ".receipt.json"
 
 
@@ -44,15 +42,18 @@ def _stamp(path: Path) -> list[int] | None:
     return [status.st_size, status.st_mtime_ns]
 
 
-def work_key(inputs: Iterable[Path], options: Any) -> str:
-    """Changes when an input's location, size or time changes, or an option, or frugal's version.
+def work_key(inputs: Iterable[Path], options: Any, *, revision: int = 1) -> str:
+    """Changes with an input's location, size or time, with an option, and with the method's `revision`.
 
-    An input that was given in memory counts by its content.
+    It does not change with frugal's version, so finished work survives an upgrade. An input that was given in
+    memory counts by its content.
     """
+    # Release 0.2.0 hashed its version here, and its methods are revision 1.
+    method = "0.2.0" if revision == 1 else revision
     paths = list(inputs)
     paths += [path.with_suffix(".img") for path in paths if path.suffix == ".hdr"]
     stamps = [(path.resolve(), _stamp(path)) for path in paths]
-    text = json_text(as_given(to_plain([__version__, stamps, options])))
+    text = json_text(as_given(to_plain([method, stamps, options])))
     return hashlib.sha256(ascii(text).encode()).hexdigest()
 
 
@@ -70,19 +71,6 @@ def finished(folder: Path, key: str | None = None) -> Outcome | None:
     if any((_stamp(folder / name) or [-1])[0] != size for name, size in checkpoint["sizes"].items()):
         return None
     return Outcome(checkpoint["result"], [folder / name for name in checkpoint["sizes"]], kept=True)
-
-
-def finished_and_stale(
-    subjects: Iterable[T], folder: Callable[[T], Path], key: Callable[[T], str]
-) -> tuple[list[tuple[T, Outcome]], list[T]]:
-    """The subjects that some process has finished under their key, and those finished under another."""
-    done, stale = [], []
-    for subject in subjects:
-        if outcome := finished(folder(subject), key(subject)):
-            done.append((subject, outcome))
-        elif finished(folder(subject)):
-            stale.append(subject)
-    return done, stale
 
 
 def subject_lock(folder: Path) -> AbstractContextManager[None]:

@@ -32,6 +32,9 @@ from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
+# Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
+METHOD_REVISION = 1
+
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
     reference, rates = fitted.reference, np.array(list(fitted.rates.values()))
@@ -132,10 +135,11 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
         run, subject_files(fitting, controls), one_grid=fitting.spatial, grid=known_grid
     )
     design = design_rows(controls, fitting.covariates)
+    rows = [[repr(one), design[one.id]] for one in subjects]
     if (
         options.update is None
         and "failed" not in run.metrics
-        and (report := run.unchanged([[repr(one), design[one.id]] for one in subjects], [controls.path]))
+        and (report := run.unchanged(rows, [controls.path], METHOD_REVISION))
     ):
         return report
     samples = (earlier, load_samples(options.update)) if earlier and options.update is not None else None

@@ -19,6 +19,8 @@ from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 
+# Raise this whenever a change to the method changes a subject's images. Release 0.2.0 is revision 1.
+METHOD_REVISION = 1
 _MAX_SUBJECTS = 10_000
 
 
@@ -47,7 +49,8 @@ def _write_subject(
 
 def _write_once(anatomy: Anatomy, lesions: Lesions, run: Run, row: dict[str, Any]) -> Outcome:
     seed = run.settings.seed
-    key = work_key([], [seed, anatomy.grid.to_record(), repr(lesions) if row["truth"] else None])
+    options = [seed, anatomy.grid.to_record(), repr(lesions) if row["truth"] else None]
+    key = work_key([], options, revision=METHOD_REVISION)
     work = partial(_write_subject, anatomy, lesions, run.out, seed, row)
     return run_once(run.out / row["participant_id"], key, work, force=run.settings.force)
 

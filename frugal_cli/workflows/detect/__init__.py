@@ -19,15 +19,16 @@ from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.options.detect import DetectOptions
 from frugal_cli.reports.pages.anomaly_text import can_be_significant
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, work_key
+from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import collect_warnings, warn
 from frugal_cli.workflows.detect.checks import cohort_checks, fitted_on
-from frugal_cli.workflows.detect.subject import Detector, map_once
+from frugal_cli.workflows.detect.subject import Detector
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, options_of, subject_files
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.subjects import process_subjects
 from frugal_cli.workflows.shared.workflow import workflow
 
 _TABLES = ("subjects.tsv", "regions.tsv", "clusters.tsv", "findings.tsv")
@@ -62,18 +63,6 @@ def _write_tables(
             run.output("findings.tsv"), [detector.file(subject, "findings.tsv") for subject, _ in done]
         )
     return rows
-
-
-def _finished_subjects(
-    run: Run, detector: Detector, subjects: list[ScanFiles]
-) -> list[tuple[ScanFiles, Outcome]]:
-    done, stale = finished_and_stale(subjects, detector.folder, detector.key)
-    if names := [subject.id for subject in stale if subject.id not in run.metrics.get("failed", ())]:
-        warn(
-            "stale-results",
-            f"Not in the tables, as their maps come from other images, options or model: {listing(names)}.",
-        )
-    return done
 
 
 def _read_atlases(sources: Sequence[PathLike]) -> tuple[list[Atlas], list[Path]]:
@@ -177,22 +166,18 @@ def detect(run: Run, options: DetectOptions) -> Report:
     maps = (path for subject in chosen for path in detector.maps(subject).values())
     run.start(*_TABLES, *(path.relative_to(run.out).as_posix() for path in maps))
     if run.settings.html:
-        from frugal_cli.workflows.detect.pages import cohort_page, map_and_draw
-    task = partial(map_and_draw if run.settings.html else map_once, detector, run.settings.force)
-    mapping = run.workers.map(task, chosen)
-    outcomes = run.record([subject.id for subject in chosen], mapping, "Mapping subjects")
+        from frugal_cli.workflows.detect.pages import cohort_page, draw_page
+    draw = partial(draw_page, detector) if run.settings.html else None
     with collect_warnings():
         subjects = subject_files(fitted_with, everyone, "labels", contrasts=contrasts)
     column = everyone.table.find("group")
     cells = everyone.table.text(column) if column else []
     groups = {name: {"group": cells[row]} if column else {} for row, name in enumerate(everyone.ids)}
-    # Held to the end, so that the last of several processes leaves tables, page and report that agree.
-    with run.lock():
-        done = _finished_subjects(run, detector, subjects)
+    with process_subjects(
+        run, detector, "Mapping subjects", chosen=chosen, everyone=subjects, draw=draw
+    ) as done:
         rows = _write_tables(run, detector, done, groups)
         run.metrics |= {
-            "subjects": len(done),
-            "kept": sum(outcome.kept for outcome in outcomes.values()),
             "alpha": fitted_with.alpha,
             "threshold": reference.calibration.threshold(fitted_with.alpha),
             "threshold_source": reference.calibration.source,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from frugal_cli.io.formats.images import open_image
@@ -14,7 +15,7 @@ from frugal_cli.runtime.checkpoints import Outcome, finished, subject_lock
 from frugal_cli.runtime.files import atomic_write, write_text
 from frugal_cli.runtime.messages import collect_warnings
 from frugal_cli.runtime.progress import track
-from frugal_cli.workflows.detect.subject import PAGE, PICTURE, Detector, Mapped, map_once
+from frugal_cli.workflows.detect.subject import PAGE, PICTURE, Detector, Mapped
 from frugal_cli.workflows.shared.run import Run
 
 
@@ -61,13 +62,11 @@ def _draw(detector: Detector, subject: ScanFiles, mapped: Mapped | None = None) 
         write_text(path, page.render(viewer, methods, shares, f"./{picture.name}"))
 
 
-def map_and_draw(detector: Detector, force: bool, subject: ScanFiles) -> Outcome:
-    """Draws the page while the maps are still in memory."""
-    fresh: list[Mapped] = []
-    outcome = map_once(detector, force, subject, fresh.append)
-    if fresh and outcome.error is None:
-        _draw(detector, subject, fresh[0])
-    return outcome
+def draw_page(detector: Detector, subject: ScanFiles, mapped: Mapped | None) -> list[Path]:
+    """Draws while the maps are still in memory. `cohort_page` draws the rest, and lists every page."""
+    if mapped:
+        _draw(detector, subject, mapped)
+    return []
 
 
 def cohort_page(

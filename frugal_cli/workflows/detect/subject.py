@@ -1,8 +1,6 @@
 """One subject of `detect`: its maps and its tables."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +19,15 @@ from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.io.study.template_tissues import read_template_tissues
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
+from frugal_cli.runtime.checkpoints import work_key
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import warn_of_qc_flags
 from frugal_cli.workflows.shared.examination import examine
 
+# Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
+METHOD_REVISION = 1
 PAGE, PICTURE = "report.html", "slices.png"
 _SHOWN_FINDINGS, _SHOWN_CLUSTERS = 100, 5
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
@@ -76,7 +76,11 @@ class Detector:
     def key(self, subject: ScanFiles) -> str:
         own = [subject.id, subject.mask is None, self.contrasts, self.design[subject.id]]
         paths = [*subject.paths, *filter(None, [self.warps.get(subject.id)])]
-        return work_key(paths, [*own, self.digest, self.alpha, self.min_cluster, self.structures])
+        shared = [self.digest, self.alpha, self.min_cluster, self.structures]
+        return work_key(paths, [*own, *shared], revision=METHOD_REVISION)
+
+    def process(self, subject: ScanFiles) -> tuple[dict[str, Any], "Mapped"]:
+        return _map_subject(self, subject)
 
     def structure(self, label: int) -> str | None:
         return self.structures.get(label, str(label)) if label > 0 else None
@@ -166,9 +170,7 @@ def _for_pages(clusters: dict[str, Any], focal: dict[str, Any] | None) -> dict[s
     }
 
 
-def _map_subject(
-    detector: Detector, subject: ScanFiles, keep: Callable[[Mapped], None] | None
-) -> dict[str, Any]:
+def _map_subject(detector: Detector, subject: ScanFiles) -> tuple[dict[str, Any], Mapped]:
     for ending in (PAGE, PICTURE):
         detector.file(subject, ending).unlink(missing_ok=True)
     with collect_warnings(forward=True) as notices:
@@ -191,20 +193,11 @@ def _map_subject(
     focal = None
     if found.focal:
         focal = _write_clusters(detector, subject, "finding", found.focal, labels, locator)
-    if keep:
-        keep(Mapped(scan, contrasts, maps))
-    return {
+    result = {
         "row": examined.row,
         "regions": examined.regions,
         "located": locator is not None,
         "checks": [(notice.code, str(notice)) for notice in (*notices, *detector.checks[subject.id])],
         **_for_pages(clusters, focal),
     }
-
-
-def map_once(
-    detector: Detector, force: bool, subject: ScanFiles, keep: Callable[[Mapped], None] | None = None
-) -> Outcome:
-    """`keep` is given the maps, unless they were made by an earlier run."""
-    work = partial(_map_subject, detector, subject, keep)
-    return run_once(detector.folder(subject), detector.key(subject), work, force=force)
+    return result, Mapped(scan, contrasts, maps)

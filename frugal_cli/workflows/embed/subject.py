@@ -26,6 +26,8 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.people import Acquisition, Person, Protocol
 from frugal_cli.workflows.embed.space import Alignment, posed_boundary, positions
 
+# Raise this whenever a change to the method changes a subject's files. Release 0.2.0 is revision 1.
+METHOD_REVISION = 1
 _MIN_COVERAGE = 0.9
 _MIN_CORRELATION = 0.25
 
@@ -59,7 +61,9 @@ class EmbeddingPlan:
             hashlib.sha256(np.packbits(self.region.data).data).hexdigest(),
         ]
         options = [self.representation, self.alignment, self.labels, self.tau, self.order, voxels]
-        key = work_key(person.paths, [person.id, protocol and protocol.shells, options])
+        key = work_key(
+            person.paths, [person.id, protocol and protocol.shells, options], revision=METHOD_REVISION
+        )
         work = partial(_shape if self.representation == "shape" else _tensors, self, person)
         work = partial(_diffusion, self, person, protocol) if protocol else work
         return run_once(self.out / safe_name(person.id), key, work, force=self.force)

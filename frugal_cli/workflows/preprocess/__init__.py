@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,12 +23,13 @@ from frugal_cli.mri.quality import qc_flags
 from frugal_cli.options.declaration import keywords
 from frugal_cli.options.preprocess import PreprocessOptions, ProcessingOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.checkpoints import Outcome, finished_and_stale, run_once, work_key
+from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.scans import open_scans
 from frugal_cli.workflows.preprocess.subject import process_subject
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.subjects import process_subjects
 from frugal_cli.workflows.shared.workflow import workflow
 
 if TYPE_CHECKING:
@@ -41,8 +41,9 @@ _FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
     *("from_template", "to_template", "dwi", "bval", "bvec"),
 )
-# The order of the options in the keys that 0.2.0 saved.
-_KEY_ORDER = (
+# The options in the keys of release 0.2.0, in its order. A later option enters a key only when it is not
+# at its default, so that adding one makes no subject stale.
+_ALWAYS_IN_KEY = (
     *("resolution", "denoise_t1w", "denoise_dwi", "motion_correction", "coregister", "b0_threshold"),
     *("susceptibility", "eddy_correction", "replace_slices", "template_space"),
 )
@@ -61,23 +62,26 @@ class _Batch:
     def files(self, subject: Subject) -> Derivatives:
         return Derivatives.of(subject, self.out)
 
+    def folder(self, subject: Subject) -> Path:
+        return self.files(subject).folder
+
     def key(self, subject: Subject) -> str:
-        options = dict.fromkeys(_KEY_ORDER) | keywords(self.options, ProcessingOptions)
+        given, defaults = keywords(self.options, ProcessingOptions), ProcessingOptions()
+        changed = [name for name, value in given.items() if value != getattr(defaults, name)]
+        options = {name: given[name] for name in (*_ALWAYS_IN_KEY, *changed)}
+        # The revision is among the options, where release 0.2.0 put it.
         return work_key(
             [*subject.files, *self.atlas_files],
             [subject.id, options, METHOD_REVISION, [run.stated for run in subject.runs]],
         )
 
+    def process(self, subject: Subject) -> tuple[dict[str, Any], None]:
+        return process_subject(subject, self.files(subject), self.atlas, self.options), None
 
-def _process_once(batch: _Batch, subject: Subject) -> Outcome:
-    files = batch.files(subject)
-    work = partial(process_subject, subject, files, batch.atlas, batch.options)
-    outcome = run_once(files.folder, batch.key(subject), work, force=batch.options.settings.force)
-    if batch.options.settings.html and outcome.error is None:
+    def draw(self, subject: Subject, _arrays: None) -> list[Path]:
         from frugal_cli.workflows.preprocess.figures import draw_figures
 
-        return Outcome(outcome.result, [*outcome.files, *draw_figures(subject, files)], kept=outcome.kept)
-    return outcome
+        return draw_figures(subject, self.files(subject))
 
 
 def _checked(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[Subject]:
@@ -156,18 +160,6 @@ def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
     return rows
 
 
-def _finished_subjects(batch: _Batch, dataset: RawDataset, failed: dict[str, str]) -> _Done:
-    """Everyone who is finished with these options, by this process or another."""
-    sound = (subject for subject in dataset.subjects if subject.id not in failed)
-    done, stale = finished_and_stale(sound, lambda subject: batch.files(subject).folder, batch.key)
-    if names := [subject.id for subject in stale]:
-        warn(
-            "stale-results",
-            f"Not in {COHORT_TABLE}, as their scans or the options have changed since: {listing(names)}.",
-        )
-    return done
-
-
 def _page(batch: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[str, Any]) -> "Page":
     from frugal_cli.reports.pages.preprocess import preprocess_page
 
@@ -183,7 +175,6 @@ def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
     for _, outcome in done:
         seconds.update(outcome.result["seconds"])
     return {
-        "subjects": len(done),
         "with_diffusion": sum(bool(subject.runs) for subject, _ in done),
         "doubtful": [row["participant_id"] for row in rows if row["doubts"]],
         "stage_cpu_s": {name: round(total, 2) for name, total in seconds.items()},
@@ -209,14 +200,11 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
         _QUALITY_TABLE,
         *(str(p.relative_to(run.out)) for p in planned),
     )
-    mapping = run.workers.map(
-        partial(_process_once, batch), chosen, where="processes" if len(chosen) > 1 else "threads"
-    )
-    outcomes = run.record([subject.id for subject in chosen], mapping, "Preprocessing")
-    # Held to the end, so that the last of several processes leaves tables, page and report that agree.
-    with run.lock():
-        done = _finished_subjects(batch, dataset, run.metrics.get("failed", {}))
+    draw = batch.draw if run.settings.html else None
+    with process_subjects(
+        run, batch, "Preprocessing", chosen=chosen, everyone=dataset.subjects, draw=draw, where="processes"
+    ) as done:
         write_description(run.output(DESCRIPTION), dataset.source)
         rows = _write_tables(run, batch, done)
-        run.metrics |= _metrics(done, rows) | {"kept": sum(one.kept for one in outcomes.values())}
+        run.metrics |= _metrics(done, rows)
         return run.finish(_page(batch, done, rows, run.metrics) if run.settings.html else None)

@@ -132,15 +132,15 @@ class Run:
             raise InputError(f"{path} is an input and would be overwritten. Choose another --out.")
         return path
 
-    def unchanged(self, subjects: object, tables: Iterable[Path]) -> Report | None:
-        """The earlier report, if its run had these inputs and options and its outputs are all there.
+    def unchanged(self, subjects: object, tables: Iterable[Path], revision: int) -> Report | None:
+        """The earlier report, if its run had these inputs, options and method, and its outputs are all there.
 
         `subjects` stands for what matters in the `tables`, whose other rows may change. The report is
         touched, so that Make sees it as new.
         """
         options = {name: value for name, value in self.parameters.items() if name not in _NO_EFFECT}
         files = sorted(set(self._inputs.values()) - set(tables))
-        self._key = work_key(files, [options, subjects])
+        self._key = work_key(files, [options, subjects], revision=revision)
         earlier = read_own_json(self.out / REPORT)
         if self.settings.force or not earlier or read_own_json(self._ledger).get("key") != self._key:
             return None

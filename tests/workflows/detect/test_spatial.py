@@ -97,7 +97,7 @@ def test_zeros_in_the_mask_and_maps_of_other_options_are_pointed_out(frugal, fit
     arguments = ("detect", model.out, write(folder / "short.tsv", rows), "-o", tmp_path / "maps")
     assert "h0: md is exactly 0 in 25%" in frugal(*arguments, "--participant-label", "h0").stderr
     later = frugal(*arguments, "--participant-label", "h1", "--min-cluster", 100)
-    assert "other images, options or model: h0" in later.stderr and "exactly 0" not in later.stderr
+    assert "method have changed since: h0" in later.stderr and "exactly 0" not in later.stderr
 
 
 @pytest.mark.parametrize("first", [1, 12])
