@@ -41,6 +41,9 @@ class Option(NamedTuple):
     repeatable: bool = False
     # For a field that Python requires and the command line does not.
     cli_default: object = REQUIRED
+    # For `preprocess`: its key in the record by which subjects are compared with controls, or False if it
+    # changes no feature. The key starts with dwi_ if it changes only the diffusion features.
+    recorded_as: str | Literal[False] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,9 +2,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    ParticipantLabel,
-)
+from frugal_cli.options.shared import ParticipantLabel
 
 _ANATOMY, _DWI = "Anatomy", "Diffusion"
 
@@ -15,34 +13,66 @@ class ProcessingOptions:
 
     resolution: Annotated[
         float | None,
-        Option("Voxel size of the outputs.", "MM", FILES, if_none="the T1w's grid", minimum=0.4, maximum=8),
+        Option(
+            "Voxel size of the outputs.",
+            "MM",
+            FILES,
+            if_none="the T1w's grid",
+            minimum=0.4,
+            maximum=8,
+            recorded_as="resolution",
+        ),
     ] = None
-    denoise_t1w: Annotated[bool, Option("Denoise the T1w by non-local means.", section=_ANATOMY)] = True
+    denoise_t1w: Annotated[
+        bool, Option("Denoise the T1w by non-local means.", section=_ANATOMY, recorded_as="denoise_t1w")
+    ] = True
     denoise_dwi: Annotated[
         bool,
         Option(
-            "Denoise by MP-PCA, which takes minutes.", section=_DWI, flags=("--denoise-dwi/--no-denoise-dwi",)
+            "Denoise by MP-PCA, which takes minutes.",
+            section=_DWI,
+            flags=("--denoise-dwi/--no-denoise-dwi",),
+            recorded_as="dwi_denoising",
         ),
     ] = False
-    motion_correction: Annotated[bool, Option("Correct head motion between volumes.", section=_DWI)] = True
-    eddy_correction: Annotated[bool, Option("Correct eddy currents along with the motion.", section=_DWI)] = (
-        True
-    )
-    replace_slices: Annotated[bool, Option("Replace slices that lost their signal.", section=_DWI)] = True
+    motion_correction: Annotated[
+        bool,
+        Option("Correct head motion between volumes.", section=_DWI, recorded_as="dwi_motion_correction"),
+    ] = True
+    eddy_correction: Annotated[
+        bool,
+        Option(
+            "Correct eddy currents along with the motion.", section=_DWI, recorded_as="dwi_eddy_correction"
+        ),
+    ] = True
+    replace_slices: Annotated[
+        bool, Option("Replace slices that lost their signal.", section=_DWI, recorded_as="dwi_replace_slices")
+    ] = True
     susceptibility: Annotated[
         Literal["pair", "t1w", "none"],
         Option(
             "pair: correct distortion where there are opposite phase directions. t1w: also correct a single "
             "direction, against the T1w.",
             section=_DWI,
+            recorded_as="dwi_susceptibility",
         ),
     ] = "pair"
-    coregister: Annotated[bool, Option("Register the diffusion scan to the T1w.", section=_DWI)] = True
+    coregister: Annotated[
+        bool, Option("Register the diffusion scan to the T1w.", section=_DWI, recorded_as="dwi_coregister")
+    ] = True
     b0_threshold: Annotated[
-        float, Option("Lower b-values count as b0.", "B", _DWI, minimum=1, maximum=500)
+        float,
+        Option(
+            "Lower b-values count as b0.", "B", _DWI, minimum=1, maximum=500, recorded_as="dwi_b0_threshold"
+        ),
     ] = 50.0
     template_space: Annotated[
-        bool, Option("Also write the maps in MNI space, listed in cohort_template.tsv.", section=FILES)
+        bool,
+        Option(
+            "Also write the maps in MNI space, listed in cohort_template.tsv.",
+            section=FILES,
+            recorded_as=False,
+        ),
     ] = False
 
 
@@ -72,6 +102,14 @@ class PreprocessOptions(ProcessingOptions, CommandOptions):
     participant_label: ParticipantLabel = None
     atlas: Annotated[
         PathLike | None,
-        Option("Labels or probabilities in MNI space.", "FILE", _ANATOMY, if_none="CIT168, downloaded once"),
+        Option(
+            "Labels or probabilities in MNI space.",
+            "FILE",
+            _ANATOMY,
+            if_none="CIT168, downloaded once",
+            recorded_as=False,
+        ),
     ] = None
-    no_atlas: Annotated[bool, Option("Label no structures; needs no network.", section=_ANATOMY)] = False
+    no_atlas: Annotated[
+        bool, Option("Label no structures; needs no network.", section=_ANATOMY, recorded_as=False)
+    ] = False

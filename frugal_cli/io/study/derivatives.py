@@ -164,7 +164,7 @@ def read_preprocessing(t1w: Path | None) -> dict[str, Any]:
     """What shaped a subject's features, from the sidecar of its preprocessed T1w. Empty for other images.
 
     Keys that start with `dwi_` concern the diffusion features alone, and are absent without them.
-    Release 0.1.0 recorded less, so compare only the keys that two subjects share.
+    Releases 0.1.0 and 0.2.0 recorded less, so compare only the keys that two subjects share.
     """
     if t1w is None:
         return {}

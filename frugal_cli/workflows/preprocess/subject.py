@@ -15,6 +15,7 @@ from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.contrasts import correct_contrast
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.template import Normalisation, Template, normalise
+from frugal_cli.options.declaration import parameters
 from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
@@ -25,21 +26,17 @@ from frugal_cli.workflows.preprocess.template_space import TemplateSpace
 
 
 def _preprocessing(scans: Scans, options: ProcessingOptions) -> dict[str, Any]:
-    """What `read_preprocessing` gives back."""
-    record: dict[str, Any] = {
-        "revision": METHOD_REVISION,
-        "denoise_t1w": options.denoise_t1w,
-        "resolution": options.resolution,
-    }
+    """The record that `read_preprocessing` gives back."""
+    record: dict[str, Any] = {"revision": METHOD_REVISION}
+    for parameter in parameters(ProcessingOptions):
+        if (key := parameter.option.recorded_as) and (scans.diffusion or not key.startswith("dwi_")):
+            record[key] = getattr(options, parameter.name)
     if scans.diffusion:
+        # Record what was done: these two corrections need a phase-encoding direction, which a scan may lack.
         phase_known = scans.diffusion.main.runs[0].phase is not None
         unpaired = "t1w" if options.susceptibility == "t1w" and phase_known else "none"
-        record |= {
-            "dwi_denoising": options.denoise_dwi,
-            "dwi_motion_correction": options.motion_correction,
-            "dwi_eddy_correction": options.motion_correction and options.eddy_correction and phase_known,
-            "dwi_susceptibility": "pair" if scans.diffusion.reverse else unpaired,
-        }
+        record["dwi_eddy_correction"] = options.motion_correction and options.eddy_correction and phase_known
+        record["dwi_susceptibility"] = "pair" if scans.diffusion.reverse else unpaired
     return record
 
 

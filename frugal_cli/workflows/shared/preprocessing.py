@@ -1,7 +1,8 @@
 """Whether subjects were preprocessed as a reference's controls were."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from statistics import mode
 from typing import Any
 
 from frugal_cli.io.study.cohorts import Cohort
@@ -21,6 +22,13 @@ def _records(cohort: Cohort, features: Sequence[str]) -> dict[str, Record]:
     }
 
 
+def _commonest(records: Sequence[Record]) -> Record:
+    """Key by key, since the records of earlier releases have fewer keys."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    values = {key: [record[key] for record in records if key in record] for key in keys}
+    return {key: mode(found) for key, found in values.items()}
+
+
 def _differences(own: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
     shared = sorted(own.keys() & usual.keys())
     return ", ".join(f"{key} is {own[key]}, not {usual[key]}" for key in shared if own[key] != usual[key])
@@ -30,8 +38,7 @@ def check_preprocessing(cohort: Cohort, features: Sequence[str], usual: Record |
     """Name the subjects that differ from the `usual` record, by default the commonest. Returns that."""
     records = _records(cohort, features)
     if usual is None:
-        commonest = Counter(map(str, records.values())).most_common(1)[0][0]
-        usual = next(record for record in records.values() if str(record) == commonest)
+        usual = _commonest(list(records.values()))
     differing = defaultdict(list)
     for name, record in records.items():
         differing[_differences(record, usual)].append(name)
