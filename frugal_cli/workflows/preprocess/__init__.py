@@ -39,7 +39,7 @@ _QUALITY_TABLE = "quality.tsv"
 _TEMPLATE_TABLE = "cohort_template.tsv"
 _FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
-    *("from_template", "to_template", "dwi", "bval", "bvec"),
+    *("from_template", "to_template", "dwi", "bval", "bvec", "anat_mask"),
 )
 # The options in the keys of release 0.2.0, in its order. A later option enters a key only when it is not
 # at its default, so that adding one makes no subject stale.
@@ -116,7 +116,7 @@ def _checked(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[
 def _native_kinds(subject: Subject) -> dict[str, str]:
     """The kind of file in each column of cohort.tsv."""
     kinds = {column: column for column in (*_FILE_COLUMNS, *CONTRASTS)}
-    return kinds | {"mask": "covered_mask" if subject.runs else "brain_mask"}
+    return kinds | {"mask": "covered_mask" if subject.runs else "brain_mask", "anat_mask": "brain_mask"}
 
 
 def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[str, str]) -> dict[str, Any]:
@@ -134,10 +134,10 @@ def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[s
 
 
 def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
-    write_table(
-        run.output(COHORT_TABLE),
-        as_columns([_cohort_row(batch, *one, _native_kinds(one[0])) for one in done]),
-    )
+    cohort = as_columns([_cohort_row(batch, *one, _native_kinds(one[0])) for one in done])
+    # Last, so that the columns of release 0.2.0 keep their positions.
+    cohort["anat_mask"] = cohort.pop("anat_mask", [])
+    write_table(run.output(COHORT_TABLE), cohort)
     if batch.options.template_space:
         kinds = {column: f"template_{column}" for column in TEMPLATE_COLUMNS}
         write_table(

@@ -184,6 +184,10 @@ def test_a_slab_cuts_the_mask_with_a_warning(frugal, tmp_path, t1w, still):
     assert mask.grid.spacing == pytest.approx(4)
     assert np.ptp(voxel_positions(mask.grid, mask.read_mask())[:, 2]) == pytest.approx(43, abs=5)
     assert all((values(result, name)[mask.read_mask()] > 0).all() for name in ("t1w", "fa", "md"))
+    whole = values(result, "anat_mask") > 0
+    assert np.array_equal(whole, values(result, "tissues") > 0) and whole[mask.read_mask()].all()
+    assert whole.sum() > 1.5 * mask.read_mask().sum()
+    assert read_table(result.out / "cohort.tsv").columns[-1] == "anat_mask"
 
 
 @pytest.mark.parametrize(

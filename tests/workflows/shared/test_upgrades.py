@@ -73,4 +73,5 @@ def test_preprocess_keeps_a_subject_that_release_0_2_0_finished(tmp_path):
         "preprocess", tmp_path / "bids", "--no-atlas", "--resolution", 2, "-o", folder.parent
     )
     assert (report["version"], report["metrics"]["kept"]) == ("99.0", 1)
-    assert list(read(folder.parent / "cohort.tsv")["mask"]) == [f"sub-01/anat/{mask.name}"]
+    row = read(folder.parent / "cohort.tsv").iloc[0]
+    assert row["mask"] == row["anat_mask"] == f"sub-01/anat/{mask.name}"
