@@ -1,8 +1,8 @@
-"""Fitting a smooth field to a brain without following its lesions.
+"""A robust polynomial bias field, fitted with large lesions masked out.
 
-A flexible field bends into a large lesion and hides it. So the fit starts from a quadratic that is the
-same on the left and the right, leaves out the regions that stand apart from it, and only then grows.
-Some of those regions are bias after all. One stays out only if it has a core that no smooth field explains.
+A flexible field would absorb a large lesion and hide it. So the fit starts from a left-right symmetric
+quadratic, masks the outlying regions, and only then raises the degree. An outlying region may be bias after
+all, so it stays masked only if it has a core that the full polynomial cannot fit either.
 """
 
 from dataclasses import dataclass
@@ -16,15 +16,15 @@ from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 # Voxels are averaged in this many blocks along each axis: about 8 mm each in a human brain.
 _BLOCKS = 20
-# A block is suspect past this many robust SDs, and so is its rim, since lesions fade into their surroundings.
-_SUSPECT_SD, _RIM_BLOCKS, _RIM_SHARE = 2.5, 0.8, 1 / 3
+# A block is an outlier past this many robust SDs. Its rim is masked too, since lesions have soft edges.
+_OUTLIER_SD, _RIM_BLOCKS, _RIM_SHARE = 2.5, 0.8, 1 / 3
 # Healthy brains depart from a smooth field by about this share of their intensity, however clean the scan.
 _MIN_SD = 0.025
 # The core of a lesion lies this many robust SDs from the field that follows every block.
 _CORE_SD = 5.0
 # A lesion under this share of the brain is too small to bend the field.
 _MIN_SHARE = 0.02
-# Keeps the field flat where nothing measures it. Coils are nearly symmetric, so odd terms in x cost more.
+# A ridge keeps the field flat far from data. Coils are nearly symmetric, so odd terms in x cost more.
 _RIDGE, _ASYMMETRY_COST = 1e-4, 10
 # The ridge fades to a hundredth as the share of the brain that is left out falls below this.
 _LARGE_SHARE = 0.05
@@ -32,7 +32,7 @@ _LARGE_SHARE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class SmoothField:
-    """A polynomial over a grid, and the `trust`, from 0 to 1, that its fit gave to each voxel."""
+    """A polynomial over a grid, and each voxel's robust weight in its fit, `trust`, from 0 to 1."""
 
     basis: PolynomialBasis
     coefficients: Array
@@ -71,33 +71,35 @@ class _BlockFit:
         self.basis = PolynomialBasis(degree, powers)
         self.terms, self.odd = self.basis.at(centres), self.basis.exponents[:, across] % 2 == 1
         # A block's error is partly anatomy, which more voxels do not average away.
-        self.shares = np.sqrt(totals) / np.sqrt(totals).sum()
-        self.solid, self._around = self.shares >= np.median(self.shares), _smoothed(self.shares, blocks, 1)
+        self.weights = np.sqrt(totals) / np.sqrt(totals).sum()
+        self.well_sampled = self.weights >= np.median(self.weights)
+        self._local_weight = _smoothed(self.weights, blocks, 1)
 
     def fit(self, trust: Array, used: Array, stiffness: float = 1.0) -> Array:
         ridge = max(stiffness, 0.01) * _RIDGE * self.basis.degrees**2 * np.where(self.odd, _ASYMMETRY_COST, 1)
         coefficients = np.zeros(len(used))
-        coefficients[used] = fit_field(self.terms[used], self.means, self.shares * trust, ridge[used])
+        coefficients[used] = fit_field(self.terms[used], self.means, self.weights * trust, ridge[used])
         return coefficients
 
-    def deviations(self, coefficients: Array, least_sd: float = 1e-6) -> Array:
+    def deviations(self, coefficients: Array, min_sd: float = 1e-6) -> Array:
         """Each block's smoothed error, in robust standard deviations."""
         errors = (
-            _smoothed(self.shares * (self.means - coefficients @ self.terms), self.blocks, 1) / self._around
+            _smoothed(self.weights * (self.means - coefficients @ self.terms), self.blocks, 1)
+            / self._local_weight
         )
-        errors -= np.median(errors[self.solid])
-        return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.solid])), least_sd))
+        errors -= np.median(errors[self.well_sampled])
+        return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.well_sampled])), min_sd))
 
-    def trust_without(self, suspect: Array) -> Array:
-        return np.asarray(np.clip(1 - _smoothed(suspect, self.blocks, _RIM_BLOCKS) / _RIM_SHARE, 1e-6, 1))
+    def trust_without(self, outliers: Array) -> Array:
+        return np.asarray(np.clip(1 - _smoothed(outliers, self.blocks, _RIM_BLOCKS) / _RIM_SHARE, 1e-6, 1))
 
-    def touching(self, suspect: Array, core: Array) -> Array:
-        """The large connected regions of suspect blocks that hold a core."""
+    def lesions(self, outliers: Array, core: Array) -> Array:
+        """The large connected regions of outlying blocks that hold a core."""
         volume = np.zeros((_BLOCKS + 2,) * 3, bool)
-        volume.flat[self.blocks] = suspect
+        volume.flat[self.blocks] = outliers
         regions = scipy.ndimage.label(volume)[0].take(self.blocks)
-        large = np.bincount(regions, self.shares) > _MIN_SHARE
-        return np.asarray(np.isin(regions, regions[core & suspect & self.solid]) & large[regions])
+        large = np.bincount(regions, self.weights) > _MIN_SHARE
+        return np.asarray(np.isin(regions, regions[core & outliers & self.well_sampled]) & large[regions])
 
 
 def fit_around_lesions(
@@ -117,8 +119,8 @@ def fit_around_lesions(
     unexplained = fit.deviations(fit.fit(trust, every, stiffness=0))
     for used in [quadratic & ~fit.odd] * 5 + [quadratic] * 2 + [every] * 3:
         deviations = fit.deviations(fit.fit(trust, used), _MIN_SD)
-        trust = fit.trust_without(np.abs(deviations) > _SUSPECT_SD)
-    bright, dark = (fit.touching(s * deviations > _SUSPECT_SD, s * unexplained > _CORE_SD) for s in (1, -1))
+        trust = fit.trust_without(np.abs(deviations) > _OUTLIER_SD)
+    bright, dark = (fit.lesions(s * deviations > _OUTLIER_SD, s * unexplained > _CORE_SD) for s in (1, -1))
     trust = fit.trust_without(bright | dark)
-    coefficients = fit.fit(trust, every, min(fit.shares @ (1 - trust) / _LARGE_SHARE, 1))
+    coefficients = fit.fit(trust, every, min(fit.weights @ (1 - trust) / _LARGE_SHARE, 1))
     return SmoothField(fit.basis, coefficients, trust[labels])

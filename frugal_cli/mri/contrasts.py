@@ -1,7 +1,7 @@
 """A FLAIR or T2w scan, registered to the T1w, bias-corrected, and scaled by normal white matter.
 
-The bias field is a polynomial in the log of the intensity. It is fitted to how far each voxel lies
-from others of the same T1w intensity, with outliers rejected, so that a lesion has no say in it.
+The bias field is a polynomial in the log of the intensity. It is fitted to each voxel's residual from
+the median of its T1w intensity bin. Robust (Tukey) weights keep lesions out of the fit.
 """
 
 from dataclasses import dataclass
@@ -9,28 +9,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.mri.anat.brain import Brain
-from frugal_cli.mri.anat.foreground import filled_in_slices, foreground
+from frugal_cli.mri.anat.foreground import fill_holes_by_slice, foreground
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.linear import (
     RIGID,
-    Blocks,
-    Match,
-    best_of,
+    BlockCorrelation,
+    FixedBlocks,
+    best_refined,
     correlation,
-    distance,
+    grid_search,
     refine,
+    rms_displacement,
     rotation_grid,
-    search,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import transformed, voxel_positions
 
-# Scans that are aligned already stay exactly so: another pose must raise the score by this factor,
-# and differ by more than interpolation would blur.
+# The identity is kept, which spares an interpolation, unless a pose raises the score by this factor and
+# moves the brain this far.
 _MIN_GAIN, _MIN_MOVE_MM = 1.02, 0.75
 # Two scans of one visit share the scanner's frame, so a distant pose must beat that one clearly.
 _HEADER_PREFERENCE = 1.1
@@ -41,16 +41,15 @@ _T1W_BINS = 8
 _DEGREE = 3
 _BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-4
 _STEPS_PER_DEGREE = 3
-_BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-4
 # Tukey's biweight falls to 0 at this many standard deviations.
 _OUTLIER_SD = 3.5
-# A lesion fades into the tissue around it. Voxels count for nothing where, within a Gaussian of this σ,
-# this share of the tissue is far too bright.
+# Lesions have soft edges. A voxel gets no weight where, within a Gaussian of this σ, this share of the
+# tissue is a bright outlier.
 _HALO_MM, _HALO_SHARE = 9.0, 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class CorrectedScan:
     """`matrix` takes the T1w's world positions to the scan's. `gain` is in the T1w's frame."""
 
     scan: Volume
@@ -61,51 +60,51 @@ class Contrast:
 
     def at(self, points: Array, mm: float) -> Array:
         """Corrected values for voxels of `mm` millimetres, with NaN where the scan has no data."""
-        values = _read(self.scan, self.measured, transformed(self.matrix, points), mm)
+        values = _sample_measured(self.scan, self.measured, transformed(self.matrix, points), mm)
         return np.asarray(values / self.gain.at(points)[:, 0])
 
 
 def _measured(scan: Volume) -> Volume:
     """Zeros are padding or a stripped skull, unless data surround them, as around suppressed CSF."""
     thickest = 2 - int(scan.grid.spacing.round(2)[::-1].argmax())
-    return scan.with_data(filled_in_slices(scan.data != 0, thickest))
+    return scan.with_data(fill_holes_by_slice(scan.data != 0, thickest))
 
 
-def _read(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:
-    """Interpolated among measured voxels alone, so that the zeros beyond them darken nothing."""
+def _sample_measured(scan: Volume, measured: Volume, points: Array, mm: float) -> Array:
+    """Normalised interpolation, so that the zeros beyond the measured voxels do not darken the edge."""
     share = measured.blurred(mm).at(points)
     return np.where(share > 0.5, scan.blurred(mm).at(points) / np.maximum(share, 0.5), np.float32(np.nan))
 
 
 def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, float]:
     """By local correlation of either sign, since tissues swap their order between contrasts."""
-    t1w, scan = brain.t1w.coarsened(2), scan.coarsened(2)
-    inside = brain.t1w.with_data(brain.mask).coarsened(2).data > 0.9
+    t1w, scan = brain.t1w.downsampled(2), scan.downsampled(2)
+    inside = brain.t1w.with_data(brain.mask).downsampled(2).data > 0.9
     points = voxel_positions(t1w.grid, inside)
 
-    def match(blur: float, width: float, matrix: Array | None = None) -> Match:
+    def match(blur: float, width: float, matrix: Array | None = None) -> BlockCorrelation:
         mask = inside.copy()
         if matrix is not None:
             mask[inside] = measured.at(transformed(matrix, points), order=0)
-        blocks = Blocks.of(t1w.blurred(blur), mask, spacing=blur, width=width)
-        return Match(blocks, scan.coarsened(blur / 2, blur=blur), signed=False)
+        blocks = FixedBlocks.of(t1w.blurred(blur), mask, spacing=blur, width=width)
+        return BlockCorrelation(blocks, scan.downsampled(blur / 2, blur=blur), signed=False)
 
-    coarse = scan.coarsened(4)
-    centre = voxel_positions(coarse.grid, foreground(coarse).data | (coarse.data == coarse.data.max())).mean(
-        0
-    )
-    places = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
+    coarse = scan.downsampled(4)
+    head = foreground(coarse).data | (coarse.data == coarse.data.max())
+    centre = voxel_positions(coarse.grid, head).mean(0)
+    centres = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
     rotations = rotation_grid(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
     rough = [match(8, 32)]
-    found = search(match(12, 48), rotations, places, keep=12, apart=12)
-    starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=2)]
+    found = grid_search(match(12, 48), rotations, centres, keep=12, apart=12)
+    starts = [np.eye(4), *best_refined(rough, [np.eye(4)], RIGID), *best_refined(rough, found, RIGID, keep=2)]
     middle = [match(4, 16)]
     results = [refine(middle, start, RIGID) for start in starts]
     scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
     best = results[int(np.argmax(scores))][0]
     fine = [match(3, 12, best)]
     matrix, score = refine(fine, best, RIGID)
-    if score <= _MIN_GAIN * fine[0].score(np.eye(4)) or distance(matrix, np.eye(4), points) < _MIN_MOVE_MM:
+    moved = rms_displacement(matrix, np.eye(4), points)
+    if score <= _MIN_GAIN * fine[0].score(np.eye(4)) or moved < _MIN_MOVE_MM:
         matrix = np.eye(4)
     return matrix, correlation(fine, matrix)
 
@@ -116,14 +115,13 @@ def _terms(points: Array, low: Array, high: Array) -> Array:
 
 
 def _fit_bias(logs: Array, bins: Array, terms: Array, where: Volume) -> tuple[Array, Array]:
-    """The field's coefficients, and which samples, the voxels of the mask `where`, are normal.
+    """The field's coefficients, and which samples, the voxels of the mask `where`, are inliers.
 
-    The degree rises step by step: a field that is still stiff cannot bend towards a lesion, which is
-    therefore rejected before the field could follow it.
+    The degree rises step by step, so that a lesion is rejected before the field is flexible enough to fit it.
     """
     members = [bins == index for index in np.unique(bins)]
     coefficients, weights = np.zeros(len(terms)), np.ones(len(logs))
-    levels, spreads = np.zeros((2, len(logs)))
+    levels, sds = np.zeros((2, len(logs)))
     sigma, bright = _HALO_MM / where.grid.spacing, np.zeros(where.grid.shape, np.float32)
     tissue = gaussian(where.data, sigma)[where.data]
     for degree in np.repeat(np.arange(0, _DEGREE + 1), _STEPS_PER_DEGREE):
@@ -134,24 +132,24 @@ def _fit_bias(logs: Array, bins: Array, terms: Array, where: Volume) -> tuple[Ar
             level = np.median(kept)
             # Lesions and CSF widen one side only.
             sides = np.abs(np.quantile(kept, [0.25, 0.75]) - level)
-            levels[member], spreads[member] = level, max(SD_PER_MAD * sides.min(), 0.01)
-        deviations = (corrected - levels) / (_OUTLIER_SD * spreads)
+            levels[member], sds[member] = level, max(SD_PER_MAD * sides.min(), 0.01)
+        deviations = (corrected - levels) / (_OUTLIER_SD * sds)
         bright[where.data] = deviations > 1
         halo = gaussian(bright, sigma)[where.data] > _HALO_SHARE * tissue
-        weights = np.maximum(1 - deviations**2, 0) ** 2 / spreads**2 * (~halo | (halo.mean() > 0.5))
+        weights = np.maximum(1 - deviations**2, 0) ** 2 / sds**2 * (~halo | (halo.mean() > 0.5))
         used = _BASIS.degrees <= degree
         ridge = _RIDGE * _BASIS.degrees[used]
         coefficients[used] = fit_field(terms[used], logs - levels, weights / weights.sum(), ridge)
     return coefficients, weights > 0
 
 
-def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
+def correct_contrast(scan: Volume, brain: Brain, name: str) -> CorrectedScan:
     measured = _measured(scan)
-    matrix, agreement = _register(scan, measured, brain)
-    tissues = brain.t1w.with_data(brain.tissues).coarsened(_SAMPLE_MM, blur=1e-3)
+    matrix, final_correlation = _register(scan, measured, brain)
+    tissues = brain.t1w.with_data(brain.tissues).downsampled(_SAMPLE_MM, blur=1e-3)
     in_brain = tissues.data > 0
     points, classes = voxel_positions(tissues.grid, in_brain), tissues.data[in_brain]
-    values = _read(scan, measured, transformed(matrix, points), _SAMPLE_MM)
+    values = _sample_measured(scan, measured, transformed(matrix, points), _SAMPLE_MM)
     coverage = float(np.isfinite(values).mean())
     usable = (values > 0) & np.isin(classes, (_GREY, _WHITE))
     points, values, white = points[usable], values[usable].astype(float), classes[usable] == _WHITE
@@ -170,9 +168,10 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> Contrast:
     field = coefficients @ _terms(voxel_positions(tissues.grid), *box)
     gain = level * np.exp(np.clip(field, fitted.min(), fitted.max())).reshape(*tissues.grid.shape, 1)
     metrics = {
-        "correlation": agreement,
+        "correlation": final_correlation,
         "coverage": coverage,
-        "moved_mm": distance(matrix, np.eye(4), points),
+        "moved_mm": rms_displacement(matrix, np.eye(4), points),
         "bias_ratio": float(np.exp(np.diff(np.quantile(fitted, [0.02, 0.98]))[0])),
     }
-    return Contrast(scan, measured, matrix, CoordinateMap(tissues.grid, gain.astype(np.float32)), metrics)
+    gain_map = CoordinateMap(tissues.grid, gain.astype(np.float32))
+    return CorrectedScan(scan, measured, matrix, gain_map, metrics)

@@ -13,8 +13,8 @@ _SIGNED_QUANTILE, _SIGNED_DEPTH = 0.02, 0.1
 _DARKEST_QUANTILE = 0.002
 
 
-def _step(data: Array) -> float:
-    """What one stored integer stands for."""
+def _quantisation_step(data: Array) -> float:
+    """The intensity of one step of the stored integers."""
     levels = np.unique(data).astype(float)
     gaps = np.diff(levels)
     return float(gaps[gaps < 1.5 * gaps.min()].mean()) if gaps.size else 1.0
@@ -26,7 +26,7 @@ def unwrap(data: Array) -> bool:
     # Overflow leaves values near both ends of the range, and next to none just below zero.
     if not -low > 0.7 * high > 0 or np.mean(data[data < 0] > 0.1 * low) > 0.1:
         return False
-    step = _step(data)
+    step = _quantisation_step(data)
     for bits in _SIGNED_BITS:
         if 0.9 <= -low / step / 2 ** (bits - 1) <= 1.001:
             data[data < 0] += step * 2**bits
@@ -35,17 +35,17 @@ def unwrap(data: Array) -> bool:
 
 
 def overflowed(b0: Array, weighted: Array | None) -> bool:
-    """Whether a b0 fills an integer type, and is cut off at the top or wrapped below the weighted mean."""
+    """Whether a b0 reaches its integer type's maximum, and is clipped or wraps below the weighted mean."""
     high = float(b0.max())
     bright = b0 > 0.15 * high if weighted is None else weighted > 0.15 * high
-    spoilt = b0 == high if weighted is None else (b0 == high) | (bright & (b0 < 0.7 * weighted))
-    if spoilt.sum() <= max(_MIN_SHARE * bright.sum(), 10):
+    saturated = b0 == high if weighted is None else (b0 == high) | (bright & (b0 < 0.7 * weighted))
+    if saturated.sum() <= max(_MIN_SHARE * bright.sum(), 10):
         return False
-    top = high / _step(b0)
+    top = high / _quantisation_step(b0)
     return any(0.995 * ceiling <= top <= 1.001 * ceiling for ceiling in _CEILINGS)
 
 
-def raise_to_zero(data: Array) -> float:
+def shift_to_nonnegative(data: Array) -> float:
     """Shift a z-scored or signed image, in place, so that its darkest tissue is near 0. Returns the shift.
 
     Zeros are taken for background, and stay.

@@ -1,11 +1,11 @@
-"""Which of a subject's quality metrics call for a look at its figures."""
+"""QC flags: a subject's quality metrics that are out of their usual range."""
 
 import math
 from collections.abc import Mapping
 
 _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
 # Each metric's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
-USUAL = {
+_QC_RANGES = {
     "template_correlation": (
         0.75,
         math.inf,
@@ -57,9 +57,9 @@ USUAL = {
 
 
 def qc_flags(metrics: Mapping[str, float]) -> dict[str, str]:
-    """A sentence for each metric that is out of its usual range."""
+    """A message for each flagged metric."""
     return {
         name: sentence.format(metrics[name])
-        for name, (low, high, sentence) in USUAL.items()
+        for name, (low, high, sentence) in _QC_RANGES.items()
         if name in metrics and not low <= metrics[name] <= high
     }

@@ -31,7 +31,7 @@ class Volume:
         """Smoothed to the resolution of voxels of this size, along the axes where it is finer."""
         return self.with_data(gaussian(self.data, self._blur_sigma(mm)))
 
-    def coarsened(self, mm: float, *, blur: float | None = None) -> "Volume":
+    def downsampled(self, mm: float, *, blur: float | None = None) -> "Volume":
         """Blurred, then subsampled to voxels of at most about this size."""
         steps = np.maximum(mm / self.grid.spacing + 0.2, 1).astype(int).tolist()
         grid = subgrid(self.grid, tuple(slice(None, None, step) for step in steps))
@@ -41,12 +41,12 @@ class Volume:
         return sample(self.data, self.grid, points, order=order)
 
     def onto(self, grid: Grid) -> "Volume":
-        """Trilinear resampling, after the blur that coarser voxels call for."""
+        """Trilinear resampling, with an anti-aliasing blur."""
         values = self.blurred(grid.spacing.min()).at(voxel_positions(grid))
         return Volume(values.reshape(grid.shape), grid)
 
-    def grown(self, mm: float) -> Array:
-        """A mask widened by about this distance, or narrowed if it is negative."""
+    def dilated(self, mm: float) -> Array:
+        """A mask dilated by about this distance, or eroded if it is negative."""
         # A straight edge smoothed by σ falls to 0.16 at a distance of σ.
         share = gaussian(self.data, abs(mm) / self.grid.spacing)
         return np.asarray(share > (0.16 if mm > 0 else 0.84))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from frugal_cli.mri.registration.coordinate_maps import sample
-from frugal_cli.mri.registration.template import Template
+from frugal_cli.mri.registration.template import MniTemplate
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, voxel_positions
 
@@ -48,14 +48,14 @@ class Lesions:
 class Anatomy:
     """What subjects share. `points` are those of `volume[mask]`; lesions lie at `lesion_centres`."""
 
-    template: Template
+    template: MniTemplate
     grid: Grid
     mask: Array
     points: Array
     lesion_centres: Array
 
     @classmethod
-    def of(cls, template: Template, resolution_mm: float) -> "Anatomy":
+    def of(cls, template: MniTemplate, resolution_mm: float) -> "Anatomy":
         brain = template.brain
         inside = voxel_positions(brain.grid, brain.data > 0.5)
         low, high = inside.min(axis=0) - 8, inside.max(axis=0) + 8
@@ -74,7 +74,7 @@ class Anatomy:
 
 
 @dataclass(frozen=True, eq=False)
-class Brain:
+class SimulatedBrain:
     """`features` (3, voxels), and the nucleus and the lesion flag of each voxel of the anatomy's mask."""
 
     features: Array
@@ -104,7 +104,7 @@ def _add_nuclei(features: Array, points: Array, rng: np.random.Generator) -> Arr
     return labels
 
 
-def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Generator) -> Brain:
+def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Generator) -> SimulatedBrain:
     template = anatomy.template
     points = anatomy.points + _WARP_MM * _smooth_field(anatomy.points, 12, 3, rng)
     grey, white = (
@@ -126,4 +126,4 @@ def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Gen
     features[:, :1] *= 1 + 0.02 * _smooth_field(anatomy.points, 90, 1, rng)
     features = np.abs(features + _NOISE * rng.standard_normal(features.shape))
     features[:, 1] = np.minimum(features[:, 1], 1)
-    return Brain(features.T.astype(np.float32), labels, lesion)
+    return SimulatedBrain(features.T.astype(np.float32), labels, lesion)

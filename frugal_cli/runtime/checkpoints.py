@@ -19,7 +19,7 @@ from frugal_cli.runtime.files import (
 )
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.stand_ins import as_given
-from frugal_cli.runtime.withdrawal import withdraw_reports_listing
+from frugal_cli.runtime.withdrawal import file_version, withdraw_reports_listing
 
 CHECKPOINT = ".receipt.json"
 
@@ -34,12 +34,10 @@ class Outcome:
     kept: bool = False
 
 
-def _stamp(path: Path) -> list[int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """Size and time. The inode is left out, as it may differ between a cluster's nodes."""
+    version = file_version(path)
+    return version[1:] if version else None
 
 
 def work_key(inputs: Iterable[Path], options: Any, *, revision: int = 1) -> str:
@@ -58,9 +56,7 @@ def work_key(inputs: Iterable[Path], options: Any, *, revision: int = 1) -> str:
 
 
 def _versions(folder: Path) -> dict[Path, object]:
-    """Tells a rewritten file even where times are coarse, since writing renames a new one into place."""
-    files = sorted(path for path in folder.rglob("[!.]*") if path.is_file())
-    return {path: (path.stat().st_ino, _stamp(path)) for path in files}
+    return {path: file_version(path) for path in sorted(folder.rglob("[!.]*")) if path.is_file()}
 
 
 def finished(folder: Path, key: str | None = None) -> Outcome | None:

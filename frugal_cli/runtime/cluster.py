@@ -81,7 +81,7 @@ class Cluster:
         self._address = address
         self._wait_seconds = _seconds_to_wait()
         self._checked: set[str] = set()
-        self._sound: set[str] = set()
+        self._verified: set[str] = set()
         self._stalled_since: float | None = None
         self.threads = 1
         with ExitStack() as self._cleanup:
@@ -150,7 +150,7 @@ class Cluster:
                 if found != installed_version() and not isinstance(found, OSError):
                     raise RunError(_other_version(f"The Dask worker {worker}", found, installed_version()))
                 if found == installed_version():
-                    self._sound.add(worker)
+                    self._verified.add(worker)
 
     def _watch(self) -> None:
         """Check workers that have joined, and give up when none has been able to work for too long."""
@@ -181,7 +181,7 @@ class Cluster:
 
     def _why_killed(self, worker: str) -> str:
         message = f"Dask workers died on one task, most often for lack of memory. {_MORE_MEMORY} {_KEPT}"
-        if worker in self._sound:
+        if worker in self._verified:
             return message
         # One that cannot import a task dies on it, sometimes before it has been looked at.
         return (

@@ -1,4 +1,4 @@
-"""The two ways in which a command fails, and the checks of options that raise them."""
+"""The two errors by which a command fails, and the checks of options that raise them."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Holding on to a saved state that a run replaces, so that no subject's share in it is lost."""
+"""Backing up a saved state that a run replaces, so that a failed update can be rolled back."""
 
 import os
 import shutil

@@ -84,7 +84,7 @@ def run_peer(python, peer, scan, truth):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_image(folder / "template.nii", template.t1w.data, grid)
-        write_image(folder / "mask.nii", template.brain.grown(3.0), grid)
+        write_image(folder / "mask.nii", template.brain.dilated(3.0), grid)
         write_image(folder / "scan.nii", scan.data, Grid(scan.grid.shape, affine))
         for index, value in enumerate(values):
             write_image(folder / f"value_{index}.nii", value, grid)

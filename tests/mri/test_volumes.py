@@ -9,12 +9,12 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.brain import template_mask
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
-from frugal_cli.mri.anat.foreground import filled_in_slices
+from frugal_cli.mri.anat.foreground import fill_holes_by_slice
 from frugal_cli.mri.anat.tissues import segment
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap, sample
 from frugal_cli.mri.registration.deformation import Deformation, LocalCorrelation, compose
-from frugal_cli.mri.registration.linear import Blocks, Match
+from frugal_cli.mri.registration.linear import BlockCorrelation, FixedBlocks
 from frugal_cli.mri.registration.trilinear import interpolate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
@@ -111,7 +111,7 @@ def test_the_force_follows_the_derivative_of_the_local_correlation():
 def test_holes_are_filled_slice_by_slice(across):
     mask = noise(*GRID.shape) > -0.3
     expected = [ndimage.binary_fill_holes(one) for one in np.moveaxis(mask, across, 0)]
-    np.testing.assert_array_equal(filled_in_slices(mask, across), np.stack(expected, across))
+    np.testing.assert_array_equal(fill_holes_by_slice(mask, across), np.stack(expected, across))
 
 
 def test_a_deformation_and_its_inverse_undo_each_other():
@@ -121,15 +121,13 @@ def test_a_deformation_and_its_inverse_undo_each_other():
     inner = np.pad(np.ones((6, 4, 2), bool), 4)
     there = deformation.forward(GRID).coordinates[inner]
     assert np.abs(there - transformed(deformation.matrix, voxel_positions(GRID, inner))).max() > 1
-    np.testing.assert_allclose(
-        deformation.backward(target).at(there), voxel_positions(GRID, inner), atol=0.15
-    )
+    np.testing.assert_allclose(deformation.inverse(target).at(there), voxel_positions(GRID, inner), atol=0.15)
 
 
 @pytest.mark.parametrize("signed", [True, False])
 def test_block_score_and_its_derivative(signed):
     fixed, moving = (Volume(gaussian(noise(*GRID.shape, seed=seed), 1), GRID) for seed in (0, 1))
-    blocks = Blocks.of(fixed, np.ones(GRID.shape, bool), spacing=2, width=12)
+    blocks = FixedBlocks.of(fixed, np.ones(GRID.shape, bool), spacing=2, width=12)
     floor = (0.02 * np.quantile(np.abs(moving.data.ravel()[::7]), 0.95)) ** 2
 
     def score(matrix):
@@ -140,9 +138,9 @@ def test_block_score_and_its_derivative(signed):
         return np.average(rho * (np.abs(rho) if signed else rho), weights=np.diff(blocks.starts))
 
     matrix, direction = rigid((2, -3, 1), (0.7, 0.2, -0.4)), np.vstack([noise(3, 4), np.zeros(4)])
-    scores, slopes = Match(blocks, moving, signed=signed).evaluate(matrix[None])
+    scores, slopes = BlockCorrelation(blocks, moving, signed=signed).evaluate(matrix[None])
     assert scores[0] == pytest.approx(score(matrix), abs=1e-4)
-    several = Match(blocks, moving, signed=signed).evaluate(np.array([np.eye(4), matrix]))[0]
+    several = BlockCorrelation(blocks, moving, signed=signed).evaluate(np.array([np.eye(4), matrix]))[0]
     np.testing.assert_allclose(several, [score(np.eye(4)), score(matrix)], atol=1e-4)
     change = (score(matrix + 1e-7 * direction) - score(matrix - 1e-7 * direction)) / 2e-7
     assert (slopes[0] * direction[:3]).sum() == pytest.approx(change, rel=0.02)

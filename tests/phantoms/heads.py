@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.registration.template import Template
+from frugal_cli.mri.registration.template import MniTemplate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.phantoms.brains import Anatomy, simulate_brain
 from frugal_cli.runtime.arrays import Array
@@ -30,7 +30,7 @@ class Head:
     labels: Volume
 
 
-def simulate_head(template: Template, rng: np.random.Generator) -> Head:
+def simulate_head(template: MniTemplate, rng: np.random.Generator) -> Head:
     anatomy = Anatomy.of(template, 2.0)
     brain = simulate_brain(anatomy, None, rng)
     shift = np.eye(4)

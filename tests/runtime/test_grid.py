@@ -56,7 +56,7 @@ def test_a_blur_adds_the_width_that_each_axis_lacks():
 @pytest.mark.parametrize("mm", [-4, 4])
 def test_a_flat_edge_moves_by_the_distance_asked_for(mm):
     half = (np.indices((40, 41, 41))[0] < 20).astype(np.float32)
-    assert Volume(half, Grid(half.shape, np.eye(4))).grown(mm)[10:, 20, 20].sum() == 10 + mm
+    assert Volume(half, Grid(half.shape, np.eye(4))).dilated(mm)[10:, 20, 20].sum() == 10 + mm
 
 
 def test_resampling_to_coarser_voxels_averages_fine_stripes():

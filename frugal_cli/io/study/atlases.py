@@ -11,7 +11,7 @@ from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
 from frugal_cli.io.study.template_tissues import template_file
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
-from frugal_cli.mri.registration.template import MAP_MM, Template
+from frugal_cli.mri.registration.template import MAP_MM, MniTemplate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
@@ -23,13 +23,13 @@ _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
 
 
 @functools.cache
-def read_template() -> Template:
+def read_template() -> MniTemplate:
     def read(kind: str) -> Volume:
         image = open_image(template_file(kind))
         return Volume(image.read(), Grid(image.grid.shape, image.grid.affine, _MNI_SPACE))
 
     def coarse(volume: Volume, scale: float) -> Volume:
-        small = volume.coarsened(MAP_MM)
+        small = volume.downsampled(MAP_MM)
         return small.with_data(small.data / np.float32(scale))
 
     t1w, white = read("t1"), coarse(read("wm"), 255)
@@ -37,7 +37,7 @@ def read_template() -> Template:
     brain = coarse(t1w.with_data(t1w.data > 0.2 * t1w.data.max()), 1)
     t1w = coarse(t1w, 1)
     t1w = t1w.with_data(t1w.data / np.median(t1w.data[white.data > 0.9]))
-    return Template(t1w, brain, coarse(read("gm"), 255), white)
+    return MniTemplate(t1w, brain, coarse(read("gm"), 255), white)
 
 
 def _cached_cit168() -> Path | None:

@@ -7,7 +7,7 @@ import numpy as np
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 
-# Of lying in any structure. Counting them together leaves no gap where two meet.
+# The threshold on the sum of all structures' probabilities, which leaves no gap where two meet.
 MIN_PROBABILITY = 0.4
 
 

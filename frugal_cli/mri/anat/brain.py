@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.mri.anat.denoising import noise_level, non_local_means
-from frugal_cli.mri.anat.foreground import filled_in_slices
+from frugal_cli.mri.anat.foreground import fill_holes_by_slice
 from frugal_cli.mri.anat.tissues import TISSUES, segment
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
-from frugal_cli.mri.registration.template import Normalisation, Template
+from frugal_cli.mri.registration.template import MniTemplate, Normalisation
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import Box, Grid, bounding_box, subgrid, transformed, voxel_positions
 
 # Below a half, so that a small error of registration adds CSF and does not cut cortex.
-_MIN_BRAIN = 0.3
+_MIN_FRACTION = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,53 +37,53 @@ class Brain:
 
     def resampled(self, grid: Grid) -> tuple[Array, Array, Array]:
         """As `uncropped`, on a grid of other voxels. The zeros outside do not darken the brain's edge."""
-        share = self.t1w.with_data(self.mask).onto(grid).data
-        mask = share > 0.5
+        fraction = self.t1w.with_data(self.mask).onto(grid).data
+        mask = fraction > 0.5
         points, mm = voxel_positions(grid, mask), grid.spacing.min()
         votes = [self.t1w.with_data(self.tissues == index).blurred(mm).at(points) for index in TISSUES]
         return (
             mask,
-            self.t1w.blurred(mm).at(points) / share[mask],
+            self.t1w.blurred(mm).at(points) / fraction[mask],
             np.argmax(votes, axis=0).astype(np.uint8) + 1,
         )
 
 
-def template_mask(template: Template, normalisation: Normalisation, grid: Grid) -> Array:
+def template_mask(template: MniTemplate, normalisation: Normalisation, grid: Grid) -> Array:
     """The template's brain on a grid of the subject."""
     to_template = normalisation.to_template
-    share = template.brain.at(to_template.coordinates.reshape(-1, 3)).reshape(to_template.grid.shape)
-    warped, mask = Volume(share, to_template.grid), np.zeros(grid.shape, bool)
-    if not (share > _MIN_BRAIN).any():
+    fraction = template.brain.at(to_template.coordinates.reshape(-1, 3)).reshape(to_template.grid.shape)
+    warped, mask = Volume(fraction, to_template.grid), np.zeros(grid.shape, bool)
+    if not (fraction > _MIN_FRACTION).any():
         return mask
     # Most of a scan is far from the brain. Interpolation reaches one voxel of the map beyond it.
-    voxels = transformed(np.linalg.inv(grid.affine), voxel_positions(warped.grid, share > _MIN_BRAIN))
+    voxels = transformed(np.linalg.inv(grid.affine), voxel_positions(warped.grid, fraction > _MIN_FRACTION))
     reach = np.linalg.norm(warped.grid.spacing) / grid.spacing + 1
     low, high = np.clip([voxels.min(0) - reach, voxels.max(0) + reach + 1], 0, grid.shape).astype(int)
     for start in range(low[0], high[0], 8):
         box = (slice(start, min(start + 8, high[0])), *map(slice, low[1:], high[1:]))
-        mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _MIN_BRAIN
+        mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _MIN_FRACTION
     return mask
 
 
-def _priors(template: Template, to_template: CoordinateMap, grid: Grid, mask: Array) -> Array:
+def _priors(template: MniTemplate, to_template: CoordinateMap, grid: Grid, mask: Array) -> Array:
     positions = to_template.at(voxel_positions(grid, mask))
     grey, white = template.grey.at(positions), template.white.at(positions)
     return np.array([grey, white, np.maximum(1 - grey - white, 0)])
 
 
 def _priors_by_intensity(values: Array) -> Array:
-    """For when the template cannot be trusted: the tissues in their usual order and shares."""
+    """Priors from intensity quantiles, for when the registration to the template has failed."""
     csf, white = np.quantile(values, [0.15, 0.65])
     return np.array([(values >= csf) & (values < white), values >= white, values < csf], np.float32)
 
 
 def extract_brain(
-    scan: Volume, template: Template, normalisation: Normalisation, given: Array | None, *, denoise: bool
+    scan: Volume, template: MniTemplate, normalisation: Normalisation, given: Array | None, *, denoise: bool
 ) -> Brain:
-    """`given` is the user's mask. It decides what is kept; what is learnt comes from the brain within it."""
+    """`given` is the user's mask. It sets the output's voxels; only the brain within it is fitted."""
     found = template_mask(template, normalisation, scan.grid)
     # Zeros at the edge are padding, or were removed by an earlier skull stripping.
-    mask = found & filled_in_slices(scan.data != 0, 2) if given is None else given
+    mask = found & fill_holes_by_slice(scan.data != 0, 2) if given is None else given
     if not (scan.data[mask] > 0).any():
         raise RunError("no brain was found in the scan or its mask. Check that it is a T1w scan of a head.")
     box = bounding_box(mask, 3)

@@ -1,4 +1,4 @@
-"""Telling a head from the air around it, before anything is registered."""
+"""Foreground masks and a rough bias correction, which need no registration."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,8 +10,8 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import bounding_box, voxel_positions
 
 # Clipping keeps fat and vessels from outweighing the brain.
-_BRIGHTEST = 1.4
-# White matter in a T1w, against the head around it.
+_MAX_INTENSITY = 1.4
+# The ratio of white matter's intensity in a T1w to the head's local mean.
 _WHITE_TO_HEAD = 1.3
 
 
@@ -24,7 +24,7 @@ def otsu_threshold(values: Array) -> float:
 
 
 def foreground(image: Volume, *, blur: float = 8) -> Volume:
-    """The voxels that are bright. The square root keeps the dim side of a bias field among them."""
+    """Otsu's threshold on the square root of the image, which keeps the dim side of a bias field."""
     smooth = np.maximum(image.blurred(blur).data, 0)
     if not smooth.any():
         return image.with_data(smooth > 0)
@@ -32,33 +32,33 @@ def foreground(image: Volume, *, blur: float = 8) -> Volume:
     return image.with_data(root > otsu_threshold(root))
 
 
-def levelled(image: Volume, sigma_mm: float = 25.0) -> Volume:
-    """The image with its slow changes of intensity divided out, so that a T1w's white matter is near 1."""
-    coarse = image.coarsened(4)
+def remove_shading(image: Volume, sigma_mm: float = 25.0) -> Volume:
+    """A rough bias correction: the image over its local mean, scaled so that white matter is near 1."""
+    coarse = image.downsampled(4)
     head = foreground(coarse, blur=4).data
     if not head.any():
         return image
-    sigma, usual = sigma_mm / coarse.grid.spacing, np.median(coarse.data[head])
-    held = np.minimum(coarse.data, np.quantile(coarse.data[head], 0.98)) * head
-    level = (gaussian(held, sigma) + 1e-3 * usual) / (gaussian(head, sigma) + 1e-3)
+    sigma, median = sigma_mm / coarse.grid.spacing, np.median(coarse.data[head])
+    clipped = np.minimum(coarse.data, np.quantile(coarse.data[head], 0.98)) * head
+    level = (gaussian(clipped, sigma) + 1e-3 * median) / (gaussian(head, sigma) + 1e-3)
     field = CoordinateMap(coarse.grid, level[..., None]).at(voxel_positions(image.grid))
-    field = _WHITE_TO_HEAD * np.maximum(field.reshape(image.grid.shape), 0.02 * usual)
-    return image.with_data(np.clip(image.data / field, 0, _BRIGHTEST))
+    field = _WHITE_TO_HEAD * np.maximum(field.reshape(image.grid.shape), 0.02 * median)
+    return image.with_data(np.clip(image.data / field, 0, _MAX_INTENSITY))
 
 
-def filled_in_slices(mask: Array, across: int) -> Array:
-    """A mask with the holes filled in each of its slices, which are stacked along the axis `across`."""
+def fill_holes_by_slice(mask: Array, slice_axis: int) -> Array:
+    """A mask with the holes filled in each of its slices, which are stacked along the axis `slice_axis`."""
     in_plane = np.zeros((3, 3, 3), bool)
-    in_plane.swapaxes(0, across)[1] = ndimage.generate_binary_structure(2, 1)
+    in_plane.swapaxes(0, slice_axis)[1] = ndimage.generate_binary_structure(2, 1)
     gaps, count = ndimage.label(~mask, in_plane)
     reaches_edge = np.zeros(count + 1, bool)
-    for axis in {0, 1, 2} - {across}:
+    for axis in {0, 1, 2} - {slice_axis}:
         reaches_edge[gaps.take([0, -1], axis)] = True
     return np.asarray(mask | ~reaches_edge[gaps])
 
 
-def scanned(image: Volume) -> Array:
-    """The voxels of the box that holds any signal, less the faces, which movement empties."""
+def field_of_view(image: Volume) -> Array:
+    """The bounding box of the signal, without its outer slices, which head motion empties."""
     inner = np.zeros(image.grid.shape, bool)
     if image.data.any():
         box = bounding_box(image.data != 0)

@@ -19,11 +19,11 @@ def boundary_of(mask: Array, grid: Grid) -> tuple[Array, Array]:
     box, margin = bounding_box(mask), 3
     inside = np.pad(mask[box], margin)
     corner = np.array([part.start - margin for part in box])
-    slopes = np.array(np.gradient(gaussian(inside, 1.0), *grid.spacing))
+    gradients = np.array(np.gradient(gaussian(inside, 1.0), *grid.spacing))
     positions, areas = [], []
     for axis, step in enumerate(np.eye(3, dtype=int)):
         below = np.argwhere(np.diff(inside, axis=axis))
-        normals = slopes[:, *below.T] + slopes[:, *(below + step).T]
+        normals = gradients[:, *below.T] + gradients[:, *(below + step).T]
         sizes = np.linalg.norm(normals, axis=0)
         cosines = np.divide(np.abs(normals[axis]), sizes, out=np.ones(len(below)), where=sizes > 1e-6)
         positions.append(grid.to_world(below + corner + step / 2))

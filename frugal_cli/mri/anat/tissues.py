@@ -20,12 +20,12 @@ _DEGREE = 4
 _BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-5
 _MAX_SAMPLES = 40_000
 _STEPS = 12
-# The template's prior is trusted this far: no registration matches every gyrus.
-_TRUST = 0.7
+# The template's prior is mixed with a flat one, since no registration matches every gyrus.
+_PRIOR_WEIGHT = 0.7
 # The density of values that belong to no class, such as vessels and lesions.
 _OUTLIER_DENSITY = 0.02
 # The classes' intensities in a typical T1w.
-_TYPICAL = np.array([0.72, 1.0, 0.3])
+_TYPICAL_MEANS = np.array([0.72, 1.0, 0.3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +38,14 @@ class Tissues:
     means: Array
 
 
-def _densities(values: Array, priors: Array, means: Array, spreads: Array) -> Array:
-    return np.asarray(
-        priors * np.exp(-0.5 * ((values - means[:, None]) / spreads[:, None]) ** 2) / spreads[:, None]
-    )
+def _densities(values: Array, priors: Array, means: Array, sds: Array) -> Array:
+    return np.asarray(priors * np.exp(-0.5 * ((values - means[:, None]) / sds[:, None]) ** 2) / sds[:, None])
 
 
-def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The log of the bias at each voxel, from the template alone, and the trust that the voxel is healthy."""
+def _initial_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The log bias at each voxel, from the template's priors alone, and its weight: near 0 in a lesion."""
     expected, weights = (
-        np.log(np.maximum(_TYPICAL @ priors, 0.1)),
+        np.log(np.maximum(_TYPICAL_MEANS @ priors, 0.1)),
         (priors[_WHITE] + priors[_GREY] / 2) ** 4 + 1e-6,
     )
     # The scan's contrast is measured within blocks, where neither bias nor a lesion varies much.
@@ -59,37 +57,37 @@ def _first_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ..
 
 
 def _fit(
-    values: Array, priors: Array, terms: Array, first: Array, trust: Array
+    values: Array, priors: Array, terms: Array, initial: Array, trust: Array
 ) -> tuple[Array, Array, Array]:
-    """Where a voxel is not trusted, the field keeps to the `first` one."""
-    logs, shares = np.log(values), priors**4 * trust + 1e-9
+    """The field's coefficients and the classes' means and SDs. Where `trust` is low, it stays `initial`."""
+    logs, posteriors = np.log(values), priors**4 * trust + 1e-9
 
     def refit(targets: Array, precisions: Array) -> Array:
         assumed = (1 - trust) * precisions.mean()
-        level, weights = np.average(targets - first, weights=precisions), precisions + assumed
-        blended = (precisions * targets + assumed * (first + level)) / weights
+        level, weights = np.average(targets - initial, weights=precisions), precisions + assumed
+        blended = (precisions * targets + assumed * (initial + level)) / weights
         return fit_field(terms, blended, weights / weights.sum(), _RIDGE * _BASIS.degrees)
 
-    weights = shares[_WHITE]
+    weights = posteriors[_WHITE]
     for _ in range(4):
         coefficients = refit(logs, weights)
-        weights = shares[_WHITE] / (1 + ((logs - coefficients @ terms) / 0.1) ** 2)
-    softened = _TRUST * priors + (1 - _TRUST) / 3
+        weights = posteriors[_WHITE] / (1 + ((logs - coefficients @ terms) / 0.1) ** 2)
+    softened = _PRIOR_WEIGHT * priors + (1 - _PRIOR_WEIGHT) / 3
     for _ in range(_STEPS):
         corrected = np.minimum(values / np.exp(coefficients @ terms), 3)
-        totals = shares.sum(axis=1)
-        means = np.maximum(shares @ corrected / totals, 1e-3)
-        spreads = np.sqrt((shares * (corrected - means[:, None]) ** 2).sum(axis=1) / totals + 1e-4)
-        densities = _densities(corrected, softened, means, spreads)
-        shares = trust * densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
-        precisions = (shares * ((means / spreads) ** 2)[:, None])[:_CSF]
+        totals = posteriors.sum(axis=1)
+        means = np.maximum(posteriors @ corrected / totals, 1e-3)
+        sds = np.sqrt((posteriors * (corrected - means[:, None]) ** 2).sum(axis=1) / totals + 1e-4)
+        densities = _densities(corrected, softened, means, sds)
+        posteriors = trust * densities / (densities.sum(axis=0) + _OUTLIER_DENSITY) + 1e-9
+        precisions = (posteriors * ((means / sds) ** 2)[:, None])[:_CSF]
         expected = np.log(means[:_CSF]) @ precisions / precisions.sum(axis=0)
         coefficients = refit(logs - expected, precisions.sum(axis=0))
-    return coefficients, means, spreads
+    return coefficients, means, sds
 
 
 def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues:
-    """Correct and classify the n voxels of `mask`, learning from those that are `trusted` (n,).
+    """Correct and classify the n voxels of `mask`, fitting to those that are `trusted` (n,).
 
     `priors` (3, n) are those of grey matter, white matter and CSF. `image` is cropped near the mask.
     """
@@ -102,15 +100,15 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     voxels = np.unravel_index(np.flatnonzero(mask)[chosen], mask.shape)
     terms = _BASIS.at([along[index] for along, index in zip(axes, voxels, strict=True)])
     sampled = values[chosen].astype(float), priors[:, chosen].astype(float)
-    first = _first_field(np.log(sampled[0]), sampled[1], np.array(voxels), image.shape)
-    coefficients, means, spreads = _fit(*sampled, terms, *first)
+    initial = _initial_field(np.log(sampled[0]), sampled[1], np.array(voxels), image.shape)
+    coefficients, means, sds = _fit(*sampled, terms, *initial)
     field = _BASIS.on_grid(coefficients, axes)[mask]
     fitted = coefficients @ terms
     bias = np.exp(np.clip(field, fitted.min(), fitted.max())).astype(np.float32)
     corrected = values / bias
     # Beyond the outer means, the widest Gaussian would win whatever its mean.
-    held = np.clip(corrected, means.min(), means.max())
-    classes = _densities(held, _TRUST * priors + (1 - _TRUST) / 3, means, spreads).argmax(axis=0)
+    clipped = np.clip(corrected, means.min(), means.max())
+    classes = _densities(clipped, _PRIOR_WEIGHT * priors + (1 - _PRIOR_WEIGHT) / 3, means, sds).argmax(axis=0)
     white = corrected[usable][classes[usable] == _WHITE]
     level = np.float32(np.median(white) if white.size else means[_WHITE])
     return Tissues(corrected / level, (classes + 1).astype(np.uint8), bias * level, means / level)

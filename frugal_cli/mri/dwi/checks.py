@@ -1,11 +1,11 @@
-"""Faults of a raw diffusion run that show in its volumes' intensities or in its fibres."""
+"""Checks of a raw diffusion run: corrupt volumes, misordered b-values, and flipped or swapped bvec axes."""
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.tensors import design_matrix, scalar_maps
 from frugal_cli.mri.volumes import Volume
@@ -18,8 +18,8 @@ _COARSE_MM = 6.0
 _MIN_GAP, _MIN_DEVIATIONS = 0.25, 6.0
 # From this b-value on, tissue is darker than on a b0 by at least this much.
 _CLEARLY_WEIGHTED, _MIN_DECAY = 500, 0.15
-# The correlation with the run's usual image, below which a volume shows no head.
-_MIN_LIKENESS = 0.5
+# The correlation with the run's median image, below which a volume shows no head.
+_MIN_CORRELATION = 0.5
 # One order of the gradient table must leave this share of another's error to be preferred.
 _CLEARLY_BETTER = 0.8
 _MIN_FA, _STEP_MM, _MAX_SEEDS, _MIN_SEEDS = 0.25, 4.0, 20_000, 300
@@ -37,12 +37,12 @@ class VolumeFaults:
     misplaced: Array
 
 
-def _contradictions(levels: Array, gradients: Gradients, sound: Array) -> tuple[Array, Array, Array]:
+def _contradictions(levels: Array, gradients: Gradients, valid: Array) -> tuple[Array, Array, Array]:
     """The volumes that are unlike their shell; among them, the dark b0s and the bright weighted ones."""
-    shells, odd = gradients.shells, np.zeros(len(levels), bool)
-    bright, dark, weighted_level = odd.copy(), odd.copy(), -np.inf
-    for shell in np.unique(shells[sound])[::-1]:
-        members = sound & (shells == shell)
+    shells, outliers = gradients.shells, np.zeros(len(levels), bool)
+    bright, dark, weighted_level = outliers.copy(), outliers.copy(), -np.inf
+    for shell in np.unique(shells[valid])[::-1]:
+        members = valid & (shells == shell)
         if shell == 0:
             dark = members & (levels < weighted_level + _MIN_DECAY)
             # With no brighter volume at all, the fault is not one volume's.
@@ -50,22 +50,22 @@ def _contradictions(levels: Array, gradients: Gradients, sound: Array) -> tuple[
             members &= ~dark
         if members.sum() < 3:
             continue
-        gaps = levels - (usual := np.median(levels[members]))
+        gaps = levels - (median := np.median(levels[members]))
         limit = max(_MIN_GAP, _MIN_DEVIATIONS * SD_PER_MAD * np.median(np.abs(gaps[members])))
-        odd |= members & (np.abs(gaps) > limit)
+        outliers |= members & (np.abs(gaps) > limit)
         if shell >= _CLEARLY_WEIGHTED:
-            weighted_level = usual
+            weighted_level = median
             bright |= members & (gaps > limit)
-    return odd | dark, dark, bright & (levels > weighted_level + _MIN_GAP)
+    return outliers | dark, dark, bright & (levels > weighted_level + _MIN_GAP)
 
 
-def _misfit(logs: Array, gradients: Gradients) -> float:
+def _tensor_fit_error(logs: Array, gradients: Gradients) -> float:
     design = design_matrix(gradients)
     return float(np.mean((logs - design @ np.linalg.pinv(design) @ logs) ** 2))
 
 
 def _reordered(
-    logs: Array, gradients: Gradients, dark: Array, bright: Array, sound: Array
+    logs: Array, gradients: Gradients, dark: Array, bright: Array, valid: Array
 ) -> tuple[Array, Array]:
     """The table's rows in the order of the images, and the volumes whose row cannot be told.
 
@@ -76,35 +76,37 @@ def _reordered(
     swapped[bright], swapped[dark] = rows[dark], rows[bright]
     b0 = gradients.b0 & ~dark | bright
     shifted[b0], shifted[~b0] = rows[gradients.b0], rows[~gradients.b0]
-    errors = [_misfit(logs[sound], gradients.take(order[sound])) for order in (swapped, shifted)]
+    errors = [_tensor_fit_error(logs[valid], gradients.take(order[valid])) for order in (swapped, shifted)]
     best = (swapped, shifted)[int(np.argmin(errors))]
-    decided = min(errors) < _CLEARLY_BETTER * max(errors) and sound.sum() > 8
+    decided = min(errors) < _CLEARLY_BETTER * max(errors) and valid.sum() > 8
     return best, (swapped != shifted) & ~b0 & (not decided)
 
 
 def check_volumes(volumes: list[Volume], gradients: Gradients) -> VolumeFaults:
-    """Trace images are passed over."""
-    coarse = [volume.coarsened(_COARSE_MM) for volume in volumes]
+    """Find the volumes that are corrupt or contradict their b-value. Trace images are ignored."""
+    coarse = [volume.downsampled(_COARSE_MM) for volume in volumes]
     stack = np.array([one.data.ravel() for one in coarse], float)
-    sound = gradients.usable & (stack.max(axis=1) > 0)
-    sound &= [volume.data.max() > volume.data.min() for volume in volumes]
-    odd = misplaced = np.zeros(len(volumes), bool)
-    if sound.sum() >= 3:
-        usual = np.median(stack[sound] / stack[sound].mean(axis=1, keepdims=True), axis=0)
+    valid = gradients.usable & (stack.max(axis=1) > 0)
+    valid &= [volume.data.max() > volume.data.min() for volume in volumes]
+    outliers = misplaced = np.zeros(len(volumes), bool)
+    if valid.sum() >= 3:
+        median = np.median(stack[valid] / stack[valid].mean(axis=1, keepdims=True), axis=0)
         centred = stack - stack.mean(axis=1, keepdims=True)
-        likeness = centred @ (usual - usual.mean()) / (centred.std(axis=1) * usual.std() * usual.size + 1e-30)
-        sound &= likeness >= _MIN_LIKENESS * np.median(likeness[sound]) ** 2
-        image = coarse[0].with_data(usual.reshape(coarse[0].grid.shape))
-        head = foreground(levelled(image)).data.ravel() | (usual == usual.max())
+        correlation = (
+            centred @ (median - median.mean()) / (centred.std(axis=1) * median.std() * median.size + 1e-30)
+        )
+        valid &= correlation >= _MIN_CORRELATION * np.median(correlation[valid]) ** 2
+        image = coarse[0].with_data(median.reshape(coarse[0].grid.shape))
+        head = foreground(remove_shading(image)).data.ravel() | (median == median.max())
         tissue = stack[:, head]
         levels = np.log(np.maximum(tissue.mean(axis=1), 1e-30))
-        odd, dark, bright = _contradictions(levels, gradients, sound)
+        outliers, dark, bright = _contradictions(levels, gradients, valid)
         if dark.any() and dark.sum() == bright.sum():
-            logs = np.log(np.maximum(tissue, 0.01 * tissue[sound].mean()))
-            order, undecided = _reordered(logs, gradients, dark, bright, sound)
+            logs = np.log(np.maximum(tissue, 0.01 * tissue[valid].mean()))
+            order, undecided = _reordered(logs, gradients, dark, bright, valid)
             gradients, misplaced = gradients.take(order), dark | bright
-            odd = _contradictions(levels, gradients, sound)[0] | undecided
-    return VolumeFaults(gradients, *map(np.flatnonzero, (gradients.usable & ~sound, odd, misplaced)))
+            outliers = _contradictions(levels, gradients, valid)[0] | undecided
+    return VolumeFaults(gradients, *map(np.flatnonzero, (gradients.usable & ~valid, outliers, misplaced)))
 
 
 def signed_permutations() -> list[Array]:
@@ -124,12 +126,12 @@ def discontinuities(signals: Array, gradients: Gradients, mask: Volume, frame: A
     logs = np.log(np.maximum(signals, 1e-3 * signals.mean() + 1e-30))
     tensors = (logs @ np.linalg.pinv(design_matrix(gradients)).T.astype(np.float32))[:, :6]
     maps = scalar_maps(tensors)
-    strong = (maps["fa"] > _MIN_FA) & (maps["fa"] < 0.95) & (maps["md"] > 0)
-    if strong.sum() < _MIN_SEEDS:
+    anisotropic = (maps["fa"] > _MIN_FA) & (maps["fa"] < 0.95) & (maps["md"] > 0)
+    if anisotropic.sum() < _MIN_SEEDS:
         return np.zeros(24)
-    axes = np.linalg.eigh(tensors[strong][:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]])[1][..., 2]
+    axes = np.linalg.eigh(tensors[anisotropic][:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]])[1][..., 2]
     fibres = np.zeros(mask.grid.shape, bool)
-    fibres[mask.data] = strong
+    fibres[mask.data] = anisotropic
     rows = np.full(mask.grid.shape, -1, np.int32)
     rows[fibres] = np.arange(len(axes))
     every = len(axes) // _MAX_SEEDS + 1
@@ -146,6 +148,6 @@ def discontinuities(signals: Array, gradients: Gradients, mask: Volume, frame: A
 
 
 def better_axes(scores: Array) -> Array | None:
-    """The signed permutation that the fibres clearly call for, if there is one."""
+    """The signed permutation that clearly improves fibre continuity, if there is one."""
     gain = scores[0] - scores.min()
     return signed_permutations()[scores.argmin()] if gain > max(_MIN_SHARE * scores[0], _MIN_GAIN) else None

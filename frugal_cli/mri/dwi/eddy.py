@@ -1,7 +1,7 @@
 """Eddy currents, as a scale and two shears along the phase axis that are linear in the gradient.
 
 A volume with the unit gradient g is displaced along the phase axis by gᵀK(x − centre). The nine
-numbers of K belong to a whole shell, so noise in one volume cannot pass for distortion.
+parameters of K are shared by a shell, so noise in one volume cannot pass for distortion.
 """
 
 import numpy as np
@@ -20,36 +20,32 @@ def eddy_matrices(slopes: Array, direction: Array, centre: Array) -> Array:
     return matrices
 
 
-def thinned(points: Array) -> Array:
-    """As many points as nine numbers need."""
+def subsample(points: Array) -> Array:
+    """Few points suffice for the nine parameters of K."""
     return points[:: len(points) // _MAX_POINTS + 1]
 
 
 def eddy_step(
     values: Array, slopes: Array, offsets: Array, directions: Array, phase: Array, prediction: Array
 ) -> tuple[Array, float]:
-    """The change of K that makes the volumes most like their predictions, and the share of error it removes.
+    """A Gauss–Newton update of K, and the share of the squared prediction error that it removes.
 
     `values` (n, p) and their spatial derivatives `slopes` (n, p, 3) are those of the aligned volumes at
     `offsets` (p, 3) from the centre. `prediction` (n, n) predicts each volume from the others.
     """
-    effects = np.empty((len(values), len(offsets), 3), np.float32)
+    jacobians = np.empty((len(values), len(offsets), 3), np.float32)
     for index, slope in enumerate(slopes):
-        effect = (slope @ phase)[:, None] * offsets
-        # Whatever head motion could explain is left to it.
+        jacobian = (slope @ phase)[:, None] * offsets
+        # Project out rigid motion, which is estimated separately.
         rigid = np.c_[slope, np.cross(offsets, slope)].astype(float)
-        effects[index] = effect - rigid @ np.linalg.lstsq(rigid.T @ rigid, rigid.T @ effect)[0]
+        jacobians[index] = jacobian - rigid @ np.linalg.lstsq(rigid.T @ rigid, rigid.T @ jacobian)[0]
     unexplained = np.eye(len(values), dtype=np.float32) - prediction
     scale = 1 / (values.mean(axis=0) + 0.5 * values.mean() + 1e-30)
     residual = (unexplained @ values * scale).ravel()
-    columns = np.concatenate(
-        [
-            (unexplained * along.astype(np.float32) @ effects.reshape(len(values), -1)).reshape(effects.shape)
-            for along in directions.T
-        ],
-        axis=2,
-    )
+    flat = jacobians.reshape(len(values), -1)
+    by_axis = [unexplained * along.astype(np.float32) @ flat for along in directions.T]
+    columns = np.concatenate([part.reshape(jacobians.shape) for part in by_axis], axis=2)
     columns = (columns * scale[:, None]).reshape(-1, 9)
-    pull = (columns.T @ residual).astype(float)
-    change = -np.linalg.lstsq((columns.T @ columns).astype(float), pull, rcond=1e-4)[0]
-    return change.reshape(3, 3), float(-change @ pull / (residual @ residual + 1e-30))
+    gradient = (columns.T @ residual).astype(float)
+    change = -np.linalg.lstsq((columns.T @ columns).astype(float), gradient, rcond=1e-4)[0]
+    return change.reshape(3, 3), float(-change @ gradient / (residual @ residual + 1e-30))

@@ -34,7 +34,7 @@ def fsl_frame(affine: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """A row a volume: `bvals` (n,) in s/mm², 0 on b0s, and unit `directions` (n, 3) in world space.
+    """One row per volume: `bvals` (n,) in s/mm², 0 on b0s, and unit `directions` (n, 3) in world space.
 
     The direction is zero on b0s, and on a scanner's trace images, which no fit may use.
     """

@@ -10,27 +10,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
+from frugal_cli.mri.anat.foreground import field_of_view, foreground, remove_shading
 from frugal_cli.mri.dwi import eddy
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.registration.linear import RIGID, Blocks, Match, distance, refine
+from frugal_cli.mri.registration.linear import RIGID, BlockCorrelation, FixedBlocks, refine, rms_displacement
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
-# A smaller movement is left alone: interpolation would blur more than it mends.
+# A smaller movement is left alone: interpolation would blur more than the movement does.
 STILL_VOXELS = 0.25
 _SPACING_MM = 4.0
 _BLUR_MM = 4.0
 _BLOCK_MM = 36.0
 _CONTRAST_BLOCK_MM = 12.0
-# How much of a volume its neighbours in direction cannot predict, as a share of the variance.
-_UNPREDICTABLE = 0.3
-# With less than these to go by, as in a uniform phantom, a movement would be made of noise.
-_MIN_CONTRAST, _MIN_GAIN = 0.5, 0.004
+# The noise variance of the Gaussian process that predicts a volume from the others of its shell.
+_NOISE_VARIANCE = 0.3
+# With less structure or gain in score, as in a uniform phantom, an estimate of motion would be noise.
+_MIN_STRUCTURE, _MIN_GAIN = 0.5, 0.004
 _EDDY_ROUNDS = 4
-# Anisotropy that the prediction misses would pass for distortion, so this one follows the data closely.
-_EDDY_UNPREDICTABLE = 0.03
+# Anisotropy that the prediction misses would pass for distortion, so the eddy step assumes less noise.
+_EDDY_NOISE_VARIANCE = 0.03
 # The share of the prediction's error that eddy currents must explain, at first and in each later round.
 _MIN_EDDY_GAIN, _MIN_LATER_GAIN = 0.01, 0.002
 
@@ -58,47 +58,47 @@ class Motion:
         return np.asarray(self.eddy @ self.rigid)
 
 
-def prediction_weights(directions: Array, unpredictable: float = _UNPREDICTABLE) -> Array:
-    """Row i predicts volume i from the others: kriging with covariance (gᵢ·gⱼ)² and a free mean."""
+def prediction_weights(directions: Array, noise_variance: float = _NOISE_VARIANCE) -> Array:
+    """Row i predicts volume i from the others: a Gaussian process, with a free mean and kernel (gᵢ·gⱼ)²."""
     count = len(directions)
-    precision = np.linalg.inv(10 + (directions @ directions.T) ** 2 + unpredictable * np.eye(count))
+    precision = np.linalg.inv(10 + (directions @ directions.T) ** 2 + noise_variance * np.eye(count))
     weights = np.eye(count) - precision / np.diag(precision)[:, None]
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
 
 
-def read_moved(volume: Volume, matrix: Array, points: Array) -> Array:
-    """Values at where a matrix takes the points. Past the field of view, the edge is repeated."""
+def sample_transformed(volume: Volume, matrix: Array, points: Array) -> Array:
+    """The values at the transformed points. Past the field of view, the edge is repeated."""
     voxels = transformed(np.linalg.solve(volume.grid.affine, matrix), points)
-    held = np.clip(voxels, 0, np.array(volume.grid.shape, np.float32) - 1)
-    return Volume(volume.data, Grid(volume.grid.shape, np.eye(4))).at(held)
+    clamped = np.clip(voxels, 0, np.array(volume.grid.shape, np.float32) - 1)
+    return Volume(volume.data, Grid(volume.grid.shape, np.eye(4))).at(clamped)
 
 
-def _read_all(volumes: Sequence[Volume], matrices: Array | Sequence[Array], points: Array) -> Array:
-    return np.array([read_moved(*one, points) for one in zip(volumes, matrices, strict=True)])
+def _sample_all(volumes: Sequence[Volume], matrices: Array | Sequence[Array], points: Array) -> Array:
+    return np.array([sample_transformed(*one, points) for one in zip(volumes, matrices, strict=True)])
 
 
 class _Aligner:
     """Registers volumes to targets that are given at the points of the first b0's head."""
 
     def __init__(self, reference: Volume) -> None:
-        region = reference.with_data(foreground(levelled(reference)).grown(4) & scanned(reference))
-        self.region = region.coarsened(_SPACING_MM, blur=1e-3)
+        region = foreground(remove_shading(reference)).dilated(4) & field_of_view(reference)
+        self.region = reference.with_data(region).downsampled(_SPACING_MM, blur=1e-3)
         self.mask = self.region.data > 0
         self.points = voxel_positions(self.region.grid, self.mask)
 
-    def align(self, target: Array, volume: Volume, start: Array, *, alike: bool = True) -> Array:
+    def align(self, target: Array, volume: Volume, start: Array, *, same_contrast: bool = True) -> Array:
         data = np.zeros(self.mask.shape, np.float32)
         data[self.mask] = target
-        width = _BLOCK_MM if alike else _CONTRAST_BLOCK_MM
-        blocks = Blocks.of(self.region.with_data(data), self.mask, spacing=_SPACING_MM, width=width)
-        if blocks.contrast < _MIN_CONTRAST:
+        width = _BLOCK_MM if same_contrast else _CONTRAST_BLOCK_MM
+        blocks = FixedBlocks.of(self.region.with_data(data), self.mask, spacing=_SPACING_MM, width=width)
+        if blocks.max_score < _MIN_STRUCTURE:
             return start
-        match = Match(blocks, volume, signed=alike)
+        match = BlockCorrelation(blocks, volume, signed=same_contrast)
         matrix, score = refine([match], start, RIGID)
         return matrix if score > match.score(np.eye(4)) + _MIN_GAIN else np.eye(4)
 
     def align_to_predictions(self, volumes: Sequence[Volume], starts: Array, directions: Array) -> Array:
-        targets = prediction_weights(directions) @ _read_all(volumes, starts, self.points)
+        targets = prediction_weights(directions) @ _sample_all(volumes, starts, self.points)
         return np.array([self.align(*one) for one in zip(targets, volumes, starts, strict=True)])
 
 
@@ -112,17 +112,18 @@ def _without_eddy(volumes: Sequence[Volume], matrices: Array) -> list[Volume]:
 def _estimate_eddy(
     aligner: _Aligner, volumes: Sequence[Volume], rigid: Array, directions: Array, phase: Array
 ) -> tuple[Array, Array]:
-    """Each volume's rigid matrix and eddy-current matrix, improved in turn."""
-    points, coefficients = eddy.thinned(aligner.points), np.zeros((3, 3))
-    centre, prediction = points.mean(axis=0), prediction_weights(directions, _EDDY_UNPREDICTABLE)
+    """Each volume's rigid matrix and eddy-current matrix, estimated in alternation."""
+    points, coefficients = eddy.subsample(aligner.points), np.zeros((3, 3))
+    centre, prediction = points.mean(axis=0), prediction_weights(directions, _EDDY_NOISE_VARIANCE)
     matrices = eddy.eddy_matrices(directions @ coefficients, phase, centre)
     for attempt in range(_EDDY_ROUNDS):
-        whole, spread = matrices @ rigid, np.linalg.det(matrices).astype(np.float32)[:, None]
+        whole, jacobians = matrices @ rigid, np.linalg.det(matrices).astype(np.float32)[:, None]
         steps = np.eye(3, dtype=np.float32) * (_BLUR_MM / 2)
         slopes = [
-            _read_all(volumes, whole, points + one) - _read_all(volumes, whole, points - one) for one in steps
+            _sample_all(volumes, whole, points + one) - _sample_all(volumes, whole, points - one)
+            for one in steps
         ]
-        values = _read_all(volumes, whole, points) * spread
+        values = _sample_all(volumes, whole, points) * jacobians
         change, gain = eddy.eddy_step(
             values, np.stack(slopes, axis=2) / _BLUR_MM, points - centre, directions, phase, prediction
         )
@@ -139,15 +140,15 @@ def _align_shell(
 ) -> tuple[Array, Array]:
     rigid = currents = Motion.none(len(volumes)).rigid
     if len(volumes) > 1:
-        median = np.median(_read_all(volumes, rigid, aligner.points), axis=0)
+        median = np.median(_sample_all(volumes, rigid, aligner.points), axis=0)
         rigid = np.array([aligner.align(median, volume, np.eye(4)) for volume in volumes])
         rigid = aligner.align_to_predictions(volumes, rigid, directions)
     if phase is not None and len(volumes) >= eddy.MIN_DIRECTIONS:
         rigid, currents = _estimate_eddy(aligner, volumes, rigid, directions, phase)
-    mean = _read_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
-    to_b0 = aligner.align(mean, b0, np.eye(4), alike=False)
+    mean = _sample_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
+    to_b0 = aligner.align(mean, b0, np.eye(4), same_contrast=False)
     # Between two contrasts, so small a translation is as likely to be an artefact of interpolation.
-    if distance(to_b0, np.eye(4), aligner.points) < STILL_VOXELS * b0.grid.spacing.min():
+    if rms_displacement(to_b0, np.eye(4), aligner.points) < STILL_VOXELS * b0.grid.spacing.min():
         return rigid, currents
     return rigid @ np.linalg.inv(to_b0), currents
 
@@ -160,17 +161,17 @@ def estimate_motion(volumes: Sequence[Volume], gradients: Gradients, phase: Arra
         return still
     rigid, currents, b0 = still.rigid, still.eddy, volumes[first].blurred(_BLUR_MM)
     for index in others:
-        target = read_moved(b0, np.eye(4), aligner.points)
+        target = sample_transformed(b0, np.eye(4), aligner.points)
         rigid[index] = aligner.align(target, volumes[index].blurred(_BLUR_MM), np.eye(4))
     shells = gradients.shells
     for shell in np.unique(shells[shells > 0]):
         members = np.flatnonzero(shells == shell).tolist()
-        blurred = [volumes[index].coarsened(_BLUR_MM / 2, blur=_BLUR_MM) for index in members]
+        blurred = [volumes[index].downsampled(_BLUR_MM / 2, blur=_BLUR_MM) for index in members]
         rigid[members], currents[members] = _align_shell(
             aligner, blurred, gradients.directions[members], b0, phase
         )
     rigid_mm, eddy_mm = (
-        np.array([distance(matrix, np.eye(4), aligner.points) for matrix in kind])
+        np.array([rms_displacement(matrix, np.eye(4), aligner.points) for matrix in kind])
         for kind in (rigid, currents)
     )
     return Motion(rigid, currents, rigid_mm, eddy_mm)

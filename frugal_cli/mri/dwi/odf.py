@@ -78,9 +78,7 @@ class SolidAngleOdf:
 
 
 @kernel(fast=True)
-def _along_turned(
-    coefficients: Array, powers: Array, rotations: Array, directions: Array, out: Array
-) -> None:
+def _at_rotated(coefficients: Array, powers: Array, rotations: Array, directions: Array, out: Array) -> None:
     """Fill `out` (voxels, radii, k) with each voxel's polynomials at R u, for `directions` u (3, k)."""
     order, count = powers[0, 0] + powers[0, 1] + powers[0, 2], directions.shape[1]
     raised = np.ones((3, order + 1, count))
@@ -114,7 +112,7 @@ class _Polynomials:
 
     def rotated(self, values: Array, rotations: Array, directions: Array) -> Array:
         out = np.zeros((*values.shape[:2], len(directions)))
-        _along_turned(values @ self._solver, self._powers, rotations, np.ascontiguousarray(directions.T), out)
+        _at_rotated(values @ self._solver, self._powers, rotations, np.ascontiguousarray(directions.T), out)
         return out
 
     def peaks(self, values: Array) -> Array:

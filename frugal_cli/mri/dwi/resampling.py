@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.anat.foreground import foreground, levelled
-from frugal_cli.mri.dwi.motion import STILL_VOXELS, Motion, read_moved
-from frugal_cli.mri.dwi.susceptibility import Field
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.dwi.motion import STILL_VOXELS, Motion, sample_transformed
+from frugal_cli.mri.dwi.susceptibility import DistortionField
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, bounding_box, subgrid, transformed, voxel_positions
@@ -18,7 +18,7 @@ _MIN_JACOBIAN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Warp:
+class VolumeTransform:
     """The signal from x lies at eddy · (rigid · x + shift(x) · `displacement`) in the volume.
 
     `displacement` is the world vector by which 1 mm of the field moves this volume, and `polarity`
@@ -31,44 +31,46 @@ class Warp:
     polarity: float
 
 
-def warps_of(motion: Motion, grid: Grid, before: Array, displacement: Array, polarity: float) -> list[Warp]:
+def volume_transforms(
+    motion: Motion, grid: Grid, before: Array, displacement: Array, polarity: float
+) -> list[VolumeTransform]:
     """`before` leads from the output's frame to the first b0 of these volumes."""
     moved = (motion.rigid_mm > STILL_VOXELS * grid.spacing.min()) | (motion.eddy_mm > 0) | bool(polarity)
     return [
-        Warp(rigid @ before if counts else before, eddy, displacement, polarity)
-        for rigid, eddy, counts in zip(motion.rigid, motion.eddy, moved, strict=True)
+        VolumeTransform(rigid @ before if applies else before, eddy, displacement, polarity)
+        for rigid, eddy, applies in zip(motion.rigid, motion.eddy, moved, strict=True)
     ]
 
 
 def head_grid(b0: Volume) -> Grid:
     """The voxels of a box around the head."""
-    head = foreground(levelled(b0)).data | (b0.data == b0.data.max())
+    head = foreground(remove_shading(b0)).data | (b0.data == b0.data.max())
     return subgrid(b0.grid, bounding_box(head, np.ceil(_MARGIN_MM / b0.grid.spacing)))
 
 
 def mean_on(grid: Grid, volumes: list[Volume], matrices: Array) -> Volume:
     points = voxel_positions(grid)
-    total = sum(read_moved(*one, points) for one in zip(volumes, matrices, strict=True))
+    total = sum(sample_transformed(*one, points) for one in zip(volumes, matrices, strict=True))
     return Volume(np.reshape(total, grid.shape) / len(volumes), grid)
 
 
 class Resampler:
     """Brings volumes onto `grid`, which is also that of the field."""
 
-    def __init__(self, grid: Grid, field: Field | None = None) -> None:
+    def __init__(self, grid: Grid, field: DistortionField | None = None) -> None:
         self.grid = grid
         self._points = voxel_positions(grid)
         self._field = None if field is None else (field.shift.data.reshape(-1, 1), field.slope)
 
-    def __call__(self, volume: Volume, warp: Warp) -> tuple[Array, Array]:
+    def __call__(self, volume: Volume, transform: VolumeTransform) -> tuple[Array, Array]:
         """The corrected volume, by cubic splines, and the voxels that it has measured."""
-        to_voxel = np.linalg.solve(volume.grid.affine, warp.eddy)
-        voxels = transformed(to_voxel @ warp.rigid, self._points)
-        jacobian: Array | float = float(np.linalg.det(warp.eddy))
+        to_voxel = np.linalg.solve(volume.grid.affine, transform.eddy)
+        voxels = transformed(to_voxel @ transform.rigid, self._points)
+        jacobian: Array | float = float(np.linalg.det(transform.eddy))
         if self._field is not None:
             shift, slope = self._field
-            voxels += shift * (to_voxel[:3, :3] @ warp.displacement).astype(np.float32)
-            jacobian = jacobian * np.maximum(1 + warp.polarity * slope, _MIN_JACOBIAN)
+            voxels += shift * (to_voxel[:3, :3] @ transform.displacement).astype(np.float32)
+            jacobian = jacobian * np.maximum(1 + transform.polarity * slope, _MIN_JACOBIAN)
         nearest = np.rint(voxels)
         if (
             np.abs(voxels - nearest).max() < 2e-3

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.anat.foreground import foreground, levelled, scanned
+from frugal_cli.mri.anat.foreground import field_of_view, foreground, remove_shading
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.tensors import fit_tensors
 from frugal_cli.mri.registration.linear import (
     RIGID,
-    Blocks,
-    Match,
-    best_of,
+    BlockCorrelation,
+    FixedBlocks,
+    best_refined,
     correlation,
+    grid_search,
     refine,
     rotation_grid,
-    search,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -27,13 +27,13 @@ from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 _MIN_SIGNAL = 0.08
 # Two scans of one visit share the scanner's frame, so another pose must beat that one clearly.
 _HEADER_PREFERENCE = 1.1
-# Scans that are aligned already stay exactly so.
+# The header's alignment is kept unless a pose raises the score by this factor.
 _MIN_GAIN = 1.005
-# Where the interiors do not agree at all, only a far better outline overrules the header.
-_BLIND_CORRELATION, _MIN_BLIND_GAIN = 0.2, 0.1
+# Below this correlation inside the brain, only a far better match of the outline overrules the header.
+_POOR_CORRELATION, _MIN_OUTLINE_GAIN = 0.2, 0.1
 
 
-def relative_spread(images: list[Array]) -> Array:
+def coefficient_of_variation(images: list[Array]) -> Array:
     """The standard deviation over images, over their mean. It is high in white matter."""
     mean = sum(images) / len(images)
     deviation = np.sqrt(sum((image - mean) ** 2 for image in images) / len(images))
@@ -53,8 +53,8 @@ class Series:
         total = sum(self.data[..., index] for index in np.flatnonzero(volumes))
         return Volume(np.ascontiguousarray(total / volumes.sum(), np.float32), self.grid)
 
-    def spread(self, volumes: Array) -> Array:
-        return relative_spread([self.data[..., index] for index in np.flatnonzero(volumes)])
+    def variation(self, volumes: Array) -> Array:
+        return coefficient_of_variation([self.data[..., index] for index in np.flatnonzero(volumes)])
 
     def moved(self, matrix: Array, space: int) -> "Series":
         """The same voxels and directions in another frame, which a rigid matrix leads to."""
@@ -67,7 +67,7 @@ def denoise(data: Array) -> Array:
     from dipy.denoise.localpca import mppca
 
     mean = Volume(data.mean(axis=3), Grid(data.shape[:3], np.diag([2.0, 2, 2, 1])))
-    head = ndimage.binary_fill_holes(foreground(mean).grown(4))
+    head = ndimage.binary_fill_holes(foreground(mean).dilated(4))
     radius = np.minimum(2 if data.shape[3] < 125 else 3, (np.array(head.shape) - 1) // 2)
     with np.errstate(invalid="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Mean of empty slice")
@@ -82,61 +82,60 @@ def signal_level(b0: Volume) -> float:
     return float(np.median(b0.data[head]) if head.any() else b0.data.max())
 
 
-class _Contrasts:
+class _RegistrationImages:
     """Three images of a series that resemble a skull-stripped T1w.
 
     The mean weighted image has its outline. Within the brain, the negated b0 is dark in CSF, and
-    the signal's spread over directions is bright in white matter.
+    the signal's variation over directions is bright in white matter.
     """
 
     def __init__(self, series: Series, used: Array, brain: Volume) -> None:
         weighted = used & ~series.gradients.b0
         b0, self.mean = series.mean(series.gradients.b0), series.mean(weighted)
-        self.inner = [b0.with_data(-b0.data), b0.with_data(series.spread(weighted))]
-        self.mean = levelled(self.mean)
-        self.region = foreground(self.mean).grown(6) & scanned(b0) & series.measured
-        self.brain = brain.coarsened(1.5, blur=1)
-        self.core = self.brain.with_data(self.brain.with_data(self.brain.data > 0).grown(-4))
+        self.inner = [b0.with_data(-b0.data), b0.with_data(series.variation(weighted))]
+        self.mean = remove_shading(self.mean)
+        self.region = foreground(self.mean).dilated(6) & field_of_view(b0) & series.measured
+        self.brain = brain.downsampled(1.5, blur=1)
+        self.core = self.brain.with_data(self.brain.with_data(self.brain.data > 0).dilated(-4))
 
-    def outline(self, blur: float, width: float) -> Match:
-        blocks = Blocks.of(self.mean.blurred(blur), self.region, spacing=max(0.8 * blur, 3), width=width)
-        return Match(blocks, self.brain.coarsened(blur / 2, blur=blur))
+    def outline(self, blur: float, width: float) -> BlockCorrelation:
+        blocks = FixedBlocks.of(self.mean.blurred(blur), self.region, spacing=max(0.8 * blur, 3), width=width)
+        return BlockCorrelation(blocks, self.brain.downsampled(blur / 2, blur=blur))
 
-    def interior(self, matrix: Array, blur: float) -> list[Match]:
+    def interior(self, matrix: Array, blur: float) -> list[BlockCorrelation]:
         """Over the voxels that the matrix puts well inside the brain."""
         mask = self.region.copy()
         mask[self.region] = self.core.at(
             transformed(matrix, voxel_positions(self.mean.grid, self.region)), order=0
         )
-        moving = self.brain.coarsened(blur / 2, blur=blur)
-        return [
-            Match(Blocks.of(image.blurred(blur), mask, spacing=max(0.8 * blur, 3), width=24), moving)
-            for image in self.inner
-        ]
+        moving = self.brain.downsampled(blur / 2, blur=blur)
+        spacing = max(0.8 * blur, 3)
+        blocks = [FixedBlocks.of(one.blurred(blur), mask, spacing=spacing, width=24) for one in self.inner]
+        return [BlockCorrelation(one, moving) for one in blocks]
 
 
 def register(
     series: Series, used: Array, brain: Volume, *, trust_header: bool = False
 ) -> tuple[Array, float]:
     """The rigid matrix from the series' frame to that of a skull-stripped T1w, and their correlation."""
-    contrasts = _Contrasts(series, used, brain)
+    fixed = _RegistrationImages(series, used, brain)
     if trust_header:
-        return np.eye(4), correlation(contrasts.interior(np.eye(4), 3), np.eye(4))
-    centre = voxel_positions(contrasts.brain.grid, contrasts.brain.data > 0).mean(axis=0)
-    places = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
+        return np.eye(4), correlation(fixed.interior(np.eye(4), 3), np.eye(4))
+    centre = voxel_positions(fixed.brain.grid, fixed.brain.data > 0).mean(axis=0)
+    centres = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
     rotations = rotation_grid(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
-    found = search(contrasts.outline(12, 60), rotations, places, keep=16, apart=12)
-    rough, outline = [contrasts.outline(8, 40)], contrasts.outline(5, 24)
-    starts = [np.eye(4), *best_of(rough, [np.eye(4)], RIGID), *best_of(rough, found, RIGID, keep=4)]
-    results = [refine([outline, *contrasts.interior(start, 5)], start, RIGID) for start in starts]
+    found = grid_search(fixed.outline(12, 60), rotations, centres, keep=16, apart=12)
+    rough, outline = [fixed.outline(8, 40)], fixed.outline(5, 24)
+    starts = [np.eye(4), *best_refined(rough, [np.eye(4)], RIGID), *best_refined(rough, found, RIGID, keep=4)]
+    results = [refine([outline, *fixed.interior(start, 5)], start, RIGID) for start in starts]
     scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
     best = results[int(np.argmax(scores))][0]
-    interior = contrasts.interior(best, 3)
-    fine = [contrasts.outline(3, 24), *interior]
+    interior = fixed.interior(best, 3)
+    fine = [fixed.outline(3, 24), *interior]
     matrix, score = refine(fine, best, RIGID)
-    as_scanned = np.mean([match.score(np.eye(4)) for match in fine])
-    margin = _MIN_BLIND_GAIN if correlation(interior, matrix) < _BLIND_CORRELATION else 0
-    if score <= _MIN_GAIN * as_scanned + margin:
+    header_score = np.mean([match.score(np.eye(4)) for match in fine])
+    margin = _MIN_OUTLINE_GAIN if correlation(interior, matrix) < _POOR_CORRELATION else 0
+    if score <= _MIN_GAIN * header_score + margin:
         return register(series, used, brain, trust_header=True)
     return matrix, correlation(interior, matrix)
 
@@ -146,10 +145,10 @@ def brain_mask(series: Series, brain: Volume) -> Array:
     near = brain.blurred(series.grid.spacing.max()).at(voxel_positions(series.grid)) > 0.02
     near = near.reshape(series.grid.shape) & series.measured
     b0 = series.mean(series.gradients.b0).data
-    if not (lit := near & (b0 > 0)).any():
-        return lit
+    if not (with_signal := near & (b0 > 0)).any():
+        return with_signal
     # Iron makes the pallidum and the nigra dark, but they are surrounded by signal.
-    return np.asarray(lit & ndimage.binary_fill_holes(b0 > _MIN_SIGNAL * np.median(b0[lit])))
+    return np.asarray(with_signal & ndimage.binary_fill_holes(b0 > _MIN_SIGNAL * np.median(b0[with_signal])))
 
 
 def fit(series: Series, used: Array, mask: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Slices that lost their signal because the head moved during their readout.
+"""Slice dropout: detecting and replacing slices that lost their signal to head motion, as eddy --repol does.
 
 A slice is lost if it is far darker than the rest of its shell predicts, and the prediction replaces it.
 This happens in the scan's own slices, before any interpolation spreads the loss.
@@ -7,9 +7,9 @@ This happens in the scan's own slices, before any interpolation spreads the loss
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.dwi.motion import prediction_weights, read_moved
+from frugal_cli.mri.dwi.motion import prediction_weights, sample_transformed
 from frugal_cli.mri.dwi.susceptibility import voxel_axis
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
@@ -19,11 +19,11 @@ _SAMPLE_MM = 5.0
 _MIN_AREA_MM2 = 1500.0
 # A lost slice lacks this much of its signal (in log units), and this many of the shell's standard deviations.
 _MIN_LOSS, _MIN_DEVIATIONS = 0.2, 5.0
-# However much the slice varies, as when many volumes lost it, this is a loss.
+# This loss is a dropout whatever the SD, which is inflated when many volumes lost the same slice.
 _SURE_LOSS = 0.7
 # A volume that is alone in its shell can be judged only by its neighbouring slices, which is rougher.
 _MIN_LONE_LOSS = 0.35
-_UNPREDICTABLE = 0.05
+_NOISE_VARIANCE = 0.05
 
 
 def _along(axis: int, part: slice, others: list[slice] | None = None) -> tuple[slice, ...]:
@@ -32,7 +32,7 @@ def _along(axis: int, part: slice, others: list[slice] | None = None) -> tuple[s
 
 
 def _sampled(volume: Volume, axis: int) -> Volume:
-    """Every slice, thinned within its plane."""
+    """Every slice, subsampled in plane."""
     strides = [slice(None, None, max(1, round(_SAMPLE_MM / step))) for step in volume.grid.spacing]
     return volume.cropped(_along(axis, slice(None), strides))
 
@@ -54,23 +54,23 @@ def _log_ratios(volume: Volume, matrix: Array, expected: Volume, head: Volume, a
 
 def _darker_than_neighbours(ratios: Array) -> Array:
     """Slices in a narrow dip of the profile."""
-    judged = np.flatnonzero(np.isfinite(ratios))
-    if not judged.size:
-        return judged
-    closed = ndimage.grey_closing(ratios[judged], 5, mode="constant", cval=ratios[judged].min())
-    return np.asarray(judged[closed - ratios[judged] > _MIN_LONE_LOSS])
+    measured = np.flatnonzero(np.isfinite(ratios))
+    if not measured.size:
+        return measured
+    closed = ndimage.grey_closing(ratios[measured], 5, mode="constant", cval=ratios[measured].min())
+    return np.asarray(measured[closed - ratios[measured] > _MIN_LONE_LOSS])
 
 
 def _darker_than_predicted(ratios: list[Array]) -> list[Array]:
-    """Each slice has its own spread, since noise and pulsation make the lowest ones hard to predict."""
+    """Each slice has its own SD, since noise and pulsation make the lowest ones hard to predict."""
     size = max(map(len, ratios))
     table = np.array([np.pad(one, (0, size - len(one)), constant_values=np.nan) for one in ratios])
     for row in table:
         # A whole volume that is a little dark has lost no slice.
         row -= min(np.nanquantile(row, 0.75), 0) if np.isfinite(row).any() else 0
     table[:, np.isnan(table).all(axis=0)] = 0
-    spreads = SD_PER_MAD * np.nanmedian(np.abs(table - np.nanmedian(table, axis=0)), axis=0)
-    limits = np.clip(_MIN_DEVIATIONS * spreads, _MIN_LOSS, _SURE_LOSS)
+    sds = SD_PER_MAD * np.nanmedian(np.abs(table - np.nanmedian(table, axis=0)), axis=0)
+    limits = np.clip(_MIN_DEVIATIONS * sds, _MIN_LOSS, _SURE_LOSS)
     return [np.flatnonzero(row < -limits) for row in table]
 
 
@@ -87,9 +87,9 @@ def _predictions(stack: Array, weights: Array, head: Volume, axis: int) -> Array
             suspect[shares.argmin()] = True
             # The suspects' values at which each equals its own prediction.
             among = np.eye(suspect.sum()) - weights[suspect][:, suspect]
-            from_sound = np.linalg.solve(among, weights[suspect][:, ~suspect])
-            planes[suspect, plane] = np.tensordot(from_sound, planes[~suspect, plane], 1)
-            column[suspect] = from_sound @ column[~suspect]
+            from_intact = np.linalg.solve(among, weights[suspect][:, ~suspect])
+            planes[suspect, plane] = np.tensordot(from_intact, planes[~suspect, plane], 1)
+            column[suspect] = from_intact @ column[~suspect]
     return np.asarray(weights @ stack)
 
 
@@ -101,9 +101,9 @@ def find_lost_slices(
     axis = voxel_axis(first.grid, normal)[0]
     grid = _sampled(first, axis).grid
     points, shells = voxel_positions(grid), gradients.shells
-    aligned = np.array([read_moved(*one, points) for one in zip(volumes, matrices, strict=True)])
+    aligned = np.array([sample_transformed(*one, points) for one in zip(volumes, matrices, strict=True)])
     overall = Volume(aligned.mean(axis=0).reshape(grid.shape), grid)
-    head = foreground(levelled(overall))
+    head = foreground(remove_shading(overall))
     # Motion carries the outermost slices out of view, which is no loss of signal.
     head.data.swapaxes(0, axis)[[0, -1]] = False
     lost: dict[int, Array] = {}
@@ -118,7 +118,7 @@ def find_lost_slices(
         if len(members) < 3:
             lost |= {index: _darker_than_neighbours(ratios_to(overall.data, index)) for index in members}
             continue
-        weights = prediction_weights(gradients.directions[members], _UNPREDICTABLE)
+        weights = prediction_weights(gradients.directions[members], _NOISE_VARIANCE)
         predictions = _predictions(aligned[members], weights, head, axis)
         ratios = [ratios_to(*one) for one in zip(predictions, members, strict=True)]
         lost |= dict(zip(members, _darker_than_predicted(ratios), strict=True))
@@ -134,7 +134,7 @@ def replace_slices(
         volume, back = volumes[index], np.linalg.inv(matrices[index])
         axis = voxel_axis(volume.grid, normal)[0]
         planes = volume.data.swapaxes(0, axis)
-        sound = np.setdiff1d(np.arange(len(planes)), slices)
+        intact = np.setdiff1d(np.arange(len(planes)), slices)
         for position in slices.tolist():
             box = _along(axis, slice(position, position + 1))
             others = [
@@ -143,12 +143,12 @@ def replace_slices(
                 if position not in lost.get(one, ())
             ]
             if not others:
-                nearest = np.abs(sound - position)
-                planes[position] = planes[sound[nearest == nearest.min()]].mean(axis=0)
+                nearest = np.abs(intact - position)
+                planes[position] = planes[intact[nearest == nearest.min()]].mean(axis=0)
                 continue
             points = transformed(back, voxel_positions(subgrid(volume.grid, box)))
-            values = np.array([read_moved(volumes[one], matrices[one], points) for one in others])
-            weights = prediction_weights(gradients.directions[[index, *others]], _UNPREDICTABLE)[0, 1:]
+            values = np.array([sample_transformed(volumes[one], matrices[one], points) for one in others])
+            weights = prediction_weights(gradients.directions[[index, *others]], _NOISE_VARIANCE)[0, 1:]
             logs = np.log(np.maximum(values, 0.1 * values.mean(axis=0)).clip(1e-30))
             predicted = np.minimum(np.exp(weights @ logs), 1.5 * values.max(axis=0))
             volume.data[box] = predicted.reshape(volume.data[box].shape)

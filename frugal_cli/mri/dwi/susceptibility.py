@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
-from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
@@ -30,7 +30,7 @@ _EDGE_MM = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class DistortionField:
     """`shift` is in mm along the world's unit vector `direction`, which is an axis of its grid."""
 
     shift: Volume
@@ -94,17 +94,12 @@ class _Level:
     """One resolution, on a grid whose first axis is the phase direction. Shifts are in its voxels.
 
     The second image is displaced `ratio` times as far as the first; 0 means that it is undistorted,
-    and that the first is a ratio of signals, which piling up leaves alone.
+    and that the first is a ratio of signals, which needs no Jacobian modulation.
     """
 
     def __init__(self, first: Volume, second: Volume, weight: Array, ratio: float, smoothness: float) -> None:
-        self.first, self.grid, self.second, self.weight, self.ratio = (
-            first.data,
-            first.grid,
-            second,
-            weight,
-            ratio,
-        )
+        self.first, self.grid = first.data, first.grid
+        self.second, self.weight, self.ratio = second, weight, ratio
         self.stiffness = smoothness * (self.grid.spacing[0] / self.grid.spacing) ** 2
         self.points = voxel_positions(self.grid)
         self.centre = self.points.mean(axis=0, dtype=float)
@@ -154,7 +149,7 @@ class _Level:
             out = by_shift * residual + _difference_transposed(by_slope * residual)
             return np.append(out + _roughness_gradient(field, self.stiffness), columns @ residual.ravel())
 
-        def curvature(change: Array) -> Array:
+        def hessian_product(change: Array) -> Array:
             field = change[:size].reshape(shape)
             residual = by_shift * field + by_slope * _difference(field)
             return gradient(
@@ -165,7 +160,7 @@ class _Level:
         diagonal = np.append(diagonal, np.ones(len(columns), "f"))
         square = (len(diagonal), len(diagonal))
         change, _ = cg(
-            LinearOperator(square, curvature, dtype="f"),
+            LinearOperator(square, hessian_product, dtype="f"),
             -gradient(self.residual(shift, second), shift),
             rtol=0.01,
             maxiter=_CG_STEPS,
@@ -178,8 +173,8 @@ class _Level:
         cost = self.cost(shift, second)
         for _ in range(steps):
             change, pose = self.step(shift, second, motion=motion)
-            for share in (1, 0.5, 0.2):
-                tried, tried_matrix = shift + share * change, matrix @ _rigid(share * pose, self.centre)
+            for fraction in (1, 0.5, 0.2):
+                tried, tried_matrix = shift + fraction * change, matrix @ _rigid(fraction * pose, self.centre)
                 tried_second = self.moved(tried_matrix) if motion else second
                 if (tried_cost := self.cost(tried, tried_second)) < cost:
                     shift, matrix, second, cost = tried, tried_matrix, tried_second, tried_cost
@@ -209,7 +204,7 @@ def _solve(
     levels: Sequence[tuple[float, float, int]],
     *,
     motion: bool,
-) -> tuple[Field, Array]:
+) -> tuple[DistortionField, Array]:
     """The field on the first image's grid, and the rigid matrix to the second."""
     weight = _phase_axis_first(first.with_data(weights), direction)
     reoriented, matrix, found = _phase_axis_first(first, direction), np.eye(4), None
@@ -222,33 +217,33 @@ def _solve(
         )
 
     for mm, smoothness, steps in levels:
-        fixed = reoriented.coarsened(mm)
+        fixed = reoriented.downsampled(mm)
         if min(fixed.grid.shape) < 3:
             continue
-        level = _Level(fixed, second.blurred(mm), weight.coarsened(mm).data, ratio, smoothness)
+        level = _Level(fixed, second.blurred(mm), weight.downsampled(mm).data, ratio, smoothness)
         step = float(fixed.grid.spacing[0])
         shift, matrix = level.improve(
             on(fixed.grid) / step, matrix, steps, motion=motion and mm >= _FINEST_MOTION_MM
         )
         found = CoordinateMap(fixed.grid, step * shift[..., None])
-    return Field(first.with_data(on(first.grid)), direction), matrix
+    return DistortionField(first.with_data(on(first.grid)), direction), matrix
 
 
 def field_from_pair(
     b0: Volume, reverse: Volume, direction: Array, readout_ratio: float, *, motion: bool
-) -> tuple[Field, Array, float]:
+) -> tuple[DistortionField, Array, float]:
     """The field of `b0`, the rigid matrix from it to `reverse`, and the factor for the latter's gain.
 
     `readout_ratio` is the reversed scan's readout time over the first one's.
     """
     points = voxel_positions(b0.grid)
     seen = reverse.with_data(np.ones(reverse.grid.shape, bool)).at(points, order=0).reshape(b0.grid.shape)
-    # Distortion moves signal, and neither makes nor loses any.
+    # Distortion conserves the total signal, so the ratio of the sums is the gain.
     gain = float(b0.data[seen].sum(dtype=float) / max(reverse.at(points).sum(dtype=float), 1e-30))
     second = reverse.with_data(gain * reverse.data)
-    # Differences count relative to the intensity nearby, lest CSF and the coil's bright side decide alone.
+    # Residuals are divided by the local mean, so that CSF and the coil's bright side do not dominate.
     local = gaussian(b0.data, _LEVEL_SIGMA_MM / b0.grid.spacing)
-    head = foreground(levelled(b0)).data | (b0.data == b0.data.max())
+    head = foreground(remove_shading(b0)).data | (b0.data == b0.data.max())
     weights = seen / (local + 0.5 * np.median(b0.data[head]))
     return *_solve(b0, second, weights, direction, -float(readout_ratio), _PAIR_LEVELS, motion=motion), gain
 
@@ -256,25 +251,27 @@ def field_from_pair(
 def _standardised(data: Array, region: Array, grid: Grid) -> Array:
     """With a local mean of 0 and a local variance of about 1 within the region."""
     sigma = _LOCAL_SIGMA_MM / grid.spacing
-    share = gaussian(region, sigma) + 1e-3
-    centred = data - gaussian(data * region, sigma) / share
-    variance = gaussian(centred**2 * region, sigma) / share
+    fraction = gaussian(region, sigma) + 1e-3
+    centred = data - gaussian(data * region, sigma) / fraction
+    variance = gaussian(centred**2 * region, sigma) / fraction
     return np.asarray(centred / np.sqrt(variance + 0.2 * variance[region].mean() + 1e-30), "f")
 
 
-def field_from_t1w(b0: Volume, mean: Array, spread: Array, brain: Volume, direction: Array) -> Field:
+def field_from_t1w(
+    b0: Volume, mean: Array, variation: Array, brain: Volume, direction: Array
+) -> DistortionField:
     """The field that takes a single phase direction onto a skull-stripped T1w in the same frame.
 
-    The weighted volumes' `mean` over the b0 is low in CSF, and their relative `spread` is high in white
+    The weighted volumes' `mean` over the b0 is low in CSF, and their `variation` is high in white
     matter. Together they resemble a T1w, whatever the bias field and the pile-up of signal.
     """
-    t1w = brain.coarsened(2, blur=1)
-    region = t1w.with_data(t1w.with_data(t1w.data > 0).grown(-_EDGE_MM)).onto(b0.grid).data > 0.5
+    t1w = brain.downsampled(2, blur=1)
+    region = t1w.with_data(t1w.with_data(t1w.data > 0).dilated(-_EDGE_MM)).onto(b0.grid).data > 0.5
     if not (region := region & (b0.data > 0)).any():
-        return Field(b0.with_data(np.zeros(b0.grid.shape, "f")), direction)
+        return DistortionField(b0.with_data(np.zeros(b0.grid.shape, "f")), direction)
     decay = np.minimum(mean / (b0.data + 0.1 * np.median(b0.data[region])), 1)
-    likeness = _standardised(decay, region, b0.grid) + _standardised(spread, region, b0.grid)
+    synthetic_t1w = _standardised(decay, region, b0.grid) + _standardised(variation, region, b0.grid)
     first, second = (
-        b0.with_data(_standardised(one, region, b0.grid)) for one in (likeness, t1w.onto(b0.grid).data)
+        b0.with_data(_standardised(one, region, b0.grid)) for one in (synthetic_t1w, t1w.onto(b0.grid).data)
     )
     return _solve(first, second, region.astype("f"), direction, 0.0, _T1W_LEVELS, motion=False)[0]

@@ -11,11 +11,11 @@ _ROWS, _COLUMNS = np.tril_indices(3)
 _VOXELS_AT_ONCE = 4096
 
 
-def _determine_a_tensor(directions: Array) -> bool:
+def _spans_a_tensor(directions: Array) -> bool:
     if len(directions) < 6:
         return False
-    spread = np.linalg.svd(directions[:, _ROWS] * directions[:, _COLUMNS], compute_uv=False)
-    return bool(spread[5] > 0.01 * spread[0])
+    singular = np.linalg.svd(directions[:, _ROWS] * directions[:, _COLUMNS], compute_uv=False)
+    return bool(singular[5] > 0.01 * singular[0])
 
 
 def tensor_volumes(gradients: Gradients) -> Array | None:
@@ -23,7 +23,7 @@ def tensor_volumes(gradients: Gradients) -> Array | None:
     shells = gradients.shells
     for highest in (HIGHEST_TENSOR_B + 50, *np.unique(shells[shells > HIGHEST_TENSOR_B])):
         chosen = gradients.usable & (shells <= highest)
-        if gradients.b0.any() and _determine_a_tensor(gradients.directions[chosen & gradients.weighted]):
+        if gradients.b0.any() and _spans_a_tensor(gradients.directions[chosen & gradients.weighted]):
             return np.asarray(chosen)
     return None
 

@@ -1,4 +1,4 @@
-"""Non-linear registration: small smooth steps up the local cross-correlation, composed one after another.
+"""Non-linear registration: gradient ascent on the local cross-correlation, composing small smooth updates.
 
 This is the greedy scheme of Avants et al. (2008), in one direction. A displacement field is
 (3, x, y, z), in voxels of the fixed grid, and is applied before the affine matrix.
@@ -21,8 +21,8 @@ _WINDOW_RADIUS = 2
 _STEP_VOXELS = 0.5
 _STEP_SIGMA = 1.7
 _FIELD_SIGMA = 0.6
-# Added to local variances, for images whose white matter is near 1. The fixed image's keeps its featureless
-# white matter from squeezing lesions out. The moving image's is lower, since its contrast may be.
+# Variance floors, for images whose white matter is near 1. The fixed image's stops the warp from shrinking
+# lesions to match the template's uniform white matter. The moving image's is lower, for low-contrast scans.
 _FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 6e-4
 _INVERSE_TOLERANCE_MM = 0.02
 _INVERSE_STEPS = 60
@@ -62,16 +62,16 @@ class LocalCorrelation:
         self._constants = np.array([share, mean, gain], np.float32).reshape(3, -1)
 
     def _window_means(self, image: Array) -> Array:
-        """Of the weighted image, its product with the fixed one, and its square."""
+        """Local means of the weighted image, its product with the fixed one, and its square."""
         weighted = np.multiply(image, self._weight, out=self._products[0])
         np.multiply(weighted, self._fixed, out=self._products[1])
         np.multiply(weighted, image, out=self._products[2])
         return box_mean(self._products, _WINDOW_RADIUS, out=self._means)
 
     def derivative(self, warped: Array) -> Array:
-        """Half that of the weighted sum of scores, by each voxel's intensity.
+        """Half the derivative of the weighted sum of scores with respect to each voxel's intensity.
 
-        It counts every window that holds the voxel. Avants et al. count only its own, which draws
+        It counts every window that holds the voxel. Avants et al. count only its own, which aligns
         faint structures such as the pallidum less well.
         """
         _window_terms(
@@ -121,7 +121,7 @@ def compose(field: Array, step: Array, out: Array) -> Array:
     return out
 
 
-def _climb(level: Level, matrix: Array, field: Array) -> Array:
+def _gradient_ascent(level: Level, matrix: Array, field: Array) -> Array:
     to_moving = np.linalg.solve(level.moving.grid.affine, matrix @ level.fixed.grid.affine)
     correlation = LocalCorrelation(level.fixed.data, level.weight)
     # The moving image is needed only where it is compared, and one voxel further for its gradient.
@@ -138,7 +138,7 @@ def _climb(level: Level, matrix: Array, field: Array) -> Array:
     return field
 
 
-def _regridded(field: Array, old: Grid, new: Grid) -> Array:
+def _resampled_field(field: Array, old: Grid, new: Grid) -> Array:
     voxels = np.indices(new.shape, np.float32).reshape(3, -1)
     values = interpolate(field, np.linalg.solve(old.affine, new.affine), voxels)
     values *= (old.spacing / new.spacing).astype(np.float32)[:, None]
@@ -155,11 +155,11 @@ class Deformation:
 
     def forward(self, grid: Grid) -> CoordinateMap:
         """The map from a grid of the fixed space whose axes are parallel to ours."""
-        voxels = _regridded(self.field, self.grid, grid) + np.indices(grid.shape, np.float32)
+        voxels = _resampled_field(self.field, self.grid, grid) + np.indices(grid.shape, np.float32)
         positions = transformed(self.matrix @ grid.affine, voxels.reshape(3, -1).T)
         return CoordinateMap(grid, positions.reshape(*grid.shape, 3))
 
-    def backward(self, grid: Grid) -> CoordinateMap:
+    def inverse(self, grid: Grid) -> CoordinateMap:
         """The map from a grid of the moving space: solves x + field(x) = y by damped iteration."""
         to_voxel = np.linalg.solve(self.matrix @ self.grid.affine, grid.affine).astype(np.float32)
         positions = np.empty((*grid.shape, 3), np.float32)
@@ -178,10 +178,10 @@ class Deformation:
         damping, previous = np.ones(len(active), np.float32), np.full(len(active), np.inf, np.float32)
         tolerance = np.float32(_INVERSE_TOLERANCE_MM / self.grid.spacing.max())
         for _ in range(_INVERSE_STEPS):
-            miss = targets - guess - interpolate(self.field, np.eye(4), guess)
-            size = np.abs(miss).max(axis=0)
+            residual = targets - guess - interpolate(self.field, np.eye(4), guess)
+            size = np.abs(residual).max(axis=0)
             damping[size > 0.95 * previous] *= 0.7
-            guess += np.maximum(damping, 0.15) * miss
+            guess += np.maximum(damping, 0.15) * residual
             for axis in range(3):
                 found[axis][active] = guess[axis]
             left = np.flatnonzero(size > tolerance)
@@ -191,7 +191,7 @@ class Deformation:
             active, damping, previous = active[left], damping[left], size[left]
         return found
 
-    def volume_change(self) -> Array:
+    def jacobian_determinant(self) -> Array:
         """The Jacobian determinant of x + field(x) at each voxel: at most 0 where space folds."""
         rows = [np.array(np.gradient(component)) for component in self.field]
         for axis, row in enumerate(rows):
@@ -204,6 +204,6 @@ def deform(levels: Sequence[Level], matrix: Array) -> Deformation:
     grid = levels[0].fixed.grid
     field = np.zeros((3, *grid.shape), np.float32)
     for level in levels:
-        field = _climb(level, matrix, _regridded(field, grid, level.fixed.grid))
+        field = _gradient_ascent(level, matrix, _resampled_field(field, grid, level.fixed.grid))
         grid = level.fixed.grid
     return Deformation(grid, field, matrix)

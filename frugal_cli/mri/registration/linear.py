@@ -18,12 +18,13 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import transformed, voxel_positions
 from frugal_cli.runtime.jit import kernel
 
+# Degrees of freedom.
 RIGID, SIMILARITY, AFFINE = 6, 7, 12
 # Rotations and stretches count by how far they move a point at this distance: all parameters are in mm.
 _RADIUS_MM = 60.0
-_FEWEST_IN_BLOCK = 8
+_MIN_BLOCK_VOXELS = 8
 # Contrast below this share of an image's level is taken for noise.
-_FLAT = 0.02
+_NOISE_FLOOR = 0.02
 
 
 def _generators() -> Array:
@@ -69,20 +70,20 @@ def _correlate(
                     weights[2, n] = along_z if 0 <= w < 1 else 0
             count = last - first
             mean = total / count
-            spread = squares - total * mean + count * floor
-            gain = count * (-product if signed and product < 0 else product) / spread
+            sum_of_squares = squares - total * mean + count * floor
+            gain = count * (-product if signed and product < 0 else product) / sum_of_squares
             scores[m] += gain * product
             for axis in range(3 if len(matrices) == 1 else 0):
                 for n in range(first, last):
-                    weights[axis, n] *= 2 * gain * (fixed[n] - product / spread * (values[n] - mean))
+                    weights[axis, n] *= 2 * gain * (fixed[n] - product / sum_of_squares * (values[n] - mean))
 
 
-def _level(values: Array) -> float:
+def _intensity_scale(values: Array) -> float:
     return float(np.quantile(np.abs(values), 0.95)) or float(np.abs(values).max()) or 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class FixedBlocks:
     """Points of the fixed image, cube by cube, with values centred and of about unit length in each."""
 
     points: Array
@@ -90,7 +91,7 @@ class Blocks:
     starts: Array
 
     @classmethod
-    def of(cls, image: Volume, mask: Array, *, spacing: float, width: float) -> "Blocks":
+    def of(cls, image: Volume, mask: Array, *, spacing: float, width: float) -> "FixedBlocks":
         """The voxels of `mask`, about `spacing` mm apart, in cubes of `width` mm."""
         chosen = np.zeros_like(mask)
         lattice = tuple(slice(None, None, max(1, round(spacing / step))) for step in image.grid.spacing)
@@ -98,16 +99,16 @@ class Blocks:
         cubes = (np.argwhere(chosen) * image.grid.spacing / width + 1e-3).astype(int) @ [2**40, 2**20, 1]
         _, cube, counts = np.unique(cubes, return_inverse=True, return_counts=True)
         order = np.argsort(cube, kind="stable")
-        order = order[counts[cube[order]] >= _FEWEST_IN_BLOCK]
+        order = order[counts[cube[order]] >= _MIN_BLOCK_VOXELS]
         cube, values = cube[order], image.data[chosen][order].astype(float)
-        floor = (_FLAT * _level(values)) ** 2 if len(values) else 1.0
+        floor = (_NOISE_FLOOR * _intensity_scale(values)) ** 2 if len(values) else 1.0
         values -= np.bincount(cube, values)[cube] / counts[cube]
         values /= np.sqrt(np.bincount(cube, values**2)[cube] + floor * counts[cube])
-        starts = np.append(0, np.cumsum(counts[counts >= _FEWEST_IN_BLOCK]))
+        starts = np.append(0, np.cumsum(counts[counts >= _MIN_BLOCK_VOXELS]))
         return cls(voxel_positions(image.grid, chosen)[order], values.astype(np.float32), starts)
 
     @property
-    def contrast(self) -> float:
+    def max_score(self) -> float:
         """The highest score that any image could reach: near 0 if the cubes are flat, else near 1."""
         sizes = np.diff(self.starts)
         return float(np.repeat(sizes, sizes) @ self.values**2 / max(len(self.values), 1))
@@ -117,16 +118,16 @@ class Blocks:
         return np.asarray(self.points.mean(axis=0, dtype=float) if len(self.points) else np.zeros(3))
 
 
-class Match:
-    """Fixed blocks and a moving image. With `signed=False`, reversed contrast scores as well as equal."""
+class BlockCorrelation:
+    """The similarity metric. With `signed=False` it is ρ², for images whose contrast may be inverted."""
 
-    def __init__(self, fixed: Blocks, moving: Volume, *, signed: bool = True) -> None:
+    def __init__(self, fixed: FixedBlocks, moving: Volume, *, signed: bool = True) -> None:
         self.fixed = fixed
         self._blocks = (np.ascontiguousarray(fixed.points.T), fixed.values, fixed.starts)
         self._homogeneous = np.column_stack([fixed.points, np.ones(len(fixed.points), np.float32)])
         self._moving = np.require(moving.data, np.float32, ("C", "W"))
         self._to_voxel = np.linalg.inv(moving.grid.affine)[:3]
-        self._floor = (_FLAT * _level(moving.data.ravel()[::7])) ** 2
+        self._floor = (_NOISE_FLOOR * _intensity_scale(moving.data.ravel()[::7])) ** 2
         self._signed = signed
 
     def evaluate(self, matrices: Array) -> tuple[Array, Array]:
@@ -145,13 +146,13 @@ class Match:
         return float(self.evaluate(matrix[None])[0][0])
 
 
-def correlation(matches: Sequence[Match], matrix: Array) -> float:
+def correlation(matches: Sequence[BlockCorrelation], matrix: Array) -> float:
     """The root of the mean score: a typical block's correlation."""
     return float(np.sqrt(max(sum(match.score(matrix) for match in matches) / len(matches), 0)))
 
 
-def _step(parameters: Array, centre: Array) -> tuple[Array, Array]:
-    """A change about `centre`, and its derivatives (p, 4, 4).
+def _increment(parameters: Array, centre: Array) -> tuple[Array, Array]:
+    """An incremental transform about `centre`, and its derivatives (p, 4, 4).
 
     Cayley's map (I − G/2)⁻¹(I + G/2) makes an exact rotation of a skew-symmetric G.
     """
@@ -166,24 +167,26 @@ def _step(parameters: Array, centre: Array) -> tuple[Array, Array]:
     return matrix, slopes
 
 
-def refine(matches: Sequence[Match], start: Array, freedom: int, *, steps: int = 40) -> tuple[Array, float]:
-    """The best matrix near `start`, and its mean score over the matches."""
+def refine(
+    matches: Sequence[BlockCorrelation], start: Array, dof: int, *, steps: int = 40
+) -> tuple[Array, float]:
+    """L-BFGS-B from `start`: the best matrix, and its mean score over the matches."""
     centre = matches[0].fixed.centre
 
     def cost(parameters: Array) -> tuple[float, Array]:
-        change, slopes = _step(parameters, centre)
+        change, slopes = _increment(parameters, centre)
         results = [match.evaluate((start @ change)[None]) for match in matches]
         slope = start[:3, :3].T @ sum(result[1][0] for result in results)
         return -sum(result[0][0] for result in results), -np.einsum("pij,ij->p", slopes[:, :3], slope)
 
     # The bounds keep a hopeless start from collapsing the image.
-    bounds = [(-40, 40)] * RIGID + [(-15, 15)] * (freedom - RIGID)
+    bounds = [(-40, 40)] * RIGID + [(-15, 15)] * (dof - RIGID)
     options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "gtol": 1e-6}
-    found = minimize(cost, np.zeros(freedom), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return start @ _step(found.x, centre)[0], -float(found.fun) / len(matches)
+    found = minimize(cost, np.zeros(dof), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return start @ _increment(found.x, centre)[0], -float(found.fun) / len(matches)
 
 
-def distance(first: Array, second: Array, points: Array) -> float:
+def rms_displacement(first: Array, second: Array, points: Array) -> float:
     """The root mean square distance between where two matrices put the points."""
     return float(np.sqrt(3 * np.mean(transformed(first - second, points) ** 2)))
 
@@ -194,7 +197,9 @@ def rotation_grid(pitch: Sequence[float], roll: Sequence[float], yaw: Sequence[f
     return np.asarray(Rotation.from_euler("xyz", angles, degrees=True).as_matrix())
 
 
-def search(match: Match, rotations: Array, locations: Array, *, keep: int, apart: float) -> list[Array]:
+def grid_search(
+    match: BlockCorrelation, rotations: Array, locations: Array, *, keep: int, apart: float
+) -> list[Array]:
     """The best matrices, `apart` mm from each other, over rotations and locations of the fixed image."""
     matrices = np.tile(np.eye(4), (len(rotations), len(locations), 1, 1))
     matrices[..., :3, :3] = rotations[:, None]
@@ -203,14 +208,16 @@ def search(match: Match, rotations: Array, locations: Array, *, keep: int, apart
     probes = match.fixed.centre + _RADIUS_MM * np.vstack([np.eye(3), -np.eye(3)])
     chosen: list[Array] = []
     for index in np.argsort(-match.evaluate(matrices)[0], kind="stable")[: 50 * keep]:
-        if all(distance(matrices[index], other, probes) > apart for other in chosen):
+        if all(rms_displacement(matrices[index], other, probes) > apart for other in chosen):
             chosen.append(matrices[index])
             if len(chosen) == keep:
                 break
     return chosen
 
 
-def best_of(matches: Sequence[Match], starts: Sequence[Array], freedom: int, *, keep: int = 1) -> list[Array]:
+def best_refined(
+    matches: Sequence[BlockCorrelation], starts: Sequence[Array], dof: int, *, keep: int = 1
+) -> list[Array]:
     """Each start refined briefly; the best first."""
-    results = [refine(matches, start, freedom, steps=20) for start in starts]
+    results = [refine(matches, start, dof, steps=20) for start in starts]
     return [matrix for matrix, _ in sorted(results, key=lambda result: -result[1])[:keep]]

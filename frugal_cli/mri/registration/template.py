@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.deformation import Level, deform
 from frugal_cli.mri.registration.linear import (
     AFFINE,
     SIMILARITY,
-    Blocks,
-    Match,
-    best_of,
+    BlockCorrelation,
+    FixedBlocks,
+    best_refined,
     correlation,
+    grid_search,
     refine,
     rotation_grid,
-    search,
 )
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -34,8 +34,8 @@ _COARSE_LEVEL, _FINE_LEVELS = (8, 30), ((4, 30), (2, 20))
 # The coarse level keeps this far inside the brain where a scalp lies over it: blurred, the edge of the
 # scalp looks like that of the cortex.
 _COARSE_MARGIN_MM = -6.0
-# The fine levels' windows are too small for shading to matter, so it is measured more widely than usual.
-# Else the dark ventricles pass for shading, which moves the borders of the nuclei beside them.
+# The fine levels need only a mild bias correction, as their windows are small. A narrower kernel would take
+# the dark ventricles for bias, and shift the borders of the nuclei beside them.
 _FINE_SHADING_SIGMA_MM = 50.0
 # The template is an average, and so as blurred as a scan with voxels of this size.
 _TEMPLATE_BLUR_MM = 2.7
@@ -47,7 +47,7 @@ _MIN_SCALP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Template:
+class MniTemplate:
     """On one 2 mm grid: the T1w, with white matter near 1, and each voxel's share of brain and tissue."""
 
     t1w: Volume
@@ -68,45 +68,45 @@ class Normalisation:
     in_view: float
 
 
-def _places(scan: Volume) -> Array:
+def _candidate_centres(scan: Volume) -> Array:
     """Where the centre of the brain could be: well inside the head."""
-    head = foreground(scan.coarsened(4), blur=4)
+    head = foreground(scan.downsampled(4), blur=4)
     depth = head.with_data(gaussian(np.pad(head.data, 1), 25 / head.grid.spacing)[1:-1, 1:-1, 1:-1])
-    depth = depth.coarsened(_SEARCH_STEP_MM, blur=1)
+    depth = depth.downsampled(_SEARCH_STEP_MM, blur=1)
     count = min(1200, int((depth.data >= 0.75 * depth.data.max()).sum()))
     return voxel_positions(depth.grid)[np.argsort(-depth.data.ravel(), kind="stable")[:count]]
 
 
-def _align(template: Template, scan: Volume) -> Array:
-    region = template.brain.grown(_RIM_MM)
+def _align(template: MniTemplate, scan: Volume) -> Array:
+    region = template.brain.dilated(_RIM_MM)
 
-    def match(blur: float, spacing: float, width: float) -> Match:
-        fixed = Blocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
-        return Match(fixed, scan.coarsened(blur / 2, blur=blur))
+    def match(blur: float, spacing: float, width: float) -> BlockCorrelation:
+        fixed = FixedBlocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
+        return BlockCorrelation(fixed, scan.downsampled(blur / 2, blur=blur))
 
     rotations = _USUAL_SCALE * rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
-    starts = search(match(14, 14, 56), rotations, _places(scan), keep=16, apart=15)
-    starts = best_of([match(9, 8, 40)], starts, SIMILARITY, keep=4)
-    matrix = best_of([match(6, 6, 30)], starts, AFFINE)[0]
+    starts = grid_search(match(14, 14, 56), rotations, _candidate_centres(scan), keep=16, apart=15)
+    starts = best_refined([match(9, 8, 40)], starts, SIMILARITY, keep=4)
+    matrix = best_refined([match(6, 6, 30)], starts, AFFINE)[0]
     return refine([match(4, 4, 24)], matrix, AFFINE)[0]
 
 
-def _as_scanned(template: Volume, matrix: Array, grid: Grid) -> Volume:
-    """The template blurred as the scan's voxels blur, lest the warp explain thick slices as anatomy."""
+def _blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
+    """The template at the scan's resolution, so that the warp does not fit the blur of thick slices."""
     edges = np.linalg.solve(matrix @ template.grid.affine, grid.affine)[:3, :3]
     # A voxel's box and its linear interpolation have a variance of 1/12 + 1/6 of its squared edge.
     excess = (edges**2).sum(axis=1) - (MAP_MM / template.grid.spacing / _USUAL_SCALE) ** 2
     return template.with_data(gaussian(template.data, np.sqrt(np.maximum(excess, 0) / 4)))
 
 
-def _bare(template: Template, aligned: Array, seen: Array) -> Array:
-    """Where nothing bright surrounds the brain, in a scan that is aligned to the template.
+def _skull_stripped(template: MniTemplate, aligned: Array, in_view: Array) -> Array:
+    """Where no scalp surrounds the brain, in a scan that is aligned to the template.
 
-    There the brain's outline is its strongest edge. Unless every level compares it with the template's
-    outline, a scan of low contrast has it drawn inwards, onto the template's edge of white matter.
+    There the brain's outline is its strongest edge. Every level must include it, or in a scan of low
+    contrast it is pulled inwards, onto the template's grey-white boundary.
     """
-    inner, outer = (template.brain.grown(mm) for mm in _SCALP_MM)
-    excess = (aligned - np.float32(_MIN_SCALP)) * (outer & ~inner & seen)
+    inner, outer = (template.brain.dilated(mm) for mm in _SCALP_MM)
+    excess = (aligned - np.float32(_MIN_SCALP)) * (outer & ~inner & in_view)
     return np.asarray(gaussian(excess, _SCALP_SIGMA_MM / template.brain.grid.spacing) < 0)
 
 
@@ -118,35 +118,36 @@ def _subject_grid(positions: Array, space: int) -> Grid:
     return Grid(tuple(int(size) + 2 for size in (high - low) / MAP_MM), affine, space)
 
 
-def normalise(template: Template, scan: Volume) -> Normalisation:
+def normalise(template: MniTemplate, scan: Volume) -> Normalisation:
     """Search for the brain's pose, fit an affine matrix, then deform from 8 mm down to 2 mm."""
-    small = scan.coarsened(MAP_MM)
-    even, faithful = levelled(small), levelled(small, _FINE_SHADING_SIGMA_MM)
-    matrix = _align(template, even)
+    small = scan.downsampled(MAP_MM)
+    unshaded, mildly_unshaded = remove_shading(small), remove_shading(small, _FINE_SHADING_SIGMA_MM)
+    matrix = _align(template, unshaded)
     brain = template.brain.data > 0.5
     view = scan.with_data(np.broadcast_to(True, scan.grid.shape))
     positions = transformed(matrix, voxel_positions(template.t1w.grid))
-    seen = view.at(positions, order=0).reshape(brain.shape)
-    whole = template.brain.grown(_RIM_MM)
-    outline = whole & _bare(template, even.at(positions).reshape(brain.shape), seen)
+    in_view = view.at(positions, order=0).reshape(brain.shape)
+    whole = template.brain.dilated(_RIM_MM)
+    outline = whole & _skull_stripped(template, unshaded.at(positions).reshape(brain.shape), in_view)
     box = bounding_box(brain, 4)
-    fixed = _as_scanned(template.t1w.cropped(box), matrix, scan.grid)
+    fixed = _blurred_like_scan(template.t1w.cropped(box), matrix, scan.grid)
 
     def level(moving: Volume, compared: Array, mm: float, steps: int) -> Level:
-        weight = fixed.with_data((compared & seen)[box]).coarsened(mm, blur=1)
-        return Level(fixed.coarsened(mm), weight.data, moving.blurred(max(mm, _TEMPLATE_BLUR_MM)), steps)
+        weight = fixed.with_data((compared & in_view)[box]).downsampled(mm, blur=1)
+        return Level(fixed.downsampled(mm), weight.data, moving.blurred(max(mm, _TEMPLATE_BLUR_MM)), steps)
 
-    levels = [level(even, template.brain.grown(_COARSE_MARGIN_MM) | outline, *_COARSE_LEVEL)]
-    levels += [level(faithful, whole, *one) for one in _FINE_LEVELS]
+    levels = [level(unshaded, template.brain.dilated(_COARSE_MARGIN_MM) | outline, *_COARSE_LEVEL)]
+    levels += [level(mildly_unshaded, whole, *one) for one in _FINE_LEVELS]
     deformation = deform(levels, matrix)
     from_template = deformation.forward(template.t1w.grid)
-    warped = fixed.with_data(even.at(from_template.coordinates[box].reshape(-1, 3)).reshape(fixed.grid.shape))
-    blocks = Blocks.of(fixed, (brain & seen)[box], spacing=MAP_MM, width=24)
+    moved = unshaded.at(from_template.coordinates[box].reshape(-1, 3))
+    warped = fixed.with_data(moved.reshape(fixed.grid.shape))
+    blocks = FixedBlocks.of(fixed, (brain & in_view)[box], spacing=MAP_MM, width=24)
     return Normalisation(
         from_template,
-        deformation.backward(_subject_grid(from_template.coordinates[brain], scan.grid.space)),
+        deformation.inverse(_subject_grid(from_template.coordinates[brain], scan.grid.space)),
         matrix,
-        correlation=correlation([Match(blocks, warped)], np.eye(4)),
-        folded=float(np.mean(deformation.volume_change()[brain[box]] <= 0)),
-        in_view=float(seen[brain].mean()),
+        correlation=correlation([BlockCorrelation(blocks, warped)], np.eye(4)),
+        folded=float(np.mean(deformation.jacobian_determinant()[brain[box]] <= 0)),
+        in_view=float(in_view[brain].mean()),
     )

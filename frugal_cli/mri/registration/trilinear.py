@@ -30,12 +30,12 @@ def locate(
         size = shape[axis] if axis else 0
         for n in range(np.uint64(len(cells))):
             x = a * points[0, start + n] + b * points[1, start + n] + c * points[2, start + n] + d
-            held = x if x > before else before
-            held = held if held < end else end
-            low = np.int32(held) if np.int32(held) < last else last
-            if edge == ZERO and not abs(x - held) <= 0.5:
-                held = np.float32(np.nan)
-            weights[axis, n] = (x if edge == EXTRAPOLATE else held) - np.float32(low)
+            clamped = x if x > before else before
+            clamped = clamped if clamped < end else end
+            low = np.int32(clamped) if np.int32(clamped) < last else last
+            if edge == ZERO and not abs(x - clamped) <= 0.5:
+                clamped = np.float32(np.nan)
+            weights[axis, n] = (x if edge == EXTRAPOLATE else clamped) - np.float32(low)
             cells[n] = cells[n] * size + low
 
 

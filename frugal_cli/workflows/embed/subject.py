@@ -139,7 +139,7 @@ def _register(person: Person, protocol: Protocol) -> tuple[CoordinateMap, list[A
         # As in a T1w, white matter is brighter than grey in this ratio, and CSF is dark.
         ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)
         scan, runs, matrices = (
-            weighted.with_data(ratio * foreground(weighted).grown(2)),
+            weighted.with_data(ratio * foreground(weighted).dilated(2)),
             runs[1:],
             [np.eye(4)],
         )

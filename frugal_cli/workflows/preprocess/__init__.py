@@ -84,8 +84,8 @@ class _Batch:
         return draw_figures(subject, self.files(subject))
 
 
-def _checked(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[Subject]:
-    """The chosen subjects whose headers and gradients are sound; the others are recorded as failed."""
+def _valid_subjects(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[Subject]:
+    """The chosen subjects whose headers and gradients are valid; the others are recorded as failed."""
     chosen = dataset.with_labels(options.participant_label)
     if lacking := [subject.id for subject in chosen if subject.t1w is None]:
         if len(lacking) == len(chosen):
@@ -103,13 +103,13 @@ def _checked(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[
         except InputError as error:
             errors[subject.id] = str(error)
     run.record_failures(errors, len(chosen))
-    if any(subject.runs for subject in dataset.subjects) and (bare := [s.id for s in chosen if not s.runs]):
-        warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(bare)}.")
+    lacking = [subject.id for subject in chosen if not subject.runs]
+    if lacking and any(subject.runs for subject in dataset.subjects):
+        warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(lacking)}.")
     for name, suffix in CONTRASTS.items():
-        if any(name in one.contrasts for one in dataset.subjects) and (
-            bare := [subject.id for subject in chosen if name not in subject.contrasts]
-        ):
-            warn("contrast-missing", f"With no {suffix} scan, so with n/a for {name}: {listing(bare)}.")
+        lacking = [subject.id for subject in chosen if name not in subject.contrasts]
+        if lacking and any(name in subject.contrasts for subject in dataset.subjects):
+            warn("contrast-missing", f"With no {suffix} scan, so with n/a for {name}: {listing(lacking)}.")
     return [subject for subject in chosen if subject.id not in errors]
 
 
@@ -188,7 +188,7 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
         raise InputError("--atlas and --no-atlas contradict each other. Give one.")
     dataset = read_study(options.source)
     require_own_dataset(run.out)
-    chosen = _checked(run, dataset, options)
+    chosen = _valid_subjects(run, dataset, options)
     structures, atlas_files = (None, []) if options.no_atlas else read_atlas(options.atlas)
     batch = _Batch(options, structures, atlas_files, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])

@@ -7,28 +7,28 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, require_a_tensor
-from frugal_cli.mri.anat.foreground import foreground, levelled
+from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.dwi.checks import better_axes, discontinuities
 from frugal_cli.mri.dwi.gradients import Gradients, fsl_frame, join_gradients
 from frugal_cli.mri.dwi.motion import Motion, estimate_motion
-from frugal_cli.mri.dwi.resampling import Resampler, Warp, head_grid, mean_on, warps_of
-from frugal_cli.mri.dwi.series import Series, register, relative_spread
+from frugal_cli.mri.dwi.resampling import Resampler, VolumeTransform, head_grid, mean_on, volume_transforms
+from frugal_cli.mri.dwi.series import Series, coefficient_of_variation, register
 from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
-from frugal_cli.mri.dwi.susceptibility import Field, field_from_pair, field_from_t1w, voxel_axis
+from frugal_cli.mri.dwi.susceptibility import DistortionField, field_from_pair, field_from_t1w, voxel_axis
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.preprocess.diffusion_scans import Volumes, read_volumes
-from frugal_cli.workflows.preprocess.progress import Progress
+from frugal_cli.workflows.preprocess.diffusion_scans import RawVolumes, read_volumes
+from frugal_cli.workflows.preprocess.work import SubjectWork
 
-_UNMOVED = Warp(np.eye(4), np.eye(4), np.zeros(3), 0)
+_IDENTITY = VolumeTransform(np.eye(4), np.eye(4), np.zeros(3), 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
+class CorrectedSeries:
     """`used` marks the volumes to fit. `shift` (mm) and the `comparisons` are on the series' voxels.
 
     A comparison is an image before and after one correction, for the page.
@@ -41,22 +41,25 @@ class Corrected:
 
 
 @dataclass(frozen=True, eq=False)
-class _Direction:
-    """The volumes of one phase direction, and how to take the first b0's frame and field to them."""
+class _PhaseDirection:
+    """The volumes of one phase-encoding direction.
 
-    scans: Volumes
+    `before` leads from the output's frame to their first b0, and `polarity` scales the distortion field.
+    """
+
+    scans: RawVolumes
     motion: Motion
     lost: dict[int, Array]
     before: Array
     polarity: float = 0.0
 
-    def warps(self, grid: Grid) -> list[Warp]:
+    def transforms(self, grid: Grid) -> list[VolumeTransform]:
         phase = self.scans.first.phase
         displacement = np.zeros(3) if phase is None else abs(self.polarity) * phase
-        return warps_of(self.motion, grid, self.before, displacement, self.polarity)
+        return volume_transforms(self.motion, grid, self.before, displacement, self.polarity)
 
-    def b0_warp(self, grid: Grid) -> Warp:
-        return self.warps(grid)[int(self.scans.gradients.b0.argmax())]
+    def b0_transform(self, grid: Grid) -> VolumeTransform:
+        return self.transforms(grid)[int(self.scans.gradients.b0.argmax())]
 
     def mean_b0(self, grid: Grid) -> Volume:
         b0 = self.scans.gradients.b0
@@ -65,8 +68,8 @@ class _Direction:
         )
 
 
-def _file_slices(scans: Volumes, index: int, slices: Array) -> str:
-    """As a viewer counts them in the file."""
+def _file_slices(scans: RawVolumes, index: int, slices: Array) -> str:
+    """Slice numbers for a message, in the file's own order."""
     run, position = scans.origins[index]
     grid = scans.volumes[index].grid
     axis, sign = voxel_axis(grid, run.slice_normal)
@@ -79,8 +82,11 @@ def _file_slices(scans: Volumes, index: int, slices: Array) -> str:
 
 
 def _align(
-    work: Progress, scans: Volumes, options: ProcessingOptions, comparisons: dict[str, tuple[Volume, Volume]]
-) -> _Direction:
+    work: SubjectWork,
+    scans: RawVolumes,
+    options: ProcessingOptions,
+    comparisons: dict[str, tuple[Volume, Volume]],
+) -> _PhaseDirection:
     """Motion and eddy currents. Lost slices disturb both, so they are estimated again after any repair."""
     volumes, gradients, normal = scans.volumes, scans.gradients, scans.first.slice_normal
 
@@ -102,17 +108,17 @@ def _align(
                 "lost-slices",
                 f"{work.name}: slices that lost their signal are replaced in {where}, counted from 0.",
             )
-    return _Direction(scans, estimate() if lost else motion, lost, np.eye(4))
+    return _PhaseDirection(scans, estimate() if lost else motion, lost, np.eye(4))
 
 
-def _difference(first: Array, second: Array, head: Array) -> float:
+def _relative_rms(first: Array, second: Array, head: Array) -> float:
     """The root mean square difference, over the mean intensity."""
     return float(np.sqrt(np.mean((first - second)[head] ** 2)) / np.mean((first + second)[head] / 2))
 
 
-def _pair_up(
-    work: Progress, main: _Direction, reverse: _Direction, grid: Grid, options: ProcessingOptions
-) -> tuple[Field, list[_Direction]]:
+def _field_from_reverse(
+    work: SubjectWork, main: _PhaseDirection, reverse: _PhaseDirection, grid: Grid, options: ProcessingOptions
+) -> tuple[DistortionField, list[_PhaseDirection]]:
     first, phase = main.scans.first, main.scans.first.phase
     assert phase is not None
     ratio = first.readout_ratio(reverse.scans.first)
@@ -122,17 +128,17 @@ def _pair_up(
         np.multiply(volume.data, gain, out=volume.data)
     pair = [replace(main, polarity=1.0), replace(reverse, before=matrix, polarity=-ratio)]
     images = main.mean_b0(main.scans.b0.grid), other
-    raw = [Resampler(grid)(image, _UNMOVED) for image in images]
+    raw = [Resampler(grid)(image, _IDENTITY) for image in images]
     resample = Resampler(grid, field)
-    mended = [resample(image, one.b0_warp(grid)) for image, one in zip(images, pair, strict=True)]
-    head = foreground(levelled(b0)).data & raw[1][1] & mended[1][1]
-    for when, (one, two) in (("before", raw), ("after", mended)):
-        work.metrics[f"b0_difference_{when}"] = _difference(one[0], two[0], head) if head.any() else np.nan
+    corrected = [resample(image, one.b0_transform(grid)) for image, one in zip(images, pair, strict=True)]
+    head = foreground(remove_shading(b0)).data & raw[1][1] & corrected[1][1]
+    for when, (one, two) in (("before", raw), ("after", corrected)):
+        work.metrics[f"b0_difference_{when}"] = _relative_rms(one[0], two[0], head) if head.any() else np.nan
     return field, pair
 
 
 def _merge(
-    directions: list[_Direction], grid: Grid, field: Field | None, *, release: bool
+    directions: list[_PhaseDirection], grid: Grid, field: DistortionField | None, *, release: bool
 ) -> tuple[Series, Array]:
     """The series, and each gradient's rotation (n, 3, 3). `release` frees the raw volumes on the way."""
     gradients, resample = join_gradients([one.scans.gradients for one in directions]), Resampler(grid, field)
@@ -140,18 +146,20 @@ def _merge(
     rotations: list[Array] = []
     for direction in directions:
         volumes = direction.scans.volumes if release else list(direction.scans.volumes)
-        for warp in direction.warps(grid):
-            data[..., len(rotations)], seen = resample(volumes.pop(0), warp)
+        for transform in direction.transforms(grid):
+            data[..., len(rotations)], seen = resample(volumes.pop(0), transform)
             measured &= seen
             # A head rotated by R feels the scanner's gradient g along Rᵀg.
-            rotations.append(warp.rigid[:3, :3].T)
+            rotations.append(transform.rigid[:3, :3].T)
     return Series(data, grid, gradients.rotated(np.array(rotations)), measured), np.array(rotations)
 
 
-def _with_right_axes(work: Progress, series: Series, used: Array, rotations: Array, stored: Grid) -> Series:
+def _repair_bvec_axes(
+    work: SubjectWork, series: Series, used: Array, rotations: Array, stored: Grid
+) -> Series:
     """The series with a flipped or swapped axis of its bvec file undone."""
     mean = series.mean(used & series.gradients.weighted)
-    mask, frame = foreground(levelled(mean)).data & series.measured, fsl_frame(stored.affine)
+    mask, frame = foreground(remove_shading(mean)).data & series.measured, fsl_frame(stored.affine)
     signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
     scores = (
         discontinuities(signals, series.gradients.take(used), mean.with_data(mask), frame)
@@ -171,29 +179,32 @@ def _with_right_axes(work: Progress, series: Series, used: Array, rotations: Arr
     return replace(series, gradients=series.gradients.rotated(repair))
 
 
-def _as_scanned(volume: Volume, grid: Grid) -> Array:
-    return Resampler(grid)(volume, _UNMOVED)[0]
+def _uncorrected(volume: Volume, grid: Grid) -> Array:
+    return Resampler(grid)(volume, _IDENTITY)[0]
 
 
 def _shown_volumes(gradients: Gradients) -> list[int]:
-    """Up to 20 of the lowest shell."""
+    """Up to 20 volumes of the lowest shell, for the motion figure."""
     members = np.flatnonzero(gradients.shells == gradients.shells[gradients.weighted].min())
     return list(members[:: len(members) // 21 + 1])
 
 
 def _comparisons(
-    main: _Direction, grid: Grid, field: Field | None, raw_pairs: dict[str, tuple[Volume, Volume]]
+    main: _PhaseDirection,
+    grid: Grid,
+    field: DistortionField | None,
+    raw_pairs: dict[str, tuple[Volume, Volume]],
 ) -> dict[str, tuple[Array, Array]]:
     comparisons = {
-        name: (_as_scanned(one, grid), _as_scanned(two, grid)) for name, (one, two) in raw_pairs.items()
+        name: (_uncorrected(one, grid), _uncorrected(two, grid)) for name, (one, two) in raw_pairs.items()
     }
     if field is not None:
-        after = Resampler(grid, field)(main.scans.b0, main.b0_warp(grid))[0]
-        comparisons["susceptibility"] = _as_scanned(main.scans.b0, grid), after
+        after = Resampler(grid, field)(main.scans.b0, main.b0_transform(grid))[0]
+        comparisons["susceptibility"] = _uncorrected(main.scans.b0, grid), after
     return comparisons
 
 
-def _record_motion(work: Progress, directions: list[_Direction], options: ProcessingOptions) -> None:
+def _record_motion(work: SubjectWork, directions: list[_PhaseDirection], options: ProcessingOptions) -> None:
     lost = [len(one.lost.get(index, ())) for one in directions for index in range(len(one.motion.rigid))]
     work.metrics |= {"volumes_left_out": sum(one.scans.left_out for one in directions)}
     work.metrics |= {"lost_slices": sum(lost)} if options.replace_slices else {}
@@ -220,8 +231,8 @@ def _record_motion(work: Progress, directions: list[_Direction], options: Proces
 
 
 def correct_series(
-    work: Progress, files: DiffusionFiles, brain: Volume, space: int, options: ProcessingOptions
-) -> Corrected:
+    work: SubjectWork, files: DiffusionFiles, brain: Volume, space: int, options: ProcessingOptions
+) -> CorrectedSeries:
     """`brain` is the skull-stripped T1w, and `space` the code of its frame."""
     with work.stage("dwi_denoising" if options.denoise_dwi else "reading"):
         scans = [
@@ -244,7 +255,7 @@ def correct_series(
 
     if files.reverse:
         with work.stage("susceptibility"):
-            field, directions = _pair_up(work, directions[0], directions[1], grid, options)
+            field, directions = _field_from_reverse(work, directions[0], directions[1], grid, options)
     elif options.susceptibility == "t1w" and first.phase is None:
         warn(
             "no-phase-direction",
@@ -259,7 +270,7 @@ def correct_series(
             field = field_from_t1w(
                 distorted.mean(gradients.b0),
                 distorted.mean(weighted).data,
-                distorted.spread(weighted),
+                distorted.variation(weighted),
                 beside,
                 first.phase,
             )
@@ -270,13 +281,14 @@ def correct_series(
     with work.stage("resampling"):
         comparisons = _comparisons(directions[0], grid, field, raw_pairs)
         shown = _shown_volumes(directions[0].scans.gradients)
-        raw = relative_spread([_as_scanned(directions[0].scans.volumes[index], grid) for index in shown])
+        main = directions[0]
+        raw = coefficient_of_variation([_uncorrected(main.scans.volumes[index], grid) for index in shown])
         series, rotations = _merge(directions, grid, field, release=True)
-        if any(not np.array_equal(warp.eddy @ warp.rigid, np.eye(4)) for warp in directions[0].warps(grid)):
-            comparisons["motion"] = raw, relative_spread([series.data[..., index] for index in shown])
+        if any(not np.array_equal(one.eddy @ one.rigid, np.eye(4)) for one in main.transforms(grid)):
+            comparisons["motion"] = raw, coefficient_of_variation([series.data[..., i] for i in shown])
     with work.stage("gradient_check"):
-        series = _with_right_axes(work, series, used, rotations, first.image.grid)
+        series = _repair_bvec_axes(work, series, used, rotations, first.image.grid)
     matrix, work.metrics["dwi_correlation"] = coregistered(series)
-    return Corrected(
+    return CorrectedSeries(
         series.moved(matrix, space), used, None if field is None else field.shift.data, comparisons
     )

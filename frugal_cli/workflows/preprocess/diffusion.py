@@ -14,9 +14,9 @@ from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.preprocess.corrections import Corrected, correct_series
-from frugal_cli.workflows.preprocess.progress import Progress
+from frugal_cli.workflows.preprocess.corrections import CorrectedSeries, correct_series
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
+from frugal_cli.workflows.preprocess.work import SubjectWork
 
 _UNITS = {"fa": "1", "md": "mm^2/s", "ad": "mm^2/s", "rd": "mm^2/s"}
 # Enough to show signal that lies outside the brain, and too little to reach the face.
@@ -24,7 +24,7 @@ _RIM_MM = 6.0
 
 
 def _write_series(
-    work: Progress, corrected: Corrected, mask: Array, tensors: Array, sources: list[str]
+    work: SubjectWork, corrected: CorrectedSeries, mask: Array, tensors: Array, sources: list[str]
 ) -> None:
     files, series = work.files, corrected.series
     write_image(files["dwi"], series.data, series.grid)
@@ -48,14 +48,14 @@ def _write_series(
         # A constant shift is no distortion, and is partly head motion.
         shifts = np.abs(corrected.shift[mask] - np.median(corrected.shift[mask]))
         work.metrics["distortion_mm"] = np.quantile(shifts, 0.99)
-    around = MaskedWriter(files, series.grid, series.grid, Volume(mask, series.grid).grown(_RIM_MM) | mask)
+    around = MaskedWriter(files, series.grid, series.grid, Volume(mask, series.grid).dilated(_RIM_MM) | mask)
     for name, pair in corrected.comparisons.items():
         values = np.column_stack([image[around.mask] for image in pair])
         around.write(f"{name}_comparison", values, "Two volumes: before and after this correction.")
 
 
 def _write_tensors(
-    work: Progress, writer: MaskedWriter, covered: Array, tensors: Array, shells: list[float]
+    work: SubjectWork, writer: MaskedWriter, covered: Array, tensors: Array, shells: list[float]
 ) -> None:
     everywhere = np.zeros((len(covered), 6), np.float32)
     everywhere[covered] = tensors
@@ -79,7 +79,7 @@ def _write_tensors(
 
 
 def process_diffusion(
-    work: Progress,
+    work: SubjectWork,
     files: DiffusionFiles,
     brain: Brain,
     writer: MaskedWriter,

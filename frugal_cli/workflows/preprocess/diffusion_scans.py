@@ -22,8 +22,8 @@ _B0_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Volumes:
-    """The sound volumes of one phase direction. `origins` holds each one's run and its index there."""
+class RawVolumes:
+    """The valid volumes of one phase direction. `origins` holds each one's run and its index there."""
 
     volumes: list[Volume]
     gradients: Gradients
@@ -39,7 +39,7 @@ class Volumes:
         return self.volumes[int(self.gradients.b0.argmax())]
 
 
-def _report(code: str, name: str, run: Acquisition, indices: Array | list[int], text: str) -> None:
+def _warn_of(code: str, name: str, run: Acquisition, indices: Array | list[int], text: str) -> None:
     if len(indices):
         warn(code, f"{name}: volumes {listing(indices)} of {run.image.path.name} (counted from 0) {text}")
 
@@ -58,7 +58,7 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         for data in run.image.volumes(onto=grid)
     ]
     wrapped = [index for index, volume in enumerate(volumes) if unwrap(volume.data)]
-    _report(
+    _warn_of(
         "overflow", name, run, wrapped, "overflowed their integer type. The negative values are repaired."
     )
     if table.b0.all() and not run.has_gradients:
@@ -67,8 +67,8 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
     faults = check_volumes(volumes, table)
     table, keep = faults.gradients, faults.gradients.usable
     keep[faults.corrupt] = keep[faults.contradicting] = False
-    _report("corrupt-volumes", name, run, faults.corrupt, "are empty or show no head. They are left out.")
-    _report(
+    _warn_of("corrupt-volumes", name, run, faults.corrupt, "are empty or show no head. They are left out.")
+    _warn_of(
         "b-values-contradicted",
         name,
         run,
@@ -76,7 +76,7 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         f"show that {run.run.bval.name} lists the b0s in the wrong places. The b-values and directions "
         "are put in the order that fits the images; check the conversion.",
     )
-    _report(
+    _warn_of(
         "b-values-contradicted",
         name,
         run,
@@ -90,7 +90,7 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         for index in np.flatnonzero(keep & table.b0).tolist()
         if overflowed(volumes[index].data, weighted)
     ]
-    _report(
+    _warn_of(
         "overflow",
         name,
         run,
@@ -136,8 +136,8 @@ def _gain(name: str, run: Acquisition, own: dict[float, float], known: dict[floa
     return gain
 
 
-def read_volumes(name: str, group: RunGroup, *, denoise: bool) -> Volumes:
-    """The sound volumes of a group's runs, all at the gain of the first run that has a b0."""
+def read_volumes(name: str, group: RunGroup, *, denoise: bool) -> RawVolumes:
+    """The valid volumes of a group's runs, all at the gain of the first run that has a b0."""
     parts, origins, left_out = [], [], 0
     for run, stated in zip(group.runs, group.tables, strict=True):
         volumes, table, keep = _read_run(name, run, stated)
@@ -164,4 +164,4 @@ def read_volumes(name: str, group: RunGroup, *, denoise: bool) -> Volumes:
             np.multiply(volume.data, gain, out=volume.data)
         known = {shell: gain * level for shell, level in own.items()} | known
     everything = [volume for _, volumes, _ in parts for volume in volumes]
-    return Volumes(everything, join_gradients([table for *_, table in parts]), origins, left_out)
+    return RawVolumes(everything, join_gradients([table for *_, table in parts]), origins, left_out)

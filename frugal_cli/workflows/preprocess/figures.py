@@ -41,7 +41,7 @@ class _Images:
         return self.mask.with_data(data)
 
     def mask_figure(self, t1w: Path) -> bytes:
-        return draw.mask_figure(self._raw(t1w, self.mask.grown(_RIM_MM) | self.mask.data), self.mask.data)
+        return draw.mask_figure(self._raw(t1w, self.mask.dilated(_RIM_MM) | self.mask.data), self.mask.data)
 
     def atlas_figure(self) -> bytes:
         labels = self.read("labels").data if self.files["labels"].exists() else None

@@ -7,7 +7,7 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.study.bids import Subject
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, open_diffusion
-from frugal_cli.mri.intensities import raise_to_zero, unwrap
+from frugal_cli.mri.intensities import shift_to_nonnegative, unwrap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime import limits
@@ -15,8 +15,8 @@ from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid, isotropic, upright
 from frugal_cli.runtime.messages import warn
 
-_FEWEST_SLICES = 4
-_VIEW_MM = (10, 1000)
+_MIN_SLICES = 4
+_FOV_MM = (10, 1000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Scans:
 
 def _require_a_head(image: ImageFile) -> None:
     view = image.grid.spacing * image.grid.shape
-    if min(image.grid.shape) < _FEWEST_SLICES or not _VIEW_MM[0] <= view.min() <= view.max() <= _VIEW_MM[1]:
+    if min(image.grid.shape) < _MIN_SLICES or not _FOV_MM[0] <= view.min() <= view.max() <= _FOV_MM[1]:
         raise InputError(
             f"{image.path} cannot show a head: it has {image.grid.describe()}. "
             "Give a 3-D scan whose header has the voxel sizes in millimetres."
@@ -69,7 +69,7 @@ def read_upright(image: ImageFile, name: str = "") -> Volume:
         where = f"{name}: {image.path.name}"
         if unwrap(data):
             warn("overflow", f"{where} overflowed its integer type. The negative values are repaired.")
-        elif shift := raise_to_zero(data):
+        elif shift := shift_to_nonnegative(data):
             warn(
                 "signed-intensities",
                 f"{where} has negative tissue, as z-scored and MP2RAGE images do. {shift:.3g} is added. Its "

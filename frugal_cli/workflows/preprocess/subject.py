@@ -1,4 +1,4 @@
-"""One subject's way through `frugal preprocess`: the T1w scan, other contrasts, then the diffusion scans."""
+"""Preprocessing one subject: the T1w scan, other contrasts, then the diffusion scans."""
 
 from typing import Any
 
@@ -14,15 +14,15 @@ from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.contrasts import correct_contrast
 from frugal_cli.mri.quality import qc_flags
-from frugal_cli.mri.registration.template import Normalisation, Template, normalise
+from frugal_cli.mri.registration.template import MniTemplate, Normalisation, normalise
 from frugal_cli.options.declaration import parameters
 from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.preprocess.progress import Progress
 from frugal_cli.workflows.preprocess.scans import Scans, open_scans, read_upright
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
+from frugal_cli.workflows.preprocess.work import SubjectWork
 
 
 def _preprocessing(scans: Scans, options: ProcessingOptions) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _write_anatomy(
     return writer
 
 
-def _write_transforms(files: Derivatives, normalisation: Normalisation, template: Template) -> None:
+def _write_transforms(files: Derivatives, normalisation: Normalisation, template: MniTemplate) -> None:
     for kind, coordinate_map, space in (
         ("from_template", normalisation.from_template, "subject"),
         ("to_template", normalisation.to_template, "template"),
@@ -96,7 +96,7 @@ def _write_transforms(files: Derivatives, normalisation: Normalisation, template
 
 
 def _process_contrast(
-    work: Progress,
+    work: SubjectWork,
     name: str,
     image: ImageFile,
     brain: Brain,
@@ -122,9 +122,9 @@ def _process_contrast(
 def process_subject(
     subject: Subject, files: Derivatives, atlas: Atlas | None, options: ProcessingOptions
 ) -> dict[str, Any]:
-    """Write a subject's images. Returns its quality metrics (`figures`) and its CPU `seconds` by stage."""
+    """Write a subject's images. Returns its quality metrics, and its CPU time by stage."""
     scans = open_scans(subject, options)
-    work = Progress(subject.id, files)
+    work = SubjectWork(subject.id, files)
     with work.stage("reading"):
         template, scan = read_template(), read_upright(scans.t1w, subject.id)
         given = scans.mask.read_mask(onto=scan.grid) if scans.mask else None
@@ -162,4 +162,5 @@ def process_subject(
         process_diffusion(work, scans.diffusion, brain, writer, warped, options)
     for sentence in qc_flags(work.metrics).values():
         warn("quality-check", f"{subject.id}: {sentence}.")
+    # Released checkpoints call the metrics "figures".
     return {"figures": work.metrics, "seconds": work.seconds}

@@ -7,11 +7,11 @@ from frugal_cli.io.study.atlases import read_template
 from frugal_cli.mri.dwi.checks import better_axes, check_volumes, discontinuities, signed_permutations
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.motion import Motion, estimate_motion
-from frugal_cli.mri.dwi.series import relative_spread
+from frugal_cli.mri.dwi.series import coefficient_of_variation
 from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
 from frugal_cli.mri.dwi.susceptibility import field_from_pair, field_from_t1w
-from frugal_cli.mri.intensities import overflowed, raise_to_zero, unwrap
-from frugal_cli.mri.registration.linear import distance
+from frugal_cli.mri.intensities import overflowed, shift_to_nonnegative, unwrap
+from frugal_cli.mri.registration.linear import rms_displacement
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.grid import Grid, voxel_positions
 from tests.mri.perturbations import rigid
@@ -60,14 +60,16 @@ def test_opposite_directions_give_the_field_the_motion_and_the_gain(head, scan, 
     up, down = distort(scan[..., 0], FIELD / MM), 2 * distort(moved, -ratio * carried / MM)
     field, matrix, gain = field_from_pair(Volume(up, GRID), Volume(down, GRID), Y, ratio, motion=True)
     assert rms((field.shift.data - FIELD)[brain]) < 0.2 * rms(FIELD[brain])
-    assert distance(matrix, pose, voxel_positions(GRID, brain)) < 0.5
+    assert rms_displacement(matrix, pose, voxel_positions(GRID, brain)) < 0.5
     assert gain == pytest.approx(0.5, rel=0.01)
 
 
 def test_the_t1w_gives_most_of_the_field(head, scan, brain):
     t1w = head.t1w.with_data(head.t1w.data * head.brain.data)
     b0, *weighted = (distort(scan[..., index], FIELD / MM) for index in range(13))
-    field = field_from_t1w(Volume(b0, GRID), np.mean(weighted, axis=0), relative_spread(weighted), t1w, -Y)
+    field = field_from_t1w(
+        Volume(b0, GRID), np.mean(weighted, axis=0), coefficient_of_variation(weighted), t1w, -Y
+    )
     assert rms((field.shift.data + FIELD)[brain]) < 0.5 * rms(FIELD[brain])
 
 
@@ -80,7 +82,7 @@ def test_eddy_currents_are_found_and_not_invented(scan, brain, strength):
     motion, points = estimate_motion(volumes_of(data), GRADIENTS, Y), voxel_positions(GRID, brain)
     truth = STILL.copy()
     truth[:, 1] += np.c_[slopes, -slopes @ CENTRE]
-    error = np.mean([distance(*pair, points) for pair in zip(motion.matrices, truth, strict=True)])
+    error = np.mean([rms_displacement(*pair, points) for pair in zip(motion.matrices, truth, strict=True)])
     assert error < 0.45 * rms(shifts[brain]) if strength else not motion.eddy_mm.any()
 
 
@@ -145,7 +147,7 @@ def test_overflow_is_repaired_or_noticed(scan, slope):
 def test_signed_scans_are_raised_and_ringing_is_not(head):
     t1w, mask = head.t1w.data, head.brain.data
     scored = np.where(mask, (t1w - t1w[mask].mean()) / t1w[mask].std(), 0)
-    assert not unwrap(scored) and raise_to_zero(scored) > 0
+    assert not unwrap(scored) and shift_to_nonnegative(scored) > 0
     assert np.corrcoef(scored[mask], t1w[mask])[0, 1] > 0.999 and not scored[~mask].any()
     noisy = t1w + np.random.default_rng(0).normal(0, 0.02, t1w.shape)
-    assert not unwrap(noisy) and raise_to_zero(noisy) == 0
+    assert not unwrap(noisy) and shift_to_nonnegative(noisy) == 0

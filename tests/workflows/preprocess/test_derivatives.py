@@ -63,7 +63,7 @@ def test_itk_warps_the_t1w_as_we_do(moved):
         field = sitk.ReadImage(next(folder.glob(f"*{way}*_mode-image_xfm.nii.gz")), sitk.sitkVectorFloat64)
         return sitk.GetArrayFromImage(sitk.Resample(image, onto, sitk.DisplacementFieldTransform(field))).T
 
-    core = read_template().brain.grown(-8)
+    core = read_template().brain.dilated(-8)
     assert np.abs(warped(native, ours, "from-T1w") - sitk.GetArrayFromImage(ours).T)[core].max() < 2e-3
     back, white = warped(ours, native, "from-MNI"), values(moved.result, "tissues") == 2
     assert np.median(np.abs(back - values(moved.result, "t1w"))[white]) < 0.03

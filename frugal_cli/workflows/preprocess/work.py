@@ -1,4 +1,4 @@
-"""What has been measured of one subject so far."""
+"""One subject's preprocessing in progress: its files, quality metrics and timings."""
 
 import time
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from frugal_cli.runtime.messages import log
 
 
 @dataclass
-class Progress:
+class SubjectWork:
     """`metrics` go into quality.tsv; `seconds` is the CPU time of each stage."""
 
     name: str
