@@ -17,7 +17,7 @@ from frugal_cli.mri.registration.linear import (
     RIGID,
     BlockCorrelation,
     FixedBlocks,
-    best_refined,
+    best_rigid_pose,
     correlation,
     grid_search,
     refine,
@@ -32,8 +32,6 @@ from frugal_cli.runtime.grid import transformed, voxel_positions
 # The identity is kept, which spares an interpolation, unless a pose raises the score by this factor and
 # moves the brain this far.
 _MIN_GAIN, _MIN_MOVE_MM = 1.02, 0.75
-# Two scans of one visit share the scanner's frame, so a distant pose must beat that one clearly.
-_HEADER_PREFERENCE = 1.1
 _GREY, _WHITE = 1, 2
 _SAMPLE_MM = 3.0
 _MIN_SAMPLES = 200
@@ -94,13 +92,9 @@ def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, floa
     centre = voxel_positions(coarse.grid, head).mean(0)
     centres = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
     rotations = rotation_grid(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
-    rough = [match(8, 32)]
     found = grid_search(match(12, 48), rotations, centres, keep=12, apart=12)
-    starts = [np.eye(4), *best_refined(rough, [np.eye(4)], RIGID), *best_refined(rough, found, RIGID, keep=2)]
     middle = [match(4, 16)]
-    results = [refine(middle, start, RIGID) for start in starts]
-    scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
-    best = results[int(np.argmax(scores))][0]
+    best = best_rigid_pose(match(8, 32), lambda _: middle, found, 2)
     fine = [match(3, 12, best)]
     matrix, score = refine(fine, best, RIGID)
     moved = rms_displacement(matrix, np.eye(4), points)

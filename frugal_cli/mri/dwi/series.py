@@ -13,7 +13,7 @@ from frugal_cli.mri.registration.linear import (
     RIGID,
     BlockCorrelation,
     FixedBlocks,
-    best_refined,
+    best_rigid_pose,
     correlation,
     grid_search,
     refine,
@@ -25,8 +25,6 @@ from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
 
 # A b0 below this share of the brain's median has no signal to fit.
 _MIN_SIGNAL = 0.08
-# Two scans of one visit share the scanner's frame, so another pose must beat that one clearly.
-_HEADER_PREFERENCE = 1.1
 # The header's alignment is kept unless a pose raises the score by this factor.
 _MIN_GAIN = 1.005
 # Below this correlation inside the brain, only a far better match of the outline overrules the header.
@@ -125,11 +123,8 @@ def register(
     centres = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
     rotations = rotation_grid(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
     found = grid_search(fixed.outline(12, 60), rotations, centres, keep=16, apart=12)
-    rough, outline = [fixed.outline(8, 40)], fixed.outline(5, 24)
-    starts = [np.eye(4), *best_refined(rough, [np.eye(4)], RIGID), *best_refined(rough, found, RIGID, keep=4)]
-    results = [refine([outline, *fixed.interior(start, 5)], start, RIGID) for start in starts]
-    scores = [score * (_HEADER_PREFERENCE if rank < 2 else 1) for rank, (_, score) in enumerate(results)]
-    best = results[int(np.argmax(scores))][0]
+    outline = fixed.outline(5, 24)
+    best = best_rigid_pose(fixed.outline(8, 40), lambda pose: [outline, *fixed.interior(pose, 5)], found, 4)
     interior = fixed.interior(best, 3)
     fine = [fixed.outline(3, 24), *interior]
     matrix, score = refine(fine, best, RIGID)

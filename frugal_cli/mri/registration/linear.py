@@ -5,7 +5,7 @@ two images in a cube. A matrix takes world positions of the fixed image to those
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,8 @@ _RADIUS_MM = 60.0
 _MIN_BLOCK_VOXELS = 8
 # Contrast below this share of an image's level is taken for noise.
 _NOISE_FLOOR = 0.02
+# Two scans of one visit share the scanner's frame, so a distant pose must beat that one by this factor.
+_HEADER_PREFERENCE = 1.1
 
 
 def _generators() -> Array:
@@ -221,3 +223,15 @@ def best_refined(
     """Each start refined briefly; the best first."""
     results = [refine(matches, start, dof, steps=20) for start in starts]
     return [matrix for matrix, _ in sorted(results, key=lambda result: -result[1])[:keep]]
+
+
+def best_rigid_pose(
+    rough: BlockCorrelation, finer: Callable[[Array], list[BlockCorrelation]], found: list[Array], keep: int
+) -> Array:
+    """Of the headers' pose and the best `keep` of those `found`. `finer` gives the metrics for a pose."""
+    from_header = [np.eye(4), *best_refined([rough], [np.eye(4)], RIGID)]
+    starts = [*from_header, *best_refined([rough], found, RIGID, keep=keep)]
+    results = [refine(finer(start), start, RIGID) for start in starts]
+    scores = np.array([score for _, score in results])
+    scores[: len(from_header)] *= _HEADER_PREFERENCE
+    return results[int(scores.argmax())][0]

@@ -39,11 +39,6 @@ class RawVolumes:
         return self.volumes[int(self.gradients.b0.argmax())]
 
 
-def _warn_of(code: str, name: str, run: Acquisition, indices: Array | list[int], text: str) -> None:
-    if len(indices):
-        warn(code, f"{name}: volumes {listing(indices)} of {run.image.path.name} (counted from 0) {text}")
-
-
 def _mean(volumes: list[Volume], chosen: Array) -> Volume:
     return volumes[0].with_data(
         np.asarray(sum(volumes[index].data for index in np.flatnonzero(chosen)) / chosen.sum(), "f")
@@ -52,34 +47,33 @@ def _mean(volumes: list[Volume], chosen: Array) -> Volume:
 
 def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volume], Gradients, Array]:
     """Every volume, the gradients in the order of the images, and which volumes to keep."""
+
+    def warn_of(code: str, indices: Array | list[int], text: str) -> None:
+        if len(indices):
+            warn(code, f"{name}: volumes {listing(indices)} of {run.image.path.name} (counted from 0) {text}")
+
     grid = upright(run.image.grid)
     volumes = [
         Volume(np.nan_to_num(np.ascontiguousarray(data), copy=False, posinf=0, neginf=0), grid)
         for data in run.image.volumes(onto=grid)
     ]
     wrapped = [index for index, volume in enumerate(volumes) if unwrap(volume.data)]
-    _warn_of(
-        "overflow", name, run, wrapped, "overflowed their integer type. The negative values are repaired."
-    )
+    warn_of("overflow", wrapped, "overflowed their integer type. The negative values are repaired.")
     if table.b0.all() and not run.has_gradients:
         levels = np.array([volume.data.mean() for volume in volumes])
         table = Gradients(np.where(levels >= _B0_SHARE * levels.max(), 0, 1000.0), table.directions)
     faults = check_volumes(volumes, table)
     table, keep = faults.gradients, faults.gradients.usable
     keep[faults.corrupt] = keep[faults.contradicting] = False
-    _warn_of("corrupt-volumes", name, run, faults.corrupt, "are empty or show no head. They are left out.")
-    _warn_of(
+    warn_of("corrupt-volumes", faults.corrupt, "are empty or show no head. They are left out.")
+    warn_of(
         "b-values-contradicted",
-        name,
-        run,
         faults.misplaced,
         f"show that {run.run.bval.name} lists the b0s in the wrong places. The b-values and directions "
         "are put in the order that fits the images; check the conversion.",
     )
-    _warn_of(
+    warn_of(
         "b-values-contradicted",
-        name,
-        run,
         faults.contradicting,
         f"do not fit their b-values in {run.run.bval.name}, or have lost many slices. They are left out; "
         "look at them, and check the conversion.",
@@ -90,10 +84,8 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         for index in np.flatnonzero(keep & table.b0).tolist()
         if overflowed(volumes[index].data, weighted)
     ]
-    _warn_of(
+    warn_of(
         "overflow",
-        name,
-        run,
         clipped,
         "are cut off or wrapped at the top of their integer type, so MD is too low in CSF. "
         "Convert the scan again.",
