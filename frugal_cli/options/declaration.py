@@ -13,7 +13,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeAlias, Union, get_args, get_origin
 
-from frugal_cli.runtime.errors import require_choice, require_range
+from frugal_cli.runtime.errors import require_choice, require_positive, require_range
 from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 
 # As in runtime.files, whose imports would slow --help down.
@@ -35,6 +35,7 @@ class Option(NamedTuple):
     if_none: str | None = None
     minimum: float | None = None
     maximum: float = math.inf
+    positive: bool = False
     # In place of the flag that the name gives. A positional field with no flags is an argument.
     flags: tuple[str, ...] = ()
     # Whether a list's flag may be given several times.
@@ -62,6 +63,10 @@ OUT = Option("Folder for the results.", "DIR", FILES, flags=("--out", "-o"))
 Out = Annotated[PathLike, OUT]
 
 
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 class Parameter(NamedTuple):
     """A field, as the command line and the Python function read it."""
 
@@ -73,7 +78,7 @@ class Parameter(NamedTuple):
 
     @property
     def flag(self) -> str:
-        return f"--{self.name.replace('_', '-')}"
+        return flag(self.name)
 
     @property
     def is_argument(self) -> bool:
@@ -103,6 +108,8 @@ class Parameter(NamedTuple):
             require_choice(label, value, self.choices)
         if self.option.minimum is not None:
             require_range(label, value, self.option.minimum, self.option.maximum)
+        if self.option.positive:
+            require_positive(label, value)
 
 
 def parameters(declaration: type[Any]) -> list[Parameter]:

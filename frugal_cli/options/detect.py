@@ -3,12 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    OUDOUMANESSAH_2023,
-    THRESHOLD,
-    CohortPath,
-    ParticipantLabel,
-)
+from frugal_cli.options.shared import OUDOUMANESSAH_2023, THRESHOLD, CohortPath, ParticipantLabel
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,11 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    SALEHIAN_2015,
-)
-
-DEFAULT_TAU = 2.0
+from frugal_cli.options.shared import SALEHIAN_2015
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,8 @@ class EmbedOptions(CommandOptions):
         ),
     ] = None
     shell: Annotated[
-        float | None, Option("The b-value to use.", "B", if_none="for odf, the largest shell; for eap, all")
+        float | None,
+        Option("The b-value to use.", "B", if_none="for odf, the largest shell; for eap, all", positive=True),
     ] = None
     order: Annotated[
         int | None, Option("Order of the harmonics.", "L", if_none="what all scans allow, up to 8")
@@ -78,4 +75,4 @@ class EmbedOptions(CommandOptions):
             minimum=0.01,
             maximum=100,
         ),
-    ] = DEFAULT_TAU
+    ] = 2.0

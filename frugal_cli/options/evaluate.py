@@ -4,11 +4,7 @@ from typing import Annotated
 from frugal_cli.options.declaration import SUBJECTS, CommandOptions, Option, Out
 from frugal_cli.options.detect import ClusterOptions
 from frugal_cli.options.fit_reference import FittingOptions
-from frugal_cli.options.shared import (
-    OUDOUMANESSAH_2023,
-    CohortPath,
-    GroupBy,
-)
+from frugal_cli.options.shared import OUDOUMANESSAH_2023, CohortPath, GroupBy
 from frugal_cli.runtime.settings import GROUP_COLUMN
 
 _SPLITS = "Cross-validation"

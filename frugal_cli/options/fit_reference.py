@@ -3,12 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import FILES, SAVED, SUBJECTS, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    OUDOUMANESSAH_2023,
-    THRESHOLD,
-    CohortPath,
-    GroupBy,
-)
+from frugal_cli.options.shared import OUDOUMANESSAH_2023, THRESHOLD, CohortPath, GroupBy
 from frugal_cli.runtime.settings import GROUP_COLUMN
 
 _SPATIAL, _MIXTURE = "Spatial reference", "Global mixture"

@@ -2,11 +2,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import SUBJECTS, CommandOptions, Option, Out
-from frugal_cli.options.shared import (
-    SALEHIAN_2015,
-    SphereOptions,
-    StackPath,
-)
+from frugal_cli.options.shared import SALEHIAN_2015, SphereOptions, StackPath
 
 
 @dataclass(frozen=True)

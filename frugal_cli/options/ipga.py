@@ -3,11 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import SUBJECTS, CommandOptions, Option, Out
-from frugal_cli.options.shared import (
-    SALEHIAN_2015,
-    SphereOptions,
-    StackPath,
-)
+from frugal_cli.options.shared import SALEHIAN_2015, SphereOptions, StackPath
 from frugal_cli.runtime import limits
 
 _CLASSIFICATION = "Classification"

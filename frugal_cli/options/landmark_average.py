@@ -2,11 +2,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
 from frugal_cli.options.declaration import SUBJECTS, CommandOptions, Option, Out
-from frugal_cli.options.shared import (
-    HUZURBAZAR,
-    LandmarkFiles,
-    LandmarkOptions,
-)
+from frugal_cli.options.shared import HUZURBAZAR, LandmarkFiles, LandmarkOptions
 
 
 @dataclass(frozen=True)

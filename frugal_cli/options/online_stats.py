@@ -3,9 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
 from frugal_cli.options.declaration import SAVED, SUBJECTS, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    StackOptions,
-)
+from frugal_cli.options.shared import StackOptions
 
 
 @dataclass(frozen=True)

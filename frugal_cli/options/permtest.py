@@ -4,11 +4,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    GroupBy,
-    StackOptions,
-    StackPath,
-)
+from frugal_cli.options.shared import GroupBy, StackOptions, StackPath
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.settings import GROUP_COLUMN
 
@@ -159,7 +155,12 @@ class PermtestOptions(StackOptions, CommandOptions):
     ] = None
     cluster_threshold: Annotated[
         float | None,
-        Option("Test clusters beyond this t or F. For matrices, the network-based statistic.", "T", _SPACE),
+        Option(
+            "Test clusters beyond this t or F. For matrices, the network-based statistic.",
+            "T",
+            _SPACE,
+            positive=True,
+        ),
     ] = None
     cluster_statistic: Annotated[
         Literal["extent", "mass"] | None,

@@ -124,8 +124,15 @@ class LandmarkOptions:
             "How far a landmark's momentum reaches, in the files' units.",
             "A",
             if_none="the shapes' RMS radius, divided by 2 NU",
+            positive=True,
         ),
     ] = None
     kernel_order: Annotated[
-        float, Option("Order of the Bessel kernel: 0.5 is the conic exp(-r/A); up to 3.5, smoother.", "NU")
+        float,
+        Option(
+            "Order of the Bessel kernel: 0.5 is the conic exp(-r/A); up to 3.5, smoother.",
+            "NU",
+            minimum=0.5,
+            maximum=3.5,
+        ),
     ] = 0.5

@@ -3,12 +3,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
 from frugal_cli.options.declaration import FILES, SUBJECTS, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import (
-    Frame,
-    GroupBy,
-    StackOptions,
-    StackPath,
-)
+from frugal_cli.options.shared import Frame, GroupBy, StackOptions, StackPath
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.settings import GROUP_COLUMN
 

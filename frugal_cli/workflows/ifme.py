@@ -10,27 +10,24 @@ from frugal_cli.geometry import sphere
 from frugal_cli.geometry.sphere.means import Resultant, RunningMean, batch_mean, measure
 from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
+from frugal_cli.options.ifme import IfmeOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice
-from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, GROUP_COLUMN, Settings
 from frugal_cli.runtime.workers import Workers
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
-from frugal_cli.workflows.shared.updates import Update
+from frugal_cli.workflows.shared.workflow import workflow
 
-_ESTIMATORS = ("incremental", "batch", "extrinsic")
 # The batch mean takes a pass over the subjects for each step; up to this many values stay in memory.
 _KEPT_VALUES = 2**25
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _Points:
     """The rows to average, ascending, and every row's weight."""
 
     source: PointStack
@@ -56,7 +53,7 @@ class _Sample:
             for row, point in self.source.read(self.rows, self.workers):
                 yield point[None], self.weights[row : row + 1]
 
-    def feed(self, mean: RunningMean | Resultant) -> None:
+    def add_to(self, mean: RunningMean | Resultant) -> None:
         for row, point in track(self.source.read(self.rows, self.workers), "Subjects", len(self.rows)):
             try:
                 mean.add(point, float(self.weights[row]))
@@ -64,78 +61,52 @@ class _Sample:
                 raise self.source.antipodal(row, error.element) from None
 
 
-@workflow
-def ifme(
-    stack: PathLike,
-    out: PathLike,
-    *,
-    estimator: str | None = None,
-    kind: str | None = None,
-    sh_basis: str | None = None,
-    frame: str | None = None,
-    feature: Sequence[str] | None = None,
-    participants: PathLike | None = None,
-    mask: PathLike | None = None,
-    group_by: str = GROUP_COLUMN,
-    group: str | None = None,
-    weights: str | None = None,
-    compare_batch: bool = False,
-    update: PathLike | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write each element's `mean`, its `dispersion` in radians, and the state that `update` goes on from.
+@workflow(IfmeOptions)
+def ifme(run: Run, options: IfmeOptions) -> Report:
+    """With `update`, the options that shaped the saved state are taken from it, and cannot change.
 
-    With `update`, the options that shaped the saved state are taken from it, and cannot change.
     docs/sphere-statistics.md describes the outputs.
     """
-    with Run("ifme", out, settings, locals()) as run:
-        saved = read_saved(update, "ifme")
-        earlier = update_of(run, saved)
-        estimator = _choose_estimator(estimator, earlier, compare_batch)
-        group, group_by = earlier.option("group", group), earlier.option("group_by", group_by)
-        weights = earlier.option("weights", weights)
-        source, options = open_new_points(
-            run,
-            saved,
-            earlier,
-            stack,
-            kind=kind,
-            sh_basis=sh_basis,
-            frame=frame,
-            feature=feature,
-            participants=participants,
-            mask=mask,
-            set_aside=[group_by, weights or ""],
-            repeated_ids=True,
+    saved = read_saved(options.update, "ifme")
+    update = update_of(run, saved)
+    if update.is_update and (options.estimator == "batch" or options.compare_batch):
+        raise InputError(
+            "The batch mean needs every subject, and a saved state keeps none. Give the whole stack without "
+            "--update, or go on with --estimator incremental."
         )
-        rows = range(len(source.stack)) if group is None else source.stack.groups(group_by, [group])[group]
-        row_weights = _read_weights(source, weights, rows)
-        fresh = new_rows(earlier, source, [row for row in rows if row_weights[row] > 0])
-        maps, arrays = _estimate(
-            run, _Sample(source, fresh, row_weights, run.workers), saved, estimator, compare_batch
-        )
-        added = source.with_data(fresh)
-        run.start()
-        run.metrics |= {
-            "estimator": estimator,
-            "subjects": len(saved.subjects) + len(added),
-            "subjects_added": len(added),
-        }
-        _write(run, source, maps)
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.ifme import ifme_page
+    options = update.inherit(options, "estimator", "group", "group_by", "weights")
+    estimator, group, group_by = options.estimator or "incremental", options.group, options.group_by
+    source, to_save = open_new_points(
+        run, saved, update, options, set_aside=[group_by, options.weights or ""], repeated_ids=True
+    )
+    rows = range(len(source.stack)) if group is None else source.stack.groups(group_by, [group])[group]
+    weights = _read_weights(source, options.weights, rows)
+    sample = _Points(
+        source, new_rows(update, source, [row for row in rows if weights[row] > 0]), weights, run.workers
+    )
+    maps, arrays = _estimate(run, sample, saved, estimator, options.compare_batch)
+    added = source.with_data(sample.rows)
+    run.start()
+    run.metrics |= {
+        "estimator": estimator,
+        "subjects": len(saved.subjects) + len(added),
+        "subjects_added": len(added),
+    }
+    _write(run, source, maps)
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.ifme import ifme_page
 
-            page = ifme_page(run.metrics, source.stack.layout, maps)
-        # A batch mean goes on incrementally: its state is the same.
-        options |= {"estimator": estimator.replace("batch", "incremental"), "weights": weights}
-        options |= {"group": group} | ({"group_by": group_by} if group else {})
-        write_saved(run.output, "ifme", saved, source, added, options, arrays)
-        return run.finish(page)
+        page = ifme_page(run.metrics, source.stack.layout, maps)
+    # A batch mean is updated incrementally: its state is the same.
+    to_save |= {"estimator": estimator.replace("batch", "incremental"), "weights": options.weights}
+    to_save |= {"group": group} | ({"group_by": group_by} if group else {})
+    write_saved(run.output, "ifme", saved, source, added, to_save, arrays)
+    return run.finish(page)
 
 
 def _estimate(
-    run: Run, sample: _Sample, saved: SavedPoints, estimator: str, compare_batch: bool
+    run: Run, sample: _Points, saved: SavedPoints, estimator: str, compare_batch: bool
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The maps to write and the arrays to save."""
     source = sample.source
@@ -155,17 +126,6 @@ def _estimate(
     return maps, arrays
 
 
-def _choose_estimator(estimator: str | None, earlier: Update, compare_batch: bool) -> str:
-    if earlier.is_update and (estimator == "batch" or compare_batch):
-        raise InputError(
-            "The batch mean needs every subject, and a saved state keeps none. Give the whole stack without "
-            "--update, or go on with --estimator incremental."
-        )
-    chosen = str(earlier.option("estimator", estimator) or "incremental")
-    require_choice("--estimator", chosen, _ESTIMATORS)
-    return chosen
-
-
 def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -> Array:
     if column is None:
         return np.ones(len(source.stack))
@@ -183,26 +143,26 @@ def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -
     return weights
 
 
-def _extrinsic(sample: _Sample, saved: SavedPoints) -> tuple[dict[str, Array], dict[str, Array]]:
+def _extrinsic(sample: _Points, saved: SavedPoints) -> tuple[dict[str, Array], dict[str, Array]]:
     source = sample.source
     values = source.elements * source.dimension ** (1 + sample.axial)
     limits.require_within(source.stack.path, values, limits.ARRAY_VALUES_PER_SUBJECT // 4, "sums to keep")
     total = Resultant.empty(source.elements, source.dimension, axial=sample.axial)
     if saved.files:
         total = Resultant(saved.array("sums", total.sums.shape), saved.array("tally", total.totals.shape))
-    sample.feed(total)
+    sample.add_to(total)
     mean, dispersion = total.solve()
     if undefined := np.count_nonzero((total.count > 0) & ~mean.any(axis=1)):
-        cure = "" if sample.axial else " If x and -x mean the same, use --kind axis."
+        remedy = "" if sample.axial else " If x and -x mean the same, use --kind axis."
         problem = f"{source.stack.path}: at {undefined:,} element(s) the vectors cancel, as antipodal ones do"
         if not mean.any():
-            raise InputError(f"{problem}, so there is no mean.{cure}")
-        warn("no-mean", f"{problem}, so those have no mean.{cure}")
+            raise InputError(f"{problem}, so there is no mean.{remedy}")
+        warn("no-mean", f"{problem}, so those have no mean.{remedy}")
     maps = {"mean": mean, "dispersion": dispersion, "count": total.count}
     return maps, {"sums": total.sums, "tally": total.totals}
 
 
-def _batch(run: Run, sample: _Sample) -> RunningMean:
+def _batch(run: Run, sample: _Points) -> RunningMean:
     descent = batch_mean(sample.passes, axial=sample.axial)
     run.metrics |= {"iterations": descent.iterations, "converged": not descent.unconverged}
     if descent.unconverged:
@@ -215,7 +175,7 @@ def _batch(run: Run, sample: _Sample) -> RunningMean:
 
 
 def _intrinsic(
-    run: Run, sample: _Sample, saved: SavedPoints, estimator: str
+    run: Run, sample: _Points, saved: SavedPoints, estimator: str
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     if estimator == "batch":
         fit = _batch(run, sample)
@@ -226,14 +186,17 @@ def _intrinsic(
                 saved.array("mean", fit.mean.shape),
                 saved.array("tally", (3, len(fit.mean))),
             )
-        sample.feed(fit)
+        sample.add_to(fit)
     _check_spread(run, sample, fit, exact=estimator == "batch")
     maps = {"mean": fit.mean, "dispersion": fit.dispersion, "count": fit.count}
     return maps, {"mean": fit.mean, "tally": fit.totals[:3]}
 
 
-def _check_spread(run: Run, sample: _Sample, fit: RunningMean, *, exact: bool) -> None:
-    """The mean is unique within a hemisphere. Only a running bound past that calls for a second pass."""
+def _check_spread(run: Run, sample: _Points, fit: RunningMean, *, exact: bool) -> None:
+    """Warn of points beyond a hemisphere, where the Fréchet mean need not be unique.
+
+    The incremental radius is an upper bound, so a second pass is needed only if that exceeds the limit.
+    """
     limit = np.pi / 4 if sample.axial else np.pi / 2
     radius = np.zeros(1) if sample.source.kind == "density" else fit.radius
     if not exact and radius.max() >= limit:

@@ -1,7 +1,6 @@
 """Principal geodesic analysis of points on spheres, and classification by their scores."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,118 +11,83 @@ from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.stacks.sphere_points import PointStack
 from frugal_cli.io.state.spheres import SavedPoints, read_saved, write_saved
 from frugal_cli.io.study.groups import require_independent
+from frugal_cli.options.ipga import IpgaOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
-from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.errors import InputError, listing, require_range
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
+from frugal_cli.workflows.shared.workflow import workflow
 
 _DEFAULT_COMPONENTS = 10
-_MODE_DEVIATIONS = 2
+_MODE_SDS = 2
 _MIN_IN_GROUP = 3
 _RATES = ("accuracy", "sensitivity", "specificity")
 
 
-@workflow
-def ipga(
-    stack: PathLike,
-    out: PathLike,
-    *,
-    components: int | None = None,
-    method: str = "ipga",
-    kind: str | None = None,
-    sh_basis: str | None = None,
-    frame: str | None = None,
-    feature: Sequence[str] | None = None,
-    participants: PathLike | None = None,
-    mask: PathLike | None = None,
-    group_by: str = "group",
-    groups: Sequence[str] | None = None,
-    repeats: int = 300,
-    test_fraction: float = 0.4,
-    update: PathLike | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write the `mean`, `components`, modes and scores; with `groups`, also classify each pair of them.
+@workflow(IpgaOptions)
+def ipga(run: Run, options: IpgaOptions) -> Report:
+    """With `update`, `components` and `kind` default to the saved ones.
 
-    Of a pair, the group named later is the cases. `components` and `kind` default to those saved in
-    `update`, else to 10 and "direction". docs/sphere-statistics.md describes the outputs.
+    docs/sphere-statistics.md describes the outputs.
     """
-    with Run("ipga", out, settings, locals()) as run:
-        saved = read_saved(update, "ipga")
-        earlier = update_of(run, saved)
-        usual = int(saved.array("counts", (3,))[2]) if saved.files else _DEFAULT_COMPONENTS
-        count = usual if components is None else components
-        _check_options(method, count, groups, repeats, test_fraction, updating=update is not None)
-        source, options = open_new_points(
-            run,
-            saved,
-            earlier,
-            stack,
-            kind=kind,
-            sh_basis=sh_basis,
-            frame=frame,
-            feature=feature,
-            participants=participants,
-            mask=mask,
-            set_aside=[group_by],
-            # Rows of one person on both sides of a split would flatter the accuracy.
-            repeated_ids=groups is None,
+    saved = read_saved(options.update, "ipga")
+    update = update_of(run, saved)
+    count = options.components or (
+        int(saved.array("counts", (3,))[2]) if saved.files else _DEFAULT_COMPONENTS
+    )
+    _check_options(options, count)
+    method, groups = options.method, options.groups
+    # Rows of one person on both sides of a split would inflate the accuracy.
+    source, to_save = open_new_points(
+        run, saved, update, options, set_aside=[options.group_by], repeated_ids=groups is None
+    )
+    members = {} if groups is None else source.stack.groups(options.group_by, groups, least=_MIN_IN_GROUP)
+    require_independent(source.stack.ids, members, source.stack.path)
+    rows = sorted(itertools.chain(*members.values())) or list(range(len(source.stack)))
+    new = new_rows(update, source, rows)
+    model = _open_model(source, saved, count) if method == "ipga" else None
+    analysis = (
+        _fit_incrementally(run, source, new, model, count)
+        if model
+        else _fit(run, source, rows, method, count)
+    )
+    _check_result(source, analysis, options.components or 0)
+    scores = _score(run, source, rows, analysis)
+    source.report()
+    if model and model.points > len(scores):
+        warn(
+            "partial-scores",
+            f"scores.tsv has only this stack's {len(scores):,} of the {model.points:,} subjects, as the "
+            "components have moved. To score everyone, give the whole stack to --update.",
         )
-        members = {} if groups is None else source.stack.groups(group_by, groups, least=_MIN_IN_GROUP)
-        require_independent(source.stack.ids, members, source.stack.path)
-        rows = sorted(itertools.chain(*members.values())) or list(range(len(source.stack)))
-        fresh = new_rows(earlier, source, rows)
-        model = _open_model(source, saved, count) if method == "ipga" else None
-        analysis = (
-            _fit_incrementally(run, source, fresh, model, count)
-            if model
-            else _fit(run, source, rows, method, count)
-        )
-        _check_result(source, analysis, count if components else 0)
-        scores = _score(run, source, rows, analysis)
-        source.report()
-        if model and model.points > len(scores):
-            warn(
-                "partial-scores",
-                f"scores.tsv has only this stack's {len(scores):,} of the {model.points:,} subjects, as the "
-                "components have moved. To score everyone, give the whole stack to --update.",
-            )
-        members = _with_data(source, members)
-        run.start()
-        run.metrics |= {"method": method, "subjects": model.points if model else len(scores)}
-        labels = _write(run, source, analysis, scores, members)
-        if members:
-            _classify(run, source, members, method, count, repeats, test_fraction)
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.ipga import ipga_page
+    members = _with_data(source, members)
+    run.start()
+    run.metrics |= {"method": method, "subjects": model.points if model else len(scores)}
+    labels = _write(run, source, analysis, scores, members)
+    if members:
+        _classify(run, source, members, count, options)
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.ipga import ipga_page
 
-            page = ipga_page(
-                run.metrics, source.stack.layout, analysis, np.array(list(scores.values())), labels
-            )
-        if model:
-            added = source.with_data(fresh)
-            write_saved(run.output, "ipga", saved, source, added, options, _model_arrays(model, count))
-        return run.finish(page)
+        page = ipga_page(run.metrics, source.stack.layout, analysis, np.array(list(scores.values())), labels)
+    if model:
+        added = source.with_data(new)
+        write_saved(run.output, "ipga", saved, source, added, to_save, _model_arrays(model, count))
+    return run.finish(page)
 
 
-def _check_options(
-    method: str, count: int, groups: Sequence[str] | None, repeats: int, fraction: float, *, updating: bool
-) -> None:
-    require_choice("--method", method, METHODS)
+def _check_options(options: IpgaOptions, count: int) -> None:
+    # The count may be a saved state's, which nothing has checked yet.
     require_range("--components", count, 1, limits.COMPONENTS)
-    require_range("--repeats", repeats, 1, 1_000_000)
-    require_range("--test-fraction", fraction, 0.01, 0.9)
+    method, groups = options.method, options.groups
     if groups is not None and len(groups) < 2:
         raise InputError(f"--groups names {listing(groups)}. Name at least two, as in control,patient.")
-    if updating and (method != "ipga" or groups):
+    if options.update is not None and (method != "ipga" or groups):
         raise InputError(
             f"{'--groups' if groups else f'--method {method}'} needs every subject, and a saved state keeps "
             "none. Give the whole stack without --update."
@@ -248,7 +212,7 @@ def _write(
     source.write(run.output, "mean", source.as_stored(sphere.normalize(analysis.mean)))
     source.write(run.output, "components", analysis.components)
     for name, sign in (("modes_minus", -1), ("modes_plus", 1)):
-        source.write(run.output, name, source.as_stored(analysis.modes(sign * _MODE_DEVIATIONS)))
+        source.write(run.output, name, source.as_stored(analysis.modes(sign * _MODE_SDS)))
     numbers = range(1, len(shares) + 1)
     variances = {"component": np.array(numbers), "variance": analysis.variances, "explained": shares}
     write_table(run.output("variances.tsv"), variances)
@@ -263,13 +227,7 @@ def _write(
 
 
 def _classify(
-    run: Run,
-    source: PointStack,
-    members: dict[str, list[int]],
-    method: str,
-    count: int,
-    repeats: int,
-    fraction: float,
+    run: Run, source: PointStack, members: dict[str, list[int]], count: int, options: IpgaOptions
 ) -> None:
     records = []
     for control, case in itertools.combinations(members, 2):
@@ -279,8 +237,8 @@ def _classify(
                 points,
                 np.isin(rows, members[case]),
                 components=count,
-                repeats=repeats,
-                test_fraction=fraction,
+                repeats=options.repeats,
+                test_fraction=options.test_fraction,
                 axial=source.kind == "axis",
                 seed=run.settings.seed,
                 workers=run.workers,
@@ -288,16 +246,15 @@ def _classify(
         except sphere.AntipodalError as error:
             raise InputError(
                 f"{source.stack.path} has antipodal vectors at element {error.element}. "
-                "If x and -x mean the "
-                "same, use --kind axis."
+                "If x and -x mean the same, use --kind axis."
             ) from None
-        tested = [held_out(len(members[name]), fraction) for name in (control, case)]
+        tested = [held_out(len(members[name]), options.test_fraction) for name in (control, case)]
         for name, result in results.items():
             rates = {rate: getattr(result, rate).mean() for rate in _RATES}
             rates["balanced_accuracy"] = (rates["sensitivity"] + rates["specificity"]) / 2
             rates |= {"accuracy_sd": result.accuracy.std(), "majority_accuracy": max(tested) / sum(tested)}
             records.append({"control": control, "case": case, "method": name, **rates})
-            if name == method and "accuracy" not in run.metrics:
+            if name == options.method and "accuracy" not in run.metrics:
                 run.metrics |= rates
-    run.metrics |= {"repeats": repeats, "classification": records}
+    run.metrics |= {"repeats": options.repeats, "classification": records}
     write_table(run.output("classification.tsv"), as_columns(records))

@@ -1,6 +1,5 @@
 """Which landmarks tell two groups apart."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,29 +14,36 @@ from frugal_cli.inference.statistics.vector_groups import RELABELLED
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.landmarks.collection import LandmarkSet, read_landmarks
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, require_independent
+from frugal_cli.options.landmark_detect import LandmarkDetectOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, RunError, listing, require_choice, require_range
-from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.errors import InputError, RunError, listing, require_range
 from frugal_cli.runtime.messages import log, warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared import landmarks as _landmarks
-from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared.landmarks import (
+    OUTPUTS,
+    AlignedShapes,
+    align_subjects,
+    by_axis,
+    describe_subjects,
+    find_average,
+    momenta_of,
+    record_failed_shots,
+    save_average,
+)
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.shooting import Shooting
+from frugal_cli.workflows.shared.workflow import workflow
 
-_MIXED_R_HAT = 1.1
+_MAX_R_HAT = 1.1
 _ALPHA = 0.05
 # Draws × landmarks: the posterior is held in memory, at up to 72 bytes for each.
 _MAX_LANDMARK_DRAWS = 20_000_000
 
 
-def _choose_groups(
-    landmarks: LandmarkSet, column: str, names: Sequence[str] | None, control: str | None
-) -> dict[str, list[int]]:
+def _choose_groups(landmarks: LandmarkSet, options: LandmarkDetectOptions) -> dict[str, list[int]]:
     """The controls' rows, then the cases'."""
-    groups = landmarks.groups(column, names, count=2, least=landmarks.shapes.shape[2] + 1)
+    names, control = options.groups, options.group
+    groups = landmarks.groups(options.group_by, names, count=2, least=landmarks.shapes.shape[2] + 1)
     require_independent(landmarks.ids, groups, landmarks.source)
     wanted = CONTROL_NAMES if control is None else (group_key(control),)
     order = list(groups) if names else sorted(groups, key=lambda name: group_key(name) not in wanted)
@@ -54,22 +60,22 @@ def _choose_groups(
     return {name: groups[name] for name in order}
 
 
-def _require_variation(study: _landmarks.AlignedShapes) -> None:
+def _require_variation(study: AlignedShapes) -> None:
     if np.ptp(study.shapes, axis=0).max() <= 1e-9 * np.ptp(study.shapes[0], axis=0).max():
         raise InputError(
             f"Every subject of {study.landmarks.source} has the same shape. Check that they are not copies."
         )
 
 
-def _unbiased_momenta(run: Run, shooting: Shooting, study: _landmarks.AlignedShapes, weights: str) -> Array:
+def _unbiased_momenta(run: Run, shooting: Shooting, study: AlignedShapes, weights: str) -> Array:
     """Momenta from the average of both groups.
 
     Those from the controls' average sum to zero over the controls alone, so relabelling them would
     not be a fair test. This template is the same under every labelling.
     """
-    pooled = _landmarks.find_average(shooting, study, range(len(study.shapes)), weights)
-    _landmarks.record_misses(run, study.landmarks.ids, pooled.shots)
-    return _landmarks.momenta_of(pooled.shots)
+    pooled = find_average(shooting, study, range(len(study.shapes)), weights)
+    record_failed_shots(run, study.landmarks.ids, pooled.shots)
+    return momenta_of(pooled.shots)
 
 
 def _by_group(vectors: Array, controls: int, kept: Array) -> tuple[Array, Array]:
@@ -108,7 +114,7 @@ def _save_landmarks(
         "predictor": predictor,
         "region_overlap": predictive.region_overlap,
         "control_mean_momentum": np.linalg.norm(controls, axis=1),
-        **_landmarks.by_axis(cases, "momentum_"),
+        **by_axis(cases, "momentum_"),
         "r_hat": predictive.r_hat,
         "effective_draws": predictive.effective_draws,
         "momentum_predictor": large,
@@ -126,7 +132,7 @@ def _save_landmarks(
             "constant-elements",
             f"These landmarks are the same in every subject, and are not compared: {listing(fixed)}.",
         )
-    if run.metrics["r_hat"] > _MIXED_R_HAT:
+    if run.metrics["r_hat"] > _MAX_R_HAT:
         warn(
             "chains-not-mixed",
             f"The chains have not mixed (R-hat {run.metrics['r_hat']:.2f}). Raise --draws.",
@@ -134,70 +140,46 @@ def _save_landmarks(
     return table
 
 
-@workflow
-def landmark_detect(
-    files: PathLike | Sequence[PathLike],
-    out: PathLike,
-    *,
-    participants: PathLike | None = None,
-    group_by: str = "group",
-    groups: Sequence[str] | None = None,
-    group: str | None = None,
-    representation: str = "momentum",
-    weights: str = "equal",
-    align: str = "procrustes",
-    kernel_width: float | None = None,
-    kernel_order: float = 0.5,
-    permutations: int = 10_000,
-    draws: int = 4_000,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Compare `groups`, controls first, at each landmark: mean momentum, predictive overlap and p-values.
+@workflow(LandmarkDetectOptions)
+def landmark_detect(run: Run, options: LandmarkDetectOptions) -> Report:
+    landmarks = read_landmarks(options.files, options.participants)
+    require_range("--draws", options.draws, 200, _MAX_LANDMARK_DRAWS // len(landmarks.labels))
+    run.add_inputs(landmarks.files)
+    members = _choose_groups(landmarks, options)
+    landmarks = landmarks.take([row for rows in members.values() for row in rows])
+    names = [name for name, rows in members.items() for _ in rows]
+    controls = names.count(names[0])
+    study = align_subjects(landmarks, names, options)
+    _require_variation(study)
+    run.start(*OUTPUTS, "landmarks.tsv")
 
-    Where there are only two groups, `group` may name the controls instead.
-    """
-    with Run("landmark-detect", out, settings, locals()) as run:
-        _landmarks.check_options(weights, align, kernel_width, kernel_order)
-        require_choice("--representation", representation, ("momentum", "position"))
-        require_range("--permutations", permutations, 1, limits.PERMUTATIONS)
-        landmarks = read_landmarks(files, participants)
-        require_range("--draws", draws, 200, _MAX_LANDMARK_DRAWS // len(landmarks.labels))
-        run.add_inputs(landmarks.files)
-        members = _choose_groups(landmarks, group_by, groups, group)
-        landmarks = landmarks.take([row for rows in members.values() for row in rows])
-        names = [name for name, rows in members.items() for _ in rows]
-        controls = names.count(names[0])
-        study = _landmarks.prepare(landmarks, names, align, kernel_width, kernel_order)
-        _require_variation(study)
-        run.start(*_landmarks.OUTPUTS, "landmarks.tsv")
+    shooting = Shooting(run, study.shapes)
+    average = find_average(shooting, study, range(controls), options.weights)
+    shots = average.shots + shooting.shoot(Round(average.template, study.shapes[controls:]))
+    record_failed_shots(run, landmarks.ids, shots)
+    momenta = momenta_of(shots)
+    modelled = tested = study.shapes
+    if options.representation == "momentum":
+        modelled, tested = momenta, _unbiased_momenta(run, shooting, study, options.weights)
+    kept = np.isfinite(momenta + tested).all(axis=(1, 2))
+    vectors = _by_group(modelled, controls, kept)
+    log.info("Sampling the predictive distributions")
+    # The boxes follow the shape's own axes, so as not to depend on how the input was rotated.
+    axes = np.eye(momenta.shape[2]) if options.align == "none" else principal_axes(average.template.shape)
+    predictive = predict_groups(*vectors, axes, options.draws, run.settings.seed)
 
-        shooting = Shooting(run, study.shapes)
-        average = _landmarks.find_average(shooting, study, range(controls), weights)
-        shots = average.shots + shooting.shoot(Round(average.template, study.shapes[controls:]))
-        _landmarks.record_misses(run, landmarks.ids, shots)
-        momenta = _landmarks.momenta_of(shots)
-        modelled = tested = study.shapes
-        if representation == "momentum":
-            modelled, tested = momenta, _unbiased_momenta(run, shooting, study, weights)
-        kept = np.isfinite(momenta + tested).all(axis=(1, 2))
-        vectors = _by_group(modelled, controls, kept)
-        log.info("Sampling the predictive distributions")
-        # The boxes follow the shape's own axes, so as not to depend on how the input was rotated.
-        axes = np.eye(momenta.shape[2]) if align == "none" else principal_axes(average.template.shape)
-        predictive = predict_groups(*vectors, axes, draws, settings.seed)
+    subjects = describe_subjects(study, average, shots, by_group=True)
+    save_average(run, study, average, shots, subjects)
+    run.metrics["groups"] = dict(zip(members, map(len, vectors), strict=True))
+    tests = _test(run, _by_group(tested, controls, kept), options.permutations)
+    table = _save_landmarks(run, landmarks.labels, _by_group(momenta, controls, kept), predictive, tests)
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.landmark_detect import detect_page
 
-        subjects = _landmarks.describe_subjects(study, average, shots, by_group=True)
-        _landmarks.save_average(run, study, average, shots, subjects)
-        run.metrics["groups"] = dict(zip(members, map(len, vectors), strict=True))
-        tests = _test(run, _by_group(tested, controls, kept), permutations)
-        table = _save_landmarks(run, landmarks.labels, _by_group(momenta, controls, kept), predictive, tests)
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.landmark_detect import detect_page
-
-            page = detect_page(
-                run.parameters, run.metrics, average.template.shape, vectors, predictive, table, subjects
-            )
-        report = run.finish(page)
-        shooting.discard()
-        return report
+        page = detect_page(
+            run.parameters, run.metrics, average.template.shape, vectors, predictive, table, subjects
+        )
+    report = run.finish(page)
+    shooting.discard()
+    return report

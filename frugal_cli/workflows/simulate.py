@@ -9,19 +9,16 @@ import numpy as np
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.atlases import read_template
+from frugal_cli.options.simulate import SimulateOptions
 from frugal_cli.phantoms.brains import FEATURES, STRUCTURES, Anatomy, Lesions, simulate_brain
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, run_once, work_key
-from frugal_cli.runtime.errors import require_range
-from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes a subject's images. Release 0.2.0 is revision 1.
 METHOD_REVISION = 1
-_MAX_SUBJECTS = 10_000
 
 
 def _row(name: str, group: str) -> dict[str, Any]:
@@ -55,56 +52,32 @@ def _write_once(anatomy: Anatomy, lesions: Lesions, run: Run, row: dict[str, Any
     return run_once(run.out / row["participant_id"], key, work, force=run.settings.force)
 
 
-@workflow
-def simulate(
-    out: PathLike,
-    *,
-    controls: int = 24,
-    patients: int = 6,
-    resolution: float = 2.0,
-    lesions: int = 3,
-    radius: float = 9.0,
-    contrast: float = 0.15,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write a cohort of brain-like T1w, FA and MD maps whose patients have known lesions."""
-    with Run("simulate", out, settings, locals()) as run:
-        require_range("--controls", controls, 1, _MAX_SUBJECTS)
-        require_range("--patients", patients, 0, _MAX_SUBJECTS)
-        require_range("--resolution", resolution, 0.7, 12)
-        require_range("--lesions", lesions, 0, 1000)
-        require_range("--radius", radius, 0.5, 60)
-        require_range("--contrast", contrast, -0.9, 0.5)
-        run.start()
-        anatomy = Anatomy.of(read_template(), resolution)
-        groups = {
-            group: [_row(f"{group}-{number:02d}", group) for number in range(1, count + 1)]
-            for group, count in (("control", controls), ("patient", patients))
-        }
-        rows = groups["control"] + groups["patient"]
-        writing = run.workers.map(
-            partial(_write_once, anatomy, Lesions(lesions, radius, contrast), run), rows, where="here"
-        )
-        run.record([row["participant_id"] for row in rows], writing, "Simulating subjects")
-        write_image(run.output("mask.nii.gz"), anatomy.mask, anatomy.grid)
-        write_table(run.output("labels.tsv"), {"index": list(STRUCTURES), "name": list(STRUCTURES.values())})
-        for name, members in {
-            "controls": groups["control"],
-            "patients": groups["patient"],
-            "cohort": rows,
-        }.items():
-            if members:
-                write_table(run.output(f"{name}.tsv"), as_columns(members))
-        run.metrics |= {"controls": controls, "patients": patients, "voxels": len(anatomy.points)}
-        page = None
-        if settings.html and not run.metrics.get("failed"):
-            from frugal_cli.reports.pages.simulate import simulate_page
+@workflow(SimulateOptions)
+def simulate(run: Run, options: SimulateOptions) -> Report:
+    run.start()
+    anatomy = Anatomy.of(read_template(), options.resolution)
+    lesions = Lesions(options.lesions, options.radius, options.contrast)
+    controls, patients = (
+        [_row(f"{group}-{number:02d}", group) for number in range(1, count + 1)]
+        for group, count in (("control", options.controls), ("patient", options.patients))
+    )
+    rows = controls + patients
+    writing = run.workers.map(partial(_write_once, anatomy, lesions, run), rows, where="here")
+    run.record([row["participant_id"] for row in rows], writing, "Simulating subjects")
+    write_image(run.output("mask.nii.gz"), anatomy.mask, anatomy.grid)
+    write_table(run.output("labels.tsv"), {"index": list(STRUCTURES), "name": list(STRUCTURES.values())})
+    for name, members in {"controls": controls, "patients": patients, "cohort": rows}.items():
+        if members:
+            write_table(run.output(f"{name}.tsv"), as_columns(members))
+    run.metrics |= {"controls": len(controls), "patients": len(patients), "voxels": len(anatomy.points)}
+    if not run.settings.html or run.metrics.get("failed"):
+        return run.finish()
+    from frugal_cli.reports.pages.simulate import simulate_page
 
-            shown = rows[-1]
-            maps = {
-                name: open_image(run.out / shown[name]).read()
-                for name in (*FEATURES, "labels", "truth")
-                if shown[name]
-            }
-            page = simulate_page(shown["participant_id"], maps, anatomy.grid, run.metrics)
-        return run.finish(page)
+    shown = rows[-1]
+    maps = {
+        name: open_image(run.out / shown[name]).read()
+        for name in (*FEATURES, "labels", "truth")
+        if shown[name]
+    }
+    return run.finish(simulate_page(shown["participant_id"], maps, anatomy.grid, run.metrics))

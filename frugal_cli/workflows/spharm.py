@@ -12,19 +12,18 @@ from frugal_cli.geometry.harmonics.fit import Expansion, degrees_and_orders, fit
 from frugal_cli.io.formats.surfaces import Surface, read_surface, write_surface
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.vertex_data import read_vertex_file, write_vertex_data
+from frugal_cli.options.spharm import SpharmOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, require_choice, require_range
-from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.files import absolute
 from frugal_cli.runtime.messages import log, warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 _DEFAULT_DEGREES = {"harmonic": 40, "laplace-beltrami": 15}
-# How far the radii of a sphere may vary: their SD over their mean.
-_ROUNDNESS = 0.02
+# The coefficient of variation of the radii, up to which a mesh counts as a sphere.
+_MAX_RADIUS_VARIATION = 0.02
 # Past this many passes the vertices barely determine some of the coefficients.
 _MANY_PASSES = 500
 
@@ -38,7 +37,7 @@ def _require_same_vertices(path: Path, count: int, surface: Surface) -> None:
 
 
 def _read_values(surface: Surface, path: Path | None) -> tuple[Array, dict[str, str]]:
-    """The values to fit, and the part of the brain that they are of."""
+    """The values to fit, and their GIFTI anatomical structure."""
     if path is None:
         return surface.vertices, surface.structure
     file = read_vertex_file(path)
@@ -55,7 +54,7 @@ def _directions(surface: Surface, path: Path | None) -> Array:
     sphere = surface if path is None else read_surface(path)
     _require_same_vertices(sphere.path, len(sphere.vertices), surface)
     directions, variation = sphere_directions(sphere.vertices)
-    if variation <= _ROUNDNESS and np.isfinite(directions).all():
+    if variation <= _MAX_RADIUS_VARIATION and np.isfinite(directions).all():
         if (
             len(sphere.triangles)
             and len(surface.triangles)
@@ -85,15 +84,15 @@ def _directions(surface: Surface, path: Path | None) -> Array:
     return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
 
 
-def _choose_degree(degree: int | None, basis: str, values: Array, source: Path) -> int:
-    known = int(np.isfinite(values).all(axis=1).sum())
+def _choose_degree(options: SpharmOptions, values: Array, source: Path) -> int:
+    degree, known = options.degree, int(np.isfinite(values).all(axis=1).sum())
     if degree is None:
-        degree = max(0, min(_DEFAULT_DEGREES[basis], math.isqrt(known // 4) - 1))
+        degree = max(0, min(_DEFAULT_DEGREES[options.basis], math.isqrt(known // 4) - 1))
     if (degree + 1) ** 2 > known:
-        cure = f"Use --degree {math.isqrt(known) - 1} at most." if known else "Give a file with values."
+        remedy = f"Use --degree {math.isqrt(known) - 1} at most." if known else "Give a file with values."
         raise InputError(
             f"--degree {degree} has {(degree + 1) ** 2:,} coefficients, but {source} has only {known:,} "
-            f"vertices with values. {cure}"
+            f"vertices with values. {remedy}"
         )
     return degree
 
@@ -157,58 +156,43 @@ def _save(run: Run, surface: Surface, fit: Expansion, basis: str, names: list[st
         write_surface(run.output("fitted.gii"), fit.fitted, surface.triangles, like=surface)
 
 
-@workflow
-def spharm(
-    surface: PathLike,
-    out: PathLike,
-    *,
-    sphere: PathLike | None = None,
-    data: PathLike | None = None,
-    degree: int | None = None,
-    bandwidth: float = 0.0,
-    basis: str = "harmonic",
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Fit the coordinates of `surface`, or `data` on it, with (degree + 1)² functions by least squares."""
-    with Run("spharm", out, settings, locals()) as run:
-        require_choice("--basis", basis, _DEFAULT_DEGREES)
-        require_range("--degree", degree or 0, 0, limits.HARMONIC_DEGREE)
-        require_range("--bandwidth", bandwidth, 0)
-        run.add_inputs([surface, sphere, data])
-        mesh = read_surface(absolute(surface))
-        values, structure = _read_values(mesh, absolute(data) if data else None)
-        degree = _choose_degree(degree, basis, values, absolute(data or surface))
-        fitter: Callable[..., Expansion]
-        if basis == "harmonic":
-            fitter = partial(_harmonic_fit, run, _directions(mesh, absolute(sphere) if sphere else None))
-        else:
-            fitter = _mesh_fit(mesh, values)
-            if sphere:
-                warn("option-ignored", "--sphere is not used: these eigenfunctions are the surface's own.")
-        run.start("coefficients.tsv", "errors.tsv", "fitted.gii")
+@workflow(SpharmOptions)
+def spharm(run: Run, options: SpharmOptions) -> Report:
+    run.add_inputs([options.surface, options.sphere, options.data])
+    sphere, data = (absolute(path) if path else None for path in (options.sphere, options.data))
+    mesh = read_surface(absolute(options.surface))
+    values, structure = _read_values(mesh, data)
+    degree = _choose_degree(options, values, data or mesh.path)
+    fitter: Callable[..., Expansion]
+    if options.basis == "harmonic":
+        fitter = partial(_harmonic_fit, run, _directions(mesh, sphere))
+    else:
+        fitter = _mesh_fit(mesh, values)
+        if sphere:
+            warn("option-ignored", "--sphere is not used: these eigenfunctions are the surface's own.")
+    run.start("coefficients.tsv", "errors.tsv", "fitted.gii")
 
-        log.info("Fitting %d functions to %d vertices", (degree + 1) ** 2, len(values))
-        fit = fitter(values, degree, bandwidth=bandwidth)
-        if fit.passes > _MANY_PASSES:
-            state = "barely determine the coefficients" if fit.converged else "keep the fit from converging"
-            warn(
-                "sparse-vertices",
-                f"Gaps between the vertices {state} at degree {degree}. Use a lower --degree.",
-            )
-        names = ["value"] if values.shape[1] == 1 else [f"value_{i + 1}" for i in range(values.shape[1])]
-        _save(run, replace(mesh, structure=structure), fit, basis, names if data else None)
-        misses = np.linalg.norm(fit.fitted - values, axis=1)
-        run.metrics |= {
-            "vertices": int(np.isfinite(misses).sum()),
-            "degree": degree,
-            "functions": len(fit.coefficients),
-            "rmse": np.sqrt(np.nanmean(misses**2)),
-            "largest_error": np.nanmax(misses),
-            "passes": fit.passes,
-            "converged": fit.converged,
-        }
-        if not settings.html:
-            return run.finish()
-        from frugal_cli.reports.pages.spharm import spharm_page
+    log.info("Fitting %d functions to %d vertices", (degree + 1) ** 2, len(values))
+    fit = fitter(values, degree, bandwidth=options.bandwidth)
+    if fit.passes > _MANY_PASSES:
+        state = "barely determine the coefficients" if fit.converged else "keep the fit from converging"
+        warn(
+            "sparse-vertices", f"Gaps between the vertices {state} at degree {degree}. Use a lower --degree."
+        )
+    names = ["value"] if values.shape[1] == 1 else [f"value_{i + 1}" for i in range(values.shape[1])]
+    _save(run, replace(mesh, structure=structure), fit, options.basis, names if data else None)
+    errors = np.linalg.norm(fit.fitted - values, axis=1)
+    run.metrics |= {
+        "vertices": int(np.isfinite(errors).sum()),
+        "degree": degree,
+        "functions": len(fit.coefficients),
+        "rmse": np.sqrt(np.nanmean(errors**2)),
+        "largest_error": np.nanmax(errors),
+        "passes": fit.passes,
+        "converged": fit.converged,
+    }
+    if not run.settings.html:
+        return run.finish()
+    from frugal_cli.reports.pages.spharm import spharm_page
 
-        return run.finish(spharm_page(run.parameters, run.metrics, mesh, values, fit))
+    return run.finish(spharm_page(run.parameters, run.metrics, mesh, values, fit))

@@ -11,7 +11,6 @@ from frugal_cli.geometry.landmarks.mixing import Mixer
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-WEIGHTS = ("equal", "robust")
 # The average has converged when its RMS step, in radii, is below this.
 STEP_TOLERANCE = 1e-7
 MAX_ITERATIONS = 100

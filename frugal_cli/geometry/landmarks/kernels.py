@@ -8,7 +8,6 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 
 CONIC = 0.5
-HIGHEST_ORDER = 3.5
 # In kernel widths. Every member is below 1e-20 from here on.
 REACH = 64.0
 _PIECES = 4096

@@ -6,7 +6,6 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 
-ALIGNMENTS = ("procrustes", "rigid", "none")
 _ITERATIONS = 200
 
 

@@ -27,7 +27,6 @@ from frugal_cli.inference.statistics.sums import (
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-TWO_SIDED = ("auto", "absolute", "doubled")
 CHUNK_VALUES = 2**20
 PIECE_KEYS = 2**26
 PIECE_DRAWS = 2**17

@@ -19,7 +19,6 @@ from frugal_cli.inference.statistics.sums import Observed, squares
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 
-EXCHANGES = ("auto", "permute", "flip", "both")
 # With fewer blocks, flipping them whole gives too few draws.
 _MIN_FLIPPED_BLOCKS = 12
 # Permuting around missing values is slower than flipping, which tells beyond this many elements.

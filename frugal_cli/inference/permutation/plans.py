@@ -23,7 +23,6 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 
 Scheme: TypeAlias = Literal["labels", "pairs", "residuals", "signs"]
-METHODS = ("auto", "transposition", "permutation", "exact")
 # Draws that share a seed, and the length of a walk between reshuffles.
 BATCH = 80
 

@@ -13,15 +13,11 @@ from frugal_cli.io.stacks.layouts import Layout, TableLayout
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.mri.dwi.gradients import fsl_frame, voxel_frame
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice
-
-FRAMES = ("world", "voxel", "fsl")
+from frugal_cli.runtime.errors import InputError, listing
 
 
 def frame_changes(stack: Stack, frame: str | None) -> dict[int, Array]:
     """For each row stored in another axis order, the (3, 3) matrix into the frame of the stack's grid."""
-    if frame is not None:
-        require_choice("--frame", frame, FRAMES)
     grid, images = stack.layout.grid, stack.source.images
     if frame == "world" or grid is None or len(stack.shape) == 1:
         return {}

@@ -20,12 +20,11 @@ from frugal_cli.io.study.fingerprints import names_by_values
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.mri.dwi import odf_harmonics
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice
+from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-KINDS = ("direction", "axis", "density")
 EMBEDDING, EMBEDDING_FORMAT = "embedding", 1
 # Ringing makes parts of an ODF negative, but its dips are not this deep beside its peaks.
 _DEEPEST_DIP = 0.35
@@ -247,11 +246,8 @@ def open_points(
 ) -> PointStack:
     """Check that a stack holds [elements ×] k values per subject. Images are read on `voxels`, if given."""
     kind = kind or ("density" if sh_basis else "direction")
-    require_choice("--kind", kind, KINDS)
-    if sh_basis:
-        require_choice("--sh-basis", sh_basis, odf_harmonics.SH_BASES)
-        if kind != "density":
-            raise InputError(f"--sh-basis is for ODFs, which are densities. Leave --kind {kind} out.")
+    if sh_basis and kind != "density":
+        raise InputError(f"--sh-basis is for ODFs, which are densities. Leave --kind {kind} out.")
     embedding = _embedding(absolute(source))
     embedded = embedding.get("representation")
     stack = open_stack(

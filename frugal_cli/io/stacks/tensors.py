@@ -13,7 +13,7 @@ from frugal_cli.io.stacks.fields import describe_location, frame_changes, write_
 from frugal_cli.io.stacks.stack import Stack, open_stack
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, require_choice
+from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.workers import SERIAL, Workers
@@ -147,8 +147,6 @@ def open_matrices(
     workers: Workers = SERIAL,
 ) -> MatrixStack:
     """Check that a stack holds [elements ×] n × n or [elements ×] 6 values per subject."""
-    if tensor_format is not None:
-        require_choice("--tensor-format", tensor_format, TENSOR_ORDERS)
     stack = open_stack(
         source,
         features=features,

@@ -1,6 +1,6 @@
 """ODFs, propagators and shapes as points on spheres, in one frame for all subjects."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,16 +15,15 @@ from frugal_cli.io.study.cohorts import COHORT_TABLE
 from frugal_cli.mri.dwi.gradients import SHELL_GAP
 from frugal_cli.mri.dwi.odf import HIGHEST_ORDER, stored_samples
 from frugal_cli.mri.volumes import Volume
+from frugal_cli.options.embed import EmbedOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.errors import InputError, listing, require_choice, require_positive, require_range
-from frugal_cli.runtime.files import PathLike
+from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.embed import space
 from frugal_cli.workflows.embed.people import Person, Protocol, read_people, read_protocol
 from frugal_cli.workflows.embed.subject import EmbeddingPlan
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
@@ -33,7 +32,6 @@ T = TypeVar("T")
 _DIFFUSION = ("odf", "eap")
 _MASK = "mask.nii.gz"
 _SUBJECTS_SHOWN = 8
-_DEFAULT_TAU = 2.0
 
 
 @dataclass
@@ -55,68 +53,43 @@ class _Roster:
             raise InputError(next(iter(self.failed.values())))
 
 
-@workflow
-def embed(
-    representation: str,
-    cohort: PathLike,
-    out: PathLike,
-    *,
-    region: Sequence[str] | None = None,
-    mask: PathLike | None = None,
-    align: str = "auto",
-    resolution: float | None = None,
-    shell: float | None = None,
-    order: int | None = None,
-    tau: float = _DEFAULT_TAU,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write each subject's "odf", "eap" or "shape" on one grid, as a cohort for `ifme` and `ipga`.
-
-    "tensor" does the same for `shrink-fm`. docs/sphere-statistics.md describes the frame and the outputs.
-    """
-    with Run("embed", out, settings, locals()) as run:
-        _check_options(representation, align, resolution, shell, order, tau)
-        people = read_people(cohort)
-        transforms = align != "none" and any("from_template" in one.files for one in people.members)
-        roster = _Roster(people.having(_needs(representation, bool(region), transforms)))
-        labels, given = people.labels_of(region or []), open_image(mask).require_3d() if mask else None
-        run.add_inputs([*people.tables, mask, *(path for one in roster.people for path in one.paths)])
-        list(roster.each(lambda one: [open_image(path) for path in one.files.values()]))
-        protocols = _read_protocols(roster, representation, shell) if representation in _DIFFUSION else {}
-        scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
-        alignment = space.choose_alignment(align, transforms, scans, given)
-        if representation == "shape":
-            voxels = _shape_voxels(roster, alignment, labels, given, resolution, tau)
-        else:
-            voxels = _field_voxels(roster, alignment, labels, given, resolution)
-        voxels, order = space.trimmed(voxels, people.source), _common_order(protocols, order)
-        plan = EmbeddingPlan(representation, alignment, voxels, labels, tau, order, run.out, settings.force)
-        run.start(COHORT_TABLE, _MASK, "subjects.tsv")
-        done = _embed_all(run, plan, roster, protocols)
-        _write_tables(run, plan, done, protocols)
-        return run.finish(_page(run, plan, done) if settings.html else None)
+@workflow(EmbedOptions)
+def embed(run: Run, options: EmbedOptions) -> Report:
+    """docs/sphere-statistics.md describes the common frame and the outputs."""
+    _check_options(options)
+    representation = options.representation
+    people = read_people(options.cohort)
+    transforms = options.align != "none" and any("from_template" in one.files for one in people.members)
+    roster = _Roster(people.having(_needs(representation, bool(options.region), transforms)))
+    labels = people.labels_of(options.region or [])
+    mask = open_image(options.mask).require_3d() if options.mask else None
+    run.add_inputs([*people.tables, options.mask, *(path for one in roster.people for path in one.paths)])
+    list(roster.each(lambda one: [open_image(path) for path in one.files.values()]))
+    protocols = _read_protocols(roster, representation, options.shell) if representation in _DIFFUSION else {}
+    scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
+    alignment = space.choose_alignment(options.align, transforms, scans, mask)
+    if representation == "shape":
+        voxels = _shape_voxels(roster, alignment, labels, mask, options.resolution, options.tau)
+    else:
+        voxels = _field_voxels(roster, alignment, labels, mask, options.resolution)
+    voxels, order = space.trimmed(voxels, people.source), _common_order(protocols, options.order)
+    plan = EmbeddingPlan(
+        representation, alignment, voxels, labels, options.tau, order, run.out, run.settings.force
+    )
+    run.start(COHORT_TABLE, _MASK, "subjects.tsv")
+    done = _embed_all(run, plan, roster, protocols)
+    _write_tables(run, plan, done, protocols)
+    return run.finish(_page(run, plan, done) if run.settings.html else None)
 
 
-def _check_options(
-    representation: str,
-    align: str,
-    resolution: float | None,
-    shell: float | None,
-    order: int | None,
-    tau: float,
-) -> None:
-    require_choice("The representation", representation, (*_DIFFUSION, "shape", "tensor"))
-    require_choice("--align", align, ("auto", "template", "none"))
-    require_range("--resolution", 1 if resolution is None else resolution, 0.01, 100)
-    require_positive("--shell", 1 if shell is None else shell)
-    require_range("--tau", tau, 0.01, 100)
-    if order is not None:
-        require_choice("--order", str(order), map(str, range(2, HIGHEST_ORDER + 1, 2)))
-    if representation != "shape" and tau != _DEFAULT_TAU:
+def _check_options(options: EmbedOptions) -> None:
+    if options.order is not None:
+        require_choice("--order", str(options.order), map(str, range(2, HIGHEST_ORDER + 1, 2)))
+    if options.representation != "shape" and options.tau != EmbedOptions.tau:
         warn("option-ignored", "--tau is for shapes, and has no effect here.")
-    if representation not in _DIFFUSION and (shell or order):
+    if options.representation not in _DIFFUSION and (options.shell or options.order):
         warn("option-ignored", "--shell and --order are for odf and eap, and have no effect here.")
-    if representation == "tensor" and align == "none":
+    if options.representation == "tensor" and options.align == "none":
         raise InputError(
             "Tensors that are aligned already need no embedding. Give them to `frugal shrink-fm`."
         )

@@ -15,98 +15,58 @@ from frugal_cli.io.study.fingerprints import fingerprint
 from frugal_cli.io.study.groups import group_key, read_groups
 from frugal_cli.io.study.identifiers import safe_name, scanned_again
 from frugal_cli.io.study.plausibility import screened
+from frugal_cli.options.online_stats import OnlineStatsOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
 from frugal_cli.workflows.online_stats.merge import merge_states, require_alike
-from frugal_cli.workflows.shared import designs as _design
-from frugal_cli.workflows.shared.arguments import workflow
+from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Covariates, Groups
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.updates import Update, refuse_counted
+from frugal_cli.workflows.shared.workflow import workflow
 
 
-@workflow
-def online_stats(
-    stack: PathLike | None,
-    out: PathLike,
-    *,
-    groups: Sequence[str] | None = None,
-    covariates: Sequence[str] | None = None,
-    update: PathLike | None = None,
-    merge: Sequence[PathLike] | None = None,
-    partial: bool = False,
-    feature: Sequence[str] | None = None,
-    participants: PathLike | None = None,
-    group_by: str | None = None,
-    mask: PathLike | None = None,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write mean, variance, t (A − B for `groups`), beta_NAME for `covariates`, and the state to go on from.
-
-    The result covers the subjects of the states in `update` and `merge` and those of `stack`, which
-    may then be None. The options that shaped a saved state are taken from it, and cannot change.
+@workflow(OnlineStatsOptions)
+def online_stats(run: Run, options: OnlineStatsOptions) -> Report:
+    """The result covers the subjects of the states in `update` and `merge`, and those of `stack`, which may
+    then be None. The options that shaped a saved state are taken from it, and cannot change.
     """
-    with Run("online-stats", out, settings, locals()) as run:
-        state, earlier = _saved_states(run, [*([update] if update else []), *(merge or [])])
-        groups, group_by = earlier.option("groups", groups), earlier.option("group_by", group_by)
-        covariates = earlier.option("covariates", covariates, ordered=False)
-        # A later table may lack some of the saved columns, so they are only its default.
-        earlier.option("feature", feature, ordered=False)
-        added = 0
-        if stack is not None:
-            column, names = group_by or "group", list(covariates or [])
-            opened = open_stack(
-                stack,
-                features=feature,
-                default_features=[state.features] if state and state.features else [],
-                participants=participants,
-                mask=mask,
-                set_aside=[column, *names],
-                infer_mask=False,
-                workers=run.workers,
-            )
-            run.add_inputs(opened.files)
-            if state is not None:
-                opened = earlier.mask(opened, state.layout, state.shape[0], mask)
-            if group_by and not groups:
-                groups = list(opened.groups(group_by, None, count=2))
-            part = _read_part(run, opened, state, column, groups, names, partial or state is not None)
-            added = len(part.members)
-            if state is None:
-                state = replace(part, masked=bool(mask))
-            else:
-                state = merge_states(replace(state, masked=earlier.has_mask), part, stack)
-        if state is None:
-            raise InputError("There is nothing to compute. Give a STACK, or saved states with --merge.")
-        _check_outputs(state)
-        if (state.groups or state.terms) and (again := scanned_again(state.ids)):
-            warn(
-                "repeated-people",
-                f"The t maps take each session of {listing(again)} for another person, and so are not valid.",
-            )
+    saved, update = _saved_states(run, [*filter(None, [options.update]), *(options.merge or [])])
+    options = update.inherit(options, "groups", "group_by")
+    options = update.inherit(options, "covariates", ordered=False)
+    # Checked but not inherited: a later table may lack some of the saved columns.
+    update.option("feature", options.feature, ordered=False)
+    state = saved if options.stack is None else _add_stack(run, options.stack, saved, update, options)
+    if state is None:
+        raise InputError("There is nothing to compute. Give a STACK, or saved states with --merge.")
+    _check_outputs(state)
+    if (state.groups or state.terms) and (again := scanned_again(state.ids)):
+        warn(
+            "repeated-people",
+            f"The t maps take each session of {listing(again)} for another person, and so are not valid.",
+        )
 
-        run.start()
-        shown = _write_maps(run, state)
-        sizes = Counter(member.group for member in state.members)
-        run.metrics |= {
-            "subjects": len(state.members),
-            "added": added,
-            "groups": {name: sizes[position] for position, name in enumerate(state.groups)},
-            "terms": _terms(state)[0],
-            "sites": math.prod(state.shape),
-        }
-        page = None
-        if settings.html:
-            from frugal_cli.reports.pages.online_stats import online_stats_page
+    run.start()
+    shown = _write_maps(run, state)
+    sizes = Counter(member.group for member in state.members)
+    run.metrics |= {
+        "subjects": len(state.members),
+        "added": len(state.members) - (len(saved.members) if saved else 0),
+        "groups": {name: sizes[position] for position, name in enumerate(state.groups)},
+        "terms": _terms(state)[0],
+        "sites": math.prod(state.shape),
+    }
+    page = None
+    if run.settings.html:
+        from frugal_cli.reports.pages.online_stats import online_stats_page
 
-            page = online_stats_page(run.metrics, shown, state.layout)
-        save_running_state(run.output, state)
-        return run.finish(page)
+        page = online_stats_page(run.metrics, shown, state.layout)
+    save_running_state(run.output, state)
+    return run.finish(page)
 
 
 def _saved_states(run: Run, sources: list[PathLike]) -> tuple[RunningState | None, Update]:
@@ -123,9 +83,9 @@ def _saved_states(run: Run, sources: list[PathLike]) -> tuple[RunningState | Non
         "covariates": list(dict.fromkeys(name for name, _ in state.terms)) or None,
     }
     if_used = {"group_by": state.groups and state.group_by, "feature": state.features, "mask": state.masked}
-    earlier = Update(run, files, options | {name: value for name, value in if_used.items() if value})
-    earlier.recall("mask")
-    return state, earlier
+    update = Update(run, files, options | {name: value for name, value in if_used.items() if value})
+    update.recall("mask")
+    return state, update
 
 
 def _groups(stack: Stack, group_by: str, names: Sequence[str] | None, partial: bool) -> Groups:
@@ -145,31 +105,49 @@ def _groups(stack: Stack, group_by: str, names: Sequence[str] | None, partial: b
     return stack.groups(group_by, names, count=2, least=2)
 
 
-def _read_part(
-    run: Run,
-    stack: Stack,
-    earlier: RunningState | None,
-    group_by: str,
-    names: Sequence[str] | None,
-    covariate_names: list[str],
-    partial: bool,
+def _add_stack(
+    run: Run, path: PathLike, saved: RunningState | None, update: Update, options: OnlineStatsOptions
 ) -> RunningState:
-    """The state of this stack's subjects alone. What can be checked is, before any of them is read."""
-    covariates = _design.read_covariates(stack, covariate_names, group_by if names else None)
-    groups = _design.with_covariates(stack, _groups(stack, group_by, names, partial), covariates)
+    stack = open_stack(
+        path,
+        features=options.feature,
+        default_features=[saved.features] if saved and saved.features else [],
+        participants=options.participants,
+        mask=options.mask,
+        set_aside=[options.group_by or "group", *(options.covariates or [])],
+        infer_mask=False,
+        workers=run.workers,
+    )
+    run.add_inputs(stack.files)
+    if saved is None:
+        return replace(_read_part(run, stack, None, options), masked=bool(options.mask))
+    part = _read_part(run, update.mask(stack, saved.layout, saved.shape[0], options.mask), saved, options)
+    return merge_states(replace(saved, masked=update.has_mask), part, path)
+
+
+def _read_part(
+    run: Run, stack: Stack, saved: RunningState | None, options: OnlineStatsOptions
+) -> RunningState:
+    """The state of this stack's subjects alone. The design is checked before any of them is read."""
+    names, group_by = options.groups, options.group_by or "group"
+    if options.group_by and not names:
+        names = list(stack.groups(group_by, None, count=2))
+    partial, covariate_names = options.partial or saved is not None, options.covariates or []
+    covariates = designs.read_covariates(stack, covariate_names, group_by if names else None)
+    groups = designs.with_covariates(stack, _groups(stack, group_by, names, partial), covariates)
     rows = [row for members in groups.values() for row in members]
     if not rows:
         raise InputError(f"No subject of {stack.path} has all of: {listing(covariate_names)}. Fill them in.")
     if names and not partial:
-        _design.require_sizes(stack, groups, 2)
+        designs.require_sizes(stack, groups, 2)
     shape, labels = stack.shape or (1,), list(groups) if names else []
     part = RunningState(
         stack.layout, shape, stack.source.features, group_by, labels, covariates.terms, [], [], False
     )
-    if earlier is not None:
-        require_alike(earlier, part, stack.path)
+    if saved is not None:
+        require_alike(saved, part, stack.path)
         ids = [stack.ids[row] for row in rows if stack.has_ids]
-        refuse_counted(ids, earlier.ids, stack.path, "the saved state")
+        refuse_counted(ids, saved.ids, stack.path, "the saved state")
     elif stack.lacks_mask:
         warn("no-mask", "No mask: every voxel is kept, each with the subjects that are finite there.")
     return _accumulate(run, stack, groups, covariates, part)
@@ -203,7 +181,7 @@ def _terms(state: RunningState) -> tuple[list[str], list[int]]:
     if not state.terms:
         return [], []
     used = np.any([(group.x_mean * group.count).any(axis=1) for group in state.moments], axis=0)
-    chosen = _design.regressors(state.terms, used)
+    chosen = designs.regressors(state.terms, used)
     names = ["_".join(filter(None, state.terms[position])) for position in chosen]
     return [
         safe_name(name) for name in ("intercept", *([state.group_by] if state.groups else []), *names)

@@ -17,7 +17,6 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import absolute
 from frugal_cli.workflows.permtest.design import Contrast
 
-BLOCK_MODES = ("auto", "within", "whole")
 _MIN_WHOLE_BLOCKS = 4
 
 
@@ -30,7 +29,7 @@ def is_file(blocks: str | Path | None) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class BlockLabels:
-    """Each of the stack's subjects' block, by `name`."""
+    """The block of each subject of the stack, from the column or file `name`."""
 
     name: str
     labels: list[str | None]

@@ -11,9 +11,11 @@ import numpy as np
 from frugal_cli.inference.statistics.regression import dependent_columns
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.stack import Stack
+from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.permtest.study import min_subjects
 from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Covariates, Groups
 
@@ -98,7 +100,7 @@ class TableDesign:
     paired: bool
 
     def _coded(self, name: str, rows: list[int]) -> Columns:
-        """Numbers less their mean, or each category against the last."""
+        """A demeaned column for numbers, or dummy columns with the last category as the baseline."""
         factor = self.factors[name]
         if not isinstance(factor, dict):
             return {name: factor[rows] - factor[rows].mean()}
@@ -116,15 +118,15 @@ class TableDesign:
         }
 
     def _nuisance(self, rows: list[int]) -> Columns:
-        """The covariates that vary: less their means, or as the difference within each pair."""
+        """The covariates that vary: demeaned, or as the difference within each pair."""
         terms, values = self.covariates.terms, self.covariates.values[rows]
         change = np.subtract(*np.split(values, 2)) if self.paired else values - values[0]
         chosen = [
             k for k in designs.regressors(terms, np.count_nonzero(values, axis=0)) if change[:, k].any()
         ]
-        if idle := [name for name in dict(terms) if name not in {terms[k][0] for k in chosen}]:
+        if constant := [name for name in dict(terms) if name not in {terms[k][0] for k in chosen}]:
             same = "within each pair" if self.paired else "for all"
-            warn("constant-covariate", f"Ignored, being the same {same}: {listing(idle)}.")
+            warn("constant-covariate", f"Ignored, being the same {same}: {listing(constant)}.")
         change = change if self.paired else change - change.mean(axis=0)
         return {"{} ({})".format(*terms[k]) if terms[k][1] else terms[k][0]: change[:, k] for k in chosen}
 
@@ -151,20 +153,11 @@ class TableDesign:
         return Model(tested | nuisance, [contrast])
 
 
-def table_design(
-    stack: Stack,
-    test: str | None,
-    *,
-    group_by: str,
-    names: Sequence[str] | None,
-    covariates: Sequence[str],
-    categorical: Sequence[str],
-    least: int,
-    paired: bool,
-    pair_by: str | None,
-) -> TableDesign:
-    """`names` choose and order the groups. If those are not what is tested, they only choose the subjects."""
-    tested, categorical = factors_of(test, group_by), [group_by, *categorical]
+def table_design(stack: Stack, options: PermtestOptions) -> TableDesign:
+    """--groups chooses and orders the groups. If those are not what is tested, it only selects subjects."""
+    test, group_by, names, paired = options.test, options.group_by, options.groups, options.paired
+    tested, categorical = factors_of(test, group_by), [group_by, *(options.categorical or [])]
+    covariates, least = options.covariates or [], min_subjects(options.statistic)
     if len(tested) > 1:
         covariates = [name for name in covariates if column_key(name) not in map(column_key, tested)]
     nuisance = designs.read_covariates(
@@ -186,7 +179,7 @@ def table_design(
     groups = splits[0] if splits else {EVERYONE: list(range(len(stack)))}
     if paired and (len(tested) != 1 or not splits):
         raise InputError("--paired compares two conditions. For other designs, use --blocks.")
-    groups = designs.in_pairs(stack, groups, pair_by) if paired else groups
+    groups = designs.in_pairs(stack, groups, options.pair_by) if paired else groups
     for chosen in (*splits, *([stack.groups(group_by, names)] if names else [])):
         groups = designs.keeping(groups, set(rows_of(chosen)), paired=paired)
     for needed in (*numbers, nuisance):

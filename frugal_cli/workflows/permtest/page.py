@@ -1,7 +1,6 @@
 """Hands what `permtest` found to its page."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,8 @@ from frugal_cli.inference.statistics.sums import deviations
 from frugal_cli.reports.page import Page
 from frugal_cli.reports.pages import permtest as pages
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.workflows.permtest.comparisons import Comparison
 from frugal_cli.workflows.permtest.design import Model
-from frugal_cli.workflows.permtest.results import Findings
+from frugal_cli.workflows.permtest.results import ContrastOutcome
 from frugal_cli.workflows.permtest.space import Space
 from frugal_cli.workflows.permtest.study import GroupData
 from frugal_cli.workflows.shared.run import Run
@@ -25,30 +23,26 @@ def _mean_map(study: GroupData) -> Array:
 
 
 def build(
-    run: Run,
-    study: GroupData,
-    space: Space,
-    model: Model,
-    outcomes: Sequence[tuple[Comparison, Findings, dict[str, Any]]],
+    run: Run, study: GroupData, space: Space, model: Model, outcomes: Sequence[ContrastOutcome]
 ) -> Page:
     options, features = run.parameters, study.stack.source.features
-    page = pages.start(options, run.metrics, [metrics for *_, metrics in outcomes], space.kind)
+    page = pages.start(options, run.metrics, [one.metrics for one in outcomes], space.kind)
     background = _mean_map(study) if space.layout.grid else None
-    for comparison, findings, metrics in outcomes:
-        contrast, own = comparison.contrast, options | {"alternative": comparison.alternative}
+    for test, outputs, metrics in outcomes:
+        contrast, own = test.contrast, options | {"alternative": test.alternative}
         pages.add_answer(page, own, metrics, key=contrast.key)
         if study.topology:
             pages.add_topology(page, run.metrics, study.topology.filtrations, study.topology.nodes)
-        elif len(findings.distinct) == 1:
+        elif len(outputs.distinct) == 1:
             ends = np.cumsum(list(map(len, study.groups.values())))[:-1]
             values = dict(zip(study.groups, np.split(study.values[:, :][:, 0], ends), strict=True))
             slope = (contrast.name, contrast.tested[:, 0]) if contrast.kind in ("slope", "contrast") else None
             pages.add_subjects(page, values, features, slope, paired=options["paired"])
         else:
-            maps = {name: values.reshape(study.shape) for name, values in findings.maps.items()}
+            maps = {name: values.reshape(study.shape) for name, values in outputs.maps.items()}
             place = pages.Place(space.layout, background, space.meshes, space.vertices)
-            pages.add_maps(page, own, metrics, maps, place, findings.clusters, findings.peaks)
-        pages.add_null(page, own, metrics, findings.maps, findings.null)
+            pages.add_maps(page, own, metrics, maps, place, outputs.clusters, outputs.peaks)
+        pages.add_null(page, own, metrics, outputs.maps, outputs.null)
     if not study.topology:
         pages.add_design(page, model.columns, paired=options["paired"])
     return page

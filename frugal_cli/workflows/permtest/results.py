@@ -1,7 +1,7 @@
 """What `permtest` writes: maps, tables and metrics."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.workflows.permtest import tables
-from frugal_cli.workflows.permtest.comparisons import Comparison
+from frugal_cli.workflows.permtest.contrast_tests import ContrastTest
 from frugal_cli.workflows.permtest.space import Space
 from frugal_cli.workflows.permtest.study import GroupData, Topology
 from frugal_cli.workflows.shared.run import Run
@@ -26,23 +26,29 @@ _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class ContrastOutputs:
     """Flat `maps` by their output names, and the `null` distribution behind p_fwe.
 
-    `distinct` marks the tested elements, with each edge of a symmetric matrix once. `numbers` say which of
-    the `clusters` each element is in, where elements have neighbours.
+    `distinct` marks the tested elements, with each edge of a symmetric matrix once. Where elements have
+    neighbours, `cluster_index` says which of the `clusters` each is in.
     """
 
     maps: dict[str, Array]
     null: Array
     distinct: Array
     peaks: tables.Table
-    numbers: Array | None
+    cluster_index: Array | None
     clusters: tables.Table | None
 
 
+class ContrastOutcome(NamedTuple):
+    test: ContrastTest
+    outputs: ContrastOutputs
+    metrics: dict[str, Any]
+
+
 def result_layout(stack: Stack, shape: tuple[int, ...]) -> Layout:
-    """The stack's, but that a wide table's two columns make one correlation."""
+    """The stack's layout, except that a wide table's two columns become one correlation."""
     if stack.layout.keys and len(stack.shape) == 1 and shape != stack.shape:
         return TableLayout({key: [" with ".join(names)] for key, names in stack.layout.keys.items()})
     return stack.layout
@@ -56,12 +62,12 @@ def is_symmetric(stat: Array, space: Space) -> bool:
 
 
 def _maps(
-    study: GroupData, comparison: Comparison, result: Result, score: str | None, distinct: Array
+    study: GroupData, test: ContrastTest, result: Result, score: str | None, distinct: Array
 ) -> dict[str, Array]:
     """A constant element gets a statistic of 0 and p-values of 1, and is no part of any correction."""
-    observed, plain, kind = comparison.procedure.observed, result.elementwise, comparison.contrast.kind
+    observed, plain, kind = test.procedure.observed, result.elementwise, test.contrast.kind
 
-    def spread(values: Array) -> Array:
+    def unmask(values: Array) -> Array:
         everywhere = np.full(len(distinct), np.nan)
         everywhere[observed.tested] = values
         return everywhere
@@ -71,13 +77,13 @@ def _maps(
     main = result.enhanced or plain
     # A cluster has a p-value only as a whole.
     uncorrected = main.p if score == "tfce" else plain.p
-    maps |= {"p": spread(uncorrected), "p_fwe": spread(main.fwe), "p_fdr": spread(fdr_adjust(uncorrected))}
+    maps |= {"p": unmask(uncorrected), "p_fwe": unmask(main.fwe), "p_fdr": unmask(fdr_adjust(uncorrected))}
     if score and result.scores is not None:
-        maps[score] = spread(result.scores)
-        maps |= ({"p_voxel": spread(plain.p)} if score == "tfce" else {}) | {"p_fwe_voxel": spread(plain.fwe)}
+        maps[score] = unmask(result.scores)
+        maps |= ({"p_voxel": unmask(plain.p)} if score == "tfce" else {}) | {"p_fwe_voxel": unmask(plain.fwe)}
     if "fisher_z" in observed.extras:
         maps["fisher_z"] = observed.extras["fisher_z"]
-        maps["fisher_p"] = normal_p(maps["fisher_z"], comparison.alternative)
+        maps["fisher_p"] = normal_p(maps["fisher_z"], test.alternative)
     if "difference" in observed.extras:
         maps["difference" if kind == "difference" else "estimate"] = observed.extras["difference"]
     maps = {
@@ -90,17 +96,19 @@ def _maps(
 
 
 def gather(
-    study: GroupData, space: Space, comparison: Comparison, result: Result, score: str | None, alpha: float
-) -> Findings:
-    distinct, features = comparison.procedure.observed.tested, study.stack.source.features
+    study: GroupData, space: Space, test: ContrastTest, result: Result, score: str | None, alpha: float
+) -> ContrastOutputs:
+    distinct, features = test.procedure.observed.tested, study.stack.source.features
     if space.symmetric:
         distinct = np.triu(distinct.reshape(space.shape)).ravel()
-    maps, numbers, clusters = _maps(study, comparison, result, score, distinct), None, None
+    maps, cluster_index, clusters = _maps(study, test, result, score, distinct), None, None
     if space.kind:
-        numbers = tables.find_clusters(space, maps, score, alpha)
-        clusters = tables.clusters_table(space, features, maps, numbers, distinct)
-    peaks = tables.peaks_table(space, features, maps, numbers, distinct, comparison.alternative, alpha)
-    return Findings(maps, (result.enhanced or result.elementwise).null, distinct, peaks, numbers, clusters)
+        cluster_index = tables.find_clusters(space, maps, score, alpha)
+        clusters = tables.clusters_table(space, features, maps, cluster_index, distinct)
+    peaks = tables.peaks_table(space, features, maps, cluster_index, distinct, test.alternative, alpha)
+    return ContrastOutputs(
+        maps, (result.enhanced or result.elementwise).null, distinct, peaks, cluster_index, clusters
+    )
 
 
 def write_topology(run: Run, topology: Topology) -> None:
@@ -118,31 +126,31 @@ def write_topology(run: Run, topology: Topology) -> None:
 
 
 def write(
-    run: Run, study: GroupData, space: Space, findings: Findings, key: str, *, one_minus_p: bool
+    run: Run, study: GroupData, space: Space, outputs: ContrastOutputs, key: str, *, one_minus_p: bool
 ) -> None:
     """Every name ends in the contrast's `key`, if it has one."""
     layout, features, end = space.layout, study.stack.source.features, f"_{key}" if key else ""
     columns = features if study.shape[1:] == (len(features),) else None
-    maps = dict(findings.maps)
+    maps = dict(outputs.maps)
     if one_minus_p:
         maps |= {f"one_minus_{name}": 1 - values for name, values in maps.items() if name in _P_MAPS}
-    if findings.numbers is not None:
-        maps["cluster_index"] = findings.numbers.astype(float)
+    if outputs.cluster_index is not None:
+        maps["cluster_index"] = outputs.cluster_index.astype(float)
     for name, values in maps.items():
         fill = float(name in _P_MAPS)
         layout.write(run.output, name + end, values.reshape(study.shape), fill=fill, columns=columns)
     if layout.keys:
-        names = tables.element_names(space, features, np.arange(len(findings.distinct)))
-        write_table(run.output(f"results{end}.tsv"), names | findings.maps)
-    if findings.clusters is not None:
-        write_table(run.output(f"clusters{end}.tsv"), findings.clusters)
+        names = tables.element_names(space, features, np.arange(len(outputs.distinct)))
+        write_table(run.output(f"results{end}.tsv"), names | outputs.maps)
+    if outputs.clusters is not None:
+        write_table(run.output(f"clusters{end}.tsv"), outputs.clusters)
     if not study.topology:
-        write_table(run.output(f"peaks{end}.tsv"), findings.peaks)
-    write_table(run.output(f"null{end}.tsv"), {"maximum": findings.null})
+        write_table(run.output(f"peaks{end}.tsv"), outputs.peaks)
+    write_table(run.output(f"null{end}.tsv"), {"maximum": outputs.null})
 
 
-def _single_test(findings: Findings, plan: Plan, doubled: bool) -> dict[str, Any]:
-    values = {name: float(values[0]) for name, values in findings.maps.items()}
+def _single_test(outputs: ContrastOutputs, plan: Plan, doubled: bool) -> dict[str, Any]:
+    values = {name: float(values[0]) for name, values in outputs.maps.items()}
     statistic, p = values.pop("stat"), values["p"]
     rest = {name: value for name, value in values.items() if name not in ("p", "p_fwe", "p_fdr")}
     tails = 2 if doubled else 1
@@ -150,16 +158,16 @@ def _single_test(findings: Findings, plan: Plan, doubled: bool) -> dict[str, Any
     return {"statistic": statistic, "p_value": p, "monte_carlo_error": error, **rest}
 
 
-def summarise(comparison: Comparison, result: Result, findings: Findings, alpha: float) -> dict[str, Any]:
+def summarise(test: ContrastTest, result: Result, outputs: ContrastOutputs, alpha: float) -> dict[str, Any]:
     """A contrast's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
-    maps = {name: values[findings.distinct] for name, values in findings.maps.items()}
-    procedure = comparison.procedure
+    maps = {name: values[outputs.distinct] for name, values in outputs.maps.items()}
+    procedure = test.procedure
     plan, observed = min(procedure.plans, key=lambda plan: plan.draws), procedure.observed
     metrics: dict[str, Any] = {
-        "test": comparison.contrast.name,
-        "kind": comparison.contrast.kind,
-        "test_statistic": comparison.statistic,
-        "exchanged": comparison.exchanged,
+        "test": test.contrast.name,
+        "kind": test.contrast.kind,
+        "test_statistic": test.statistic,
+        "exchanged": test.exchanged,
         "exchange_reason": procedure.exchange.reason,
         "method": plan.method,
         "draws": plan.draws,
@@ -173,15 +181,15 @@ def summarise(comparison: Comparison, result: Result, findings: Findings, alpha:
         "significant_fdr": int((maps["p_fdr"] <= alpha).sum()),
         "smallest_p_fwe": maps["p_fwe"].min(),
     }
-    if findings.clusters is not None:
-        metrics["significant_clusters"] = int((findings.clusters["p_fwe"] <= alpha).sum())
+    if outputs.clusters is not None:
+        metrics["significant_clusters"] = int((outputs.clusters["p_fwe"] <= alpha).sum())
         if result.enhanced and "tfce" not in maps:
-            metrics["clusters_tested"] = len(findings.clusters["p_fwe"])
+            metrics["clusters_tested"] = len(outputs.clusters["p_fwe"])
     if isinstance(statistic := procedure.hypothesis.statistic, CorrelationDifference):
         chosen = observed.extras["unlike"] if statistic.standardize is None else statistic.standardize
-        metrics["standardized_sites"] = int((findings.distinct & chosen).sum())
+        metrics["standardized_sites"] = int((outputs.distinct & chosen).sum())
     if plan.method == "transposition":
         metrics["transpositions"] = plan.draws * plan.stride
-    if len(findings.distinct) == 1:
-        metrics |= _single_test(findings, plan, result.doubled)
+    if len(outputs.distinct) == 1:
+        metrics |= _single_test(outputs, plan, result.doubled)
     return metrics

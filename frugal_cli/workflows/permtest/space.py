@@ -1,6 +1,7 @@
 """Which of a stack's elements are neighbours, and the spatial statistic that `permtest` was asked for."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +13,16 @@ from frugal_cli.inference.permutation.engine import Enhancer
 from frugal_cli.inference.permutation.neighbours import CONNECTIVITIES, Graph
 from frugal_cli.io.formats.surfaces import Surface, read_surface
 from frugal_cli.io.stacks.layouts import CiftiLayout, Layout, SurfaceLayout, TableLayout
+from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, listing, require_choice, require_positive, require_range
+from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.files import PathLike, absolute
 
 
 @dataclass(frozen=True)
-class SpatialOptions:
+class SpatialStatistic:
+    """TFCE, clusters or neither, with the defaults filled in. The report lists these as parameters."""
+
     tfce: bool
     tfce_e: float
     tfce_h: float
@@ -27,39 +31,24 @@ class SpatialOptions:
     cluster_statistic: str
 
     @classmethod
-    def checked(
-        cls,
-        *,
-        tfce: bool,
-        tbss: bool,
-        tfce_e: float | None,
-        tfce_h: float | None,
-        connectivity: int | None,
-        cluster_threshold: float | None,
-        cluster_statistic: str | None,
-    ) -> "SpatialOptions":
-        if not (tfce or tbss) and (tfce_e, tfce_h) != (None, None):
+    def of(cls, options: PermtestOptions) -> "SpatialStatistic":
+        tfce, connectivity = options.tfce or options.tbss, options.connectivity
+        if not tfce and (options.tfce_e, options.tfce_h) != (None, None):
             raise InputError("--tfce-e and --tfce-h are for --tfce. Add it, or leave them out.")
-        if cluster_threshold is None and cluster_statistic:
+        if options.cluster_threshold is None and options.cluster_statistic:
             raise InputError("--cluster-statistic needs --cluster-threshold, such as 3.1 for t.")
-        if cluster_threshold is not None:
-            require_positive("--cluster-threshold", cluster_threshold)
-            if tfce or tbss:
-                raise InputError("--tfce and --cluster-threshold are two tests. Choose one.")
-        options = cls(
-            tfce or tbss,
-            (1.0 if tbss else 0.5) if tfce_e is None else tfce_e,
-            2.0 if tfce_h is None else tfce_h,
-            26 if tbss and connectivity is None else connectivity,
-            cluster_threshold,
-            cluster_statistic or "mass",
-        )
-        require_range("--tfce-e", options.tfce_e, 0, 3)
-        require_range("--tfce-h", options.tfce_h, 0, 4)
-        require_choice("--cluster-statistic", options.cluster_statistic, ("extent", "mass"))
+        if tfce and options.cluster_threshold is not None:
+            raise InputError("--tfce and --cluster-threshold are two tests. Choose one.")
         if connectivity is not None:
             require_choice("--connectivity", str(connectivity), map(str, CONNECTIVITIES))
-        return options
+        return cls(
+            tfce,
+            (1.0 if options.tbss else 0.5) if options.tfce_e is None else options.tfce_e,
+            2.0 if options.tfce_h is None else options.tfce_h,
+            26 if options.tbss and connectivity is None else connectivity,
+            options.cluster_threshold,
+            options.cluster_statistic or "mass",
+        )
 
     @property
     def score(self) -> str | None:
@@ -174,14 +163,18 @@ def _on_meshes(layout: Layout, shape: tuple[int, ...], meshes: list[Surface], st
     return np.arange(count) if mask is None else np.flatnonzero(mask)
 
 
+def mesh_files(options: PermtestOptions) -> Sequence[PathLike]:
+    return [options.mesh] if isinstance(options.mesh, str | os.PathLike) else options.mesh or []
+
+
 def read_space(
-    layout: Layout, shape: tuple[int, ...], options: SpatialOptions, mesh: Sequence[PathLike], stack: PathLike
+    layout: Layout, shape: tuple[int, ...], spatial: SpatialStatistic, options: PermtestOptions
 ) -> Space:
-    meshes = [read_surface(absolute(path)) for path in mesh]
+    stack, meshes = options.stack, [read_surface(absolute(path)) for path in mesh_files(options)]
     vertices = _on_meshes(layout, shape, meshes, stack) if meshes else None
-    space = Space(layout, shape, options.connectivity, meshes, vertices)
-    if options.score and (space.kind is None or math.prod(shape) == 1):
-        option = "--tfce" if options.tfce else "--cluster-threshold"
+    space = Space(layout, shape, spatial.connectivity, meshes, vertices)
+    if spatial.score and (space.kind is None or math.prod(shape) == 1):
+        option = "--tfce" if spatial.tfce else "--cluster-threshold"
         raise InputError(
             f"{option} needs to know which elements of {stack} are neighbours. Give a 3-D image or a square "
             "matrix per subject, a long table of tracts and nodes, or values at vertices with --mesh. For an "

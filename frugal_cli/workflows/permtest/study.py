@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +12,16 @@ from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.state.scratch_stack import ScratchStack
 from frugal_cli.io.study.plausibility import screened
+from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import Workers
-from frugal_cli.workflows.shared import designs as _design
+from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Groups
+from frugal_cli.workflows.shared.run import Run
 
 _ASYMMETRY = 1e-5
 
@@ -110,16 +111,17 @@ def _fill_scratch(
 
 
 def _read_elements(
-    stack: Stack, groups: Groups, statistic: str | None, paired: bool, workers: Workers, cleanup: ExitStack
+    run: Run, stack: Stack, groups: Groups, options: PermtestOptions
 ) -> tuple[Groups, ScratchStack]:
+    statistic = options.statistic
     shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
     rows = [row for members in groups.values() for row in members]
-    scratch = cleanup.enter_context(ScratchStack((len(rows), *shape)))
-    with_data = _fill_scratch(stack, groups, scratch, lambda _, array: array, workers)
+    scratch = run.cleanup.enter_context(ScratchStack((len(rows), *shape)))
+    with_data = _fill_scratch(stack, groups, scratch, lambda _, array: array, run.workers)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
-        groups = _design.keeping(groups, with_data, paired=paired)
-        _design.require_sizes(stack, groups, min_subjects(statistic))
+        groups = designs.keeping(groups, with_data, paired=options.paired)
+        designs.require_sizes(stack, groups, min_subjects(statistic))
         scratch.keep([rows.index(row) for members in groups.values() for row in members])
     return groups, scratch
 
@@ -144,15 +146,13 @@ def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
     return Topology(nodes, points, filtrations, networks)
 
 
-def read_study(
-    stack: Stack, groups: Groups, statistic: str | None, *, paired: bool, workers: Workers, cleanup: ExitStack
-) -> GroupData:
-    """Read the groups' values. `cleanup` ends the temporary file that a large stack needs."""
-    shape = map_shape(stack, statistic)
-    if statistic == "wasserstein":
-        topology = _read_networks(stack, groups, workers)
+def read_study(run: Run, stack: Stack, groups: Groups, options: PermtestOptions) -> GroupData:
+    """Read the groups' values. Those of a large stack go to a temporary file, which lasts for the run."""
+    shape = map_shape(stack, options.statistic)
+    if options.statistic == "wasserstein":
+        topology = _read_networks(stack, groups, run.workers)
         return GroupData(
             stack, groups, topology.points[:, [wasserstein.PARTS.index("both")]], shape, topology
         )
-    groups, values = _read_elements(stack, groups, statistic, paired, workers, cleanup)
+    groups, values = _read_elements(run, stack, groups, options)
     return GroupData(stack, groups, values, shape, None)

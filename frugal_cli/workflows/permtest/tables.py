@@ -12,8 +12,8 @@ MAX_PEAKS = 50
 Table = dict[str, Any]
 
 
-def strength(values: Array, alternative: str) -> Array:
-    """Larger is further towards the alternative."""
+def _evidence(values: Array, alternative: str) -> Array:
+    """The values, signed so that a larger one is more evidence for the alternative."""
     return {"greater": values, "less": -values}.get(alternative, np.abs(values))
 
 
@@ -33,7 +33,7 @@ def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha
     """
     tested = score is not None and score != "tfce"
     members = np.nan_to_num(maps[score]) != 0 if score and tested else maps["p_fwe"] <= alpha
-    numbers = np.zeros(len(members), np.int32)
+    cluster_index = np.zeros(len(members), np.int32)
     if members.any():
         from frugal_cli.inference.permutation.clusters import label_components
 
@@ -41,17 +41,17 @@ def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha
         labels = np.unique(label_components(space.graph, signs)[members], return_inverse=True)[1]
         least = np.ones(labels.max() + 1)
         np.minimum.at(least, labels, maps["p_fwe"][members])
-        numbers[members] = np.argsort(np.lexsort((-np.bincount(labels), least)))[labels] + 1
-    return numbers
+        cluster_index[members] = np.argsort(np.lexsort((-np.bincount(labels), least)))[labels] + 1
+    return cluster_index
 
 
 def clusters_table(
-    space: Space, features: list[str], maps: dict[str, Array], numbers: Array, distinct: Array
+    space: Space, features: list[str], maps: dict[str, Array], cluster_index: Array, distinct: Array
 ) -> Table:
     """One row per cluster, located by its strongest element."""
-    members = np.flatnonzero((numbers > 0) & distinct)
-    members = members[np.lexsort((-np.abs(maps["stat"][members]), numbers[members]))]
-    clusters, starts, sizes = np.unique(numbers[members], return_index=True, return_counts=True)
+    members = np.flatnonzero((cluster_index > 0) & distinct)
+    members = members[np.lexsort((-np.abs(maps["stat"][members]), cluster_index[members]))]
+    clusters, starts, sizes = np.unique(cluster_index[members], return_index=True, return_counts=True)
     peaks, grid = members[starts], space.layout.grid
     table: Table = {"cluster": clusters, "size": sizes}
     if grid is not None:
@@ -66,16 +66,16 @@ def peaks_table(
     space: Space,
     features: list[str],
     maps: dict[str, Array],
-    numbers: Array | None,
+    cluster_index: Array | None,
     distinct: Array,
     alternative: str,
     alpha: float,
 ) -> Table:
     """The strongest elements. In an image: local maxima, with the size of their significant cluster."""
-    heights, grid, extra = strength(maps.get("tfce", maps["stat"]), alternative), space.layout.grid, {}
-    if grid is not None and numbers is not None and len(space.shape) == 1:
+    heights, grid, extra = _evidence(maps.get("tfce", maps["stat"]), alternative), space.layout.grid, {}
+    if grid is not None and cluster_index is not None and len(space.shape) == 1:
         elements = find_peaks(heights, space.layout.voxels(), grid, MAX_PEAKS)
-        sizes = np.bincount(numbers)[numbers[elements]] * (maps["p_fwe"][elements] <= alpha)
+        sizes = np.bincount(cluster_index)[cluster_index[elements]] * (maps["p_fwe"][elements] <= alpha)
         extra["cluster_mm3"] = (sizes * grid.voxel_mm3).round(2)
     else:
         elements = np.flatnonzero(distinct)

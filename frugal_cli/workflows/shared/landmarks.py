@@ -7,29 +7,17 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.geometry.landmarks import procrustes
-from frugal_cli.geometry.landmarks.average import (
-    OUTLIER_SCORE,
-    WEIGHTS,
-    Average,
-    average_shapes,
-    outlier_scores,
-)
+from frugal_cli.geometry.landmarks.average import OUTLIER_SCORE, Average, average_shapes, outlier_scores
 from frugal_cli.geometry.landmarks.geodesics import Shot, Template
-from frugal_cli.geometry.landmarks.kernels import CONIC, HIGHEST_ORDER, Kernel, separations
+from frugal_cli.geometry.landmarks.kernels import CONIC, Kernel, separations
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.landmarks.collection import LandmarkSet
 from frugal_cli.io.landmarks.markups import write_markups
 from frugal_cli.io.landmarks.specimen import AXES
 from frugal_cli.io.landmarks.tps import write_tps
+from frugal_cli.options.shared import LandmarkOptions
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import (
-    InputError,
-    RunError,
-    listing,
-    require_choice,
-    require_positive,
-    require_range,
-)
+from frugal_cli.runtime.errors import InputError, RunError, listing
 from frugal_cli.runtime.messages import log, warn
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.shooting import Shooting
@@ -38,7 +26,7 @@ OUTPUTS = ("average.tsv", "average.mrk.json", "average.tps", "aligned.tsv", "mom
 _SAME_PLACE = 1e-9
 _STIFF_CONDITION = 1e6
 _WORST_CONDITION = 1e11
-_CURE = "Check for swapped or misplaced landmarks and for mixed units, or use a smaller --kernel-width."
+_REMEDY = "Check for swapped or misplaced landmarks and for mixed units, or use a smaller --kernel-width."
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +42,6 @@ class AlignedShapes:
     @property
     def shapes(self) -> Array:
         return self.alignment.shapes
-
-
-def check_options(weights: str, align: str, kernel_width: float | None, kernel_order: float) -> None:
-    require_choice("--weights", weights, WEIGHTS)
-    require_choice("--align", align, procrustes.ALIGNMENTS)
-    require_range("--kernel-order", kernel_order, CONIC, HIGHEST_ORDER)
-    if kernel_width is not None:
-        require_positive("--kernel-width", kernel_width)
 
 
 def _require_apart(landmarks: LandmarkSet) -> None:
@@ -80,14 +60,14 @@ def _require_apart(landmarks: LandmarkSet) -> None:
 
 def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: float) -> Kernel:
     radii = procrustes.radius(alignment.shapes)
-    usual, typical = float(np.median(radii)), alignment.shapes[np.argsort(radii)[len(radii) // 2]]
+    radius, median_shape = float(np.median(radii)), alignment.shapes[np.argsort(radii)[len(radii) // 2]]
     # Smoother kernels reach further at the same width.
-    kernel = Kernel(usual * CONIC / order if width is None else width / alignment.unit, order)
-    given, actual = kernel.width * alignment.unit, usual * alignment.unit
+    kernel = Kernel(radius * CONIC / order if width is None else width / alignment.unit, order)
+    given, actual = kernel.width * alignment.unit, radius * alignment.unit
     sizes = f"The kernel is {given:.4g} wide, and the shapes' radius is {actual:.4g}."
-    if kernel.width < 1e-6 * usual:
+    if kernel.width < 1e-6 * radius:
         raise InputError(f"{sizes} Give --kernel-width in the landmarks' units, or leave it out.")
-    matrix = kernel.matrix(typical)
+    matrix = kernel.matrix(median_shape)
     spectrum = np.linalg.eigvalsh(matrix)
     if not spectrum[0] * _WORST_CONDITION > spectrum[-1]:
         raise InputError(
@@ -103,22 +83,21 @@ def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: 
     return kernel
 
 
-def prepare(
-    landmarks: LandmarkSet, groups: Sequence[str | None], align: str, width: float | None, order: float
+def align_subjects(
+    landmarks: LandmarkSet, groups: Sequence[str | None], options: LandmarkOptions
 ) -> AlignedShapes:
     """Check and align the subjects. Nothing here looks at the groups, so it cannot favour one."""
     _require_apart(landmarks)
-    alignment, mirrored = (
-        procrustes.align_shapes(landmarks.shapes, align),
-        procrustes.mirrored(landmarks.shapes),
-    )
+    alignment = procrustes.align_shapes(landmarks.shapes, options.align)
+    mirrored = procrustes.mirrored(landmarks.shapes)
     if mirrored.any():
         warn(
             "mirrored-subjects",
             f"These subjects look mirrored: {listing(np.array(landmarks.ids)[mirrored])}. "
             "They are used as they are; check their left and right, and the signs of their axes.",
         )
-    return AlignedShapes(landmarks, groups, alignment, mirrored, _choose_kernel(alignment, width, order))
+    kernel = _choose_kernel(alignment, options.kernel_width, options.kernel_order)
+    return AlignedShapes(landmarks, groups, alignment, mirrored, kernel)
 
 
 def find_average(shooting: Shooting, study: AlignedShapes, rows: Sequence[int], weights: str) -> Average:
@@ -131,17 +110,17 @@ def find_average(shooting: Shooting, study: AlignedShapes, rows: Sequence[int], 
         on_step=shooting.show_step,
     )
     if not average.weights.any():
-        raise RunError(f"No geodesic reached any subject of {study.landmarks.source}. {_CURE}")
+        raise RunError(f"No geodesic reached any subject of {study.landmarks.source}. {_REMEDY}")
     if not average.converged:
         raise RunError(
             f"The average did not converge: after {len(average.steps)} iterations it still moves by "
-            f"{average.steps[-1]:.2g} of its radius. {_CURE} --weights robust also helps against outliers."
+            f"{average.steps[-1]:.2g} of its radius. {_REMEDY} --weights robust also helps against outliers."
         )
     return average
 
 
-def record_misses(run: Run, ids: Sequence[str], shots: Sequence[Shot]) -> None:
-    reason = f"Shooting did not reach it, even with smaller steps, so it is left out. {_CURE}"
+def record_failed_shots(run: Run, ids: Sequence[str], shots: Sequence[Shot]) -> None:
+    reason = f"Shooting did not reach it, even with smaller steps, so it is left out. {_REMEDY}"
     unreached = {name: reason for name, shot in zip(ids, shots, strict=True) if not shot.converged}
     run.record_failures(unreached)
 
@@ -209,10 +188,11 @@ def save_average(
     write_table(run.output("subjects.tsv"), subjects)
     outliers = [ids[row] for row in np.flatnonzero(subjects["outlier"])]
     if outliers:
-        cure = "Check their landmarks" + (
-            ", or use --weights robust." if run.parameters["weights"] == "equal" else "."
+        robust = ", or use --weights robust" if run.parameters["weights"] == "equal" else ""
+        warn(
+            "outlying-subjects",
+            f"Outliers, far from the average: {listing(outliers, 50)}. Check their landmarks{robust}.",
         )
-        warn("outlying-subjects", f"Outliers, far from the average: {listing(outliers, 50)}. {cure}")
     run.metrics |= {
         "subjects": len(ids),
         "landmarks": len(labels),

@@ -64,7 +64,8 @@ class Run:
         self._outputs: dict[str, None] = {}
         self._updated: list[Path] = []
         self._ledger = self.out / LEDGER
-        self._cleanup = ExitStack()
+        # What is entered here is closed when the run ends.
+        self.cleanup = ExitStack()
         self._locked = False
         self._key: str | None = None
         self._withdrawn: withdrawal.Withdrawn | None = None
@@ -85,11 +86,11 @@ class Run:
             cleanup.enter_context(threadpool_limits(1))
             self.workers = Workers(self.jobs, self.settings.scheduler, self.meter)
             cleanup.callback(self.workers.close)
-            self._cleanup = cleanup.pop_all()
+            self.cleanup = cleanup.pop_all()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._cleanup.close()
+        self.cleanup.close()
         if isinstance(error, InputError) and self._withdrawn:
             self._withdrawn.restore_if_true()
         withdrawal.withdraw_incomplete(self.out)

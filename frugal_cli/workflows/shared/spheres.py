@@ -6,7 +6,9 @@ from typing import Any
 
 from frugal_cli.io.stacks.sphere_points import PointStack, open_points
 from frugal_cli.io.state.spheres import SavedPoints
-from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.options.ifme import IfmeOptions
+from frugal_cli.options.ipga import IpgaOptions
+from frugal_cli.runtime.files import absolute
 from frugal_cli.runtime.messages import collect_warnings, pass_on
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.updates import Update
@@ -24,31 +26,29 @@ def open_new_points(
     run: Run,
     saved: SavedPoints,
     update: Update,
-    stack: PathLike,
+    options: IfmeOptions | IpgaOptions,
     *,
-    kind: str | None,
-    sh_basis: str | None,
-    frame: str | None,
-    feature: Sequence[str] | None,
-    mask: PathLike | None,
-    **others: Any,
+    set_aside: Sequence[str],
+    repeated_ids: bool,
 ) -> tuple[PointStack, dict[str, Any]]:
-    """The points, and the options to save with them. `others` are options of `open_points`."""
-    path = absolute(stack)
+    """The points, and the options to save with them."""
+    path, mask = absolute(options.stack), options.mask
     if path.is_dir() or path.suffix.lower() in _TABLE_SUFFIXES:
-        feature = update.option("feature", feature)
-    frame = update.option("frame", frame)
+        options = update.inherit(options, "feature")
+    options = update.inherit(options, "frame", "kind", "sh_basis")
     with collect_warnings() as notices:
         source = open_points(
-            stack,
-            kind=update.option("kind", kind),
-            sh_basis=update.option("sh_basis", sh_basis),
-            frame=frame,
-            features=feature,
+            options.stack,
+            kind=options.kind,
+            sh_basis=options.sh_basis,
+            frame=options.frame,
+            features=options.feature,
+            participants=options.participants,
             mask=mask,
+            set_aside=set_aside,
+            repeated_ids=repeated_ids,
             voxels=saved.voxels,
             workers=run.workers,
-            **others,
         )
     run.add_inputs(source.stack.files)
     if saved.layout is not None:
@@ -65,7 +65,8 @@ def open_new_points(
     saved.require_fit(source)
     # An embedding names its own column, and a frame that nobody stated may still be stated later.
     features = [] if source.embedding else source.stack.source.features or saved.options.get("feature")
-    stated = {"feature": features, "frame": frame, "mask": update.has_mask if saved.files else bool(mask)}
+    masked = update.has_mask if saved.files else bool(mask)
+    stated = {"feature": features, "frame": options.frame, "mask": masked}
     return source, {name: value for name, value in stated.items() if value}
 
 

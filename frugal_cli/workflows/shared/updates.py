@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.study.groups import group_key
 from frugal_cli.io.study.identifiers import id_key
+from frugal_cli.options.declaration import CommandOptions, flag, parameters
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, read_own_json
 from frugal_cli.runtime.messages import warn
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from frugal_cli.io.stacks.stack import Stack
 
 T = TypeVar("T")
+Options = TypeVar("Options", bound=CommandOptions)
 
 
 def _comparable(name: str, value: Any, ordered: bool) -> Any:
@@ -36,10 +38,10 @@ def _comparable(name: str, value: Any, ordered: bool) -> Any:
     return None if value is False else value
 
 
-def _as_typed(flag: str, value: Any) -> str:
+def _as_typed(name: str, value: Any) -> str:
     if isinstance(value, list | tuple):
         value = ",".join(map(str, value))
-    return flag if value is True else f"{flag} {value}"
+    return flag(name) if value is True else f"{flag(name)} {value}"
 
 
 def refuse_counted(ids: Iterable[str], counted: Iterable[str], source: object, state: object) -> None:
@@ -93,11 +95,18 @@ class Update:
         saved = self._options[name]
         ours, theirs = (_comparable(name, value, ordered) for value in (saved, given))
         if given is not None and not isinstance(given, Default) and ours != theirs:
-            flag = f"--{name.replace('_', '-')}"
-            made = f"without {flag}" if ours is None else f"with {_as_typed(flag, saved)}"
-            raise self.contradiction(f"was made {made}", _as_typed(flag, given))
+            made = f"without {flag(name)}" if ours is None else f"with {_as_typed(name, saved)}"
+            raise self.contradiction(f"was made {made}", _as_typed(name, given))
         self._run.parameters[name] = saved
         return cast(T, saved)
+
+    def inherit(self, options: Options, *names: str, ordered: bool = True) -> Options:
+        """A command's options, with each of `names` as `option` settles it. Saved values are checked too."""
+        settled = {name: self.option(name, getattr(options, name), ordered=ordered) for name in names}
+        for parameter in parameters(type(options)):
+            if parameter.name in settled:
+                parameter.check(settled[parameter.name])
+        return replace(options, **settled)
 
     def mask(self, stack: "Stack", saved: "Layout", count: int, given: PathLike | None) -> "Stack":
         """The stack within the saved --mask. `saved` lays out the state's `count` voxels or vertices."""

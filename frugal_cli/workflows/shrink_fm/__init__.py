@@ -13,19 +13,17 @@ from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.stacks.tensors import MatrixStack, open_matrices
 from frugal_cli.io.study.groups import require_independent
 from frugal_cli.io.study.identifiers import safe_name
+from frugal_cli.options.shrink_fm import ShrinkFmOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.errors import InputError, require_choice, require_positive, require_range
+from frugal_cli.runtime.errors import InputError, require_positive, require_range
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.settings import DEFAULT_SETTINGS, Settings
-from frugal_cli.workflows.shared.arguments import workflow
 from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.workflow import workflow
 from frugal_cli.workflows.shrink_fm.screening import Screening
 
-_ESTIMATORS = ("sure", "log-euclidean", "affine", "recursive")
 # The affine mean takes a pass over the subjects for each step; up to this many values stay in memory.
 _KEPT_VALUES = 2**25
 _SUBSAMPLED_ELEMENTS = 2_000
@@ -43,73 +41,53 @@ class _Group:
         return f"{stem}_{safe_name(self.name)}" if self.name else stem
 
 
-@workflow
-def shrink_fm(
-    stack: PathLike,
-    out: PathLike,
-    *,
-    estimator: str = "sure",
-    tensor_format: str | None = None,
-    frame: str | None = None,
-    feature: Sequence[str] | None = None,
-    participants: PathLike | None = None,
-    mask: PathLike | None = None,
-    group_by: str = "group",
-    groups: Sequence[str] | None = None,
-    permutations: int = 10_000,
-    variance: float | PathLike | None = None,
-    min_eigenvalue: float | None = None,
-    subsample: Sequence[int] | None = None,
-    repeats: int = 1_000,
-    settings: Settings = DEFAULT_SETTINGS,
-) -> Report:
-    """Write the mean matrix of each element, for the whole stack or each of `groups`; two are also compared.
+@workflow(ShrinkFmOptions)
+def shrink_fm(run: Run, options: ShrinkFmOptions) -> Report:
+    """`variance` gives the paper's A_i, and `subsample` the sample sizes of its Table 1.
 
-    `variance` gives the paper's A_i, as one number or a file, and `subsample` the sample sizes of its
-    Table 1. docs/tensor-means.md describes the outputs.
+    docs/tensor-means.md describes the outputs.
     """
-    with Run("shrink-fm", out, settings, locals()) as run:
-        require_choice("--estimator", estimator, _ESTIMATORS)
-        require_range("--permutations", permutations, 0, limits.PERMUTATIONS)
-        require_range("--repeats", repeats, 1, 1_000_000)
-        require_range("--min-eigenvalue", min_eigenvalue or 0, 0)
-        source = open_matrices(
-            stack,
-            features=feature,
-            participants=participants,
-            mask=mask,
-            tensor_format=tensor_format,
-            frame=frame,
-            set_aside=[group_by],
-            workers=run.workers,
-        )
-        run.add_inputs(source.stack.files)
-        members = (
-            {"": list(range(len(source.stack)))} if groups is None else source.stack.groups(group_by, groups)
-        )
-        if len(members) == 2 and permutations:
-            require_independent(source.stack.ids, members, source.stack.path)
-        for size in subsample or ():
-            require_range("A size in --subsample", size, 2, min(map(len, members.values())) - 1)
-        known = _known_variances(run, source, variance)
-        screening = Screening(source, min_eigenvalue, run.workers)
-        sample = _first_pass(screening, members)
-        if estimator == "sure" and not _can_shrink(source, sample, known):
-            estimator = "log-euclidean"
-        run.start()
-        run.metrics |= _describe(screening, sample) | {"estimator": estimator}
-        _write_subjects(run, screening, sample)
-        maps = {group.name: _write_mean(run, screening, group, estimator, known) for group in sample}
-        null = None
-        if len(sample) == 2 and permutations:
-            null = _compare(run, screening, sample, estimator == "sure", known, permutations)
-        if subsample:
-            _subsample(run, screening, sample, known, subsample, repeats)
-        if not settings.html:
-            return run.finish()
-        from frugal_cli.reports.pages.shrink_fm import shrink_fm_page
+    source = open_matrices(
+        options.stack,
+        features=options.feature,
+        participants=options.participants,
+        mask=options.mask,
+        tensor_format=options.tensor_format,
+        frame=options.frame,
+        set_aside=[options.group_by],
+        workers=run.workers,
+    )
+    stack, estimator = source.stack, options.estimator
+    run.add_inputs(stack.files)
+    members = (
+        {"": list(range(len(stack)))}
+        if options.groups is None
+        else stack.groups(options.group_by, options.groups)
+    )
+    has_test = len(members) == 2 and options.permutations > 0
+    if has_test:
+        require_independent(stack.ids, members, stack.path)
+    for size in options.subsample or ():
+        require_range("A size in --subsample", size, 2, min(map(len, members.values())) - 1)
+    known = _known_variances(run, source, options.variance)
+    screening = Screening(source, options.min_eigenvalue, run.workers)
+    sample = _first_pass(screening, members)
+    if estimator == "sure" and not _can_shrink(source, sample, known):
+        estimator = "log-euclidean"
+    run.start()
+    run.metrics |= _describe(screening, sample) | {"estimator": estimator}
+    _write_subjects(run, screening, sample)
+    maps = {group.name: _write_mean(run, screening, group, estimator, known) for group in sample}
+    null = None
+    if has_test:
+        null = _compare(run, screening, sample, estimator == "sure", known, options.permutations)
+    if options.subsample:
+        _subsample(run, screening, sample, known, options.subsample, options.repeats)
+    if not run.settings.html:
+        return run.finish()
+    from frugal_cli.reports.pages.shrink_fm import shrink_fm_page
 
-        return run.finish(shrink_fm_page(run.metrics, source.stack.layout, maps, null))
+    return run.finish(shrink_fm_page(run.metrics, stack.layout, maps, null))
 
 
 def _known_variances(run: Run, source: MatrixStack, variance: float | PathLike | None) -> Array | None:
@@ -210,8 +188,8 @@ def _write_mean(
     source, moments = screening.source, group.moments
     metrics = run.metrics.setdefault("groups", {}).setdefault(group.name, {}) if group.name else run.metrics
     metrics["subjects"] = len(group.rows)
-    freedom = np.where(moments.count > 1, source.entries * (moments.count - 1), np.nan)
-    maps: dict[str, Array] = {"count": moments.count, "variance": moments.scatter / freedom}
+    degrees_of_freedom = np.where(moments.count > 1, source.entries * (moments.count - 1), np.nan)
+    maps: dict[str, Array] = {"count": moments.count, "variance": moments.scatter / degrees_of_freedom}
     if estimator == "sure":
         variances = (
             element_variances(moments.scatter, moments.count, source.entries) if known is None else known

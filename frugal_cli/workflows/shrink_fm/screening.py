@@ -13,11 +13,12 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.workers import Workers
 
-# Fitters clip failed eigenvalues to about 1e-9 mm²/s. This share of a high trace is 2e-8 to 1e-7 in a brain.
+# Tensor fits clip negative eigenvalues to about 1e-9 mm²/s. An eigenvalue counts as clipped below this share
+# of the trace's 99th percentile, which in a brain is 2e-8 to 1e-7 mm²/s.
 _CLIPPED_SHARE = 1e-5
 _TISSUE_DIFFUSIVITY = (1e-4, 5e-3)
-_TISSUE_CONDITION = 20
-_SAMPLE = 2_000
+_MAX_TISSUE_CONDITION_NUMBER = 20
+_SUBSAMPLE_SIZE = 2_000
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class Screened:
         return np.where(np.isnan(self.logs[:, :1]), np.nan, self.stored)
 
 
-def _sample(packed: Array) -> Array:
-    """Some of the matrices that hold data, from all over the stack's elements."""
-    for step in (len(packed) // _SAMPLE | 1, 1):
+def _subsample(packed: Array) -> Array:
+    """An evenly spaced subsample of the matrices that hold data."""
+    for step in (len(packed) // _SUBSAMPLE_SIZE | 1, 1):
         chosen = packed[::step]
         chosen = chosen[np.isfinite(chosen).all(axis=1) & chosen.any(axis=1)]
-        if len(chosen) > _SAMPLE // 20:
+        if len(chosen) > _SUBSAMPLE_SIZE // 20:
             break
     return chosen
 
@@ -47,11 +48,11 @@ def _is_tissue(sample: Array) -> bool:
     """Whether most of these 3 × 3 matrices look like diffusion tensors in mm²/s."""
     values = spd.decompose(sample).values
     low, high = _TISSUE_DIFFUSIVITY
-    typical = values.min(axis=0) * _TISSUE_CONDITION > values.max(axis=0)
+    typical = values.min(axis=0) * _MAX_TISSUE_CONDITION_NUMBER > values.max(axis=0)
     return bool(np.mean(typical & (low < values.mean(axis=0)) & (values.mean(axis=0) < high)) > 0.5)
 
 
-def _failing_share(packed: Array) -> float:
+def _indefinite_share(packed: Array) -> float:
     return float(np.mean(spd.decompose(packed).values.min(axis=0) <= 0))
 
 
@@ -73,7 +74,7 @@ class Screening:
     def _screen(self, subject: tuple[int, Array]) -> Screened:
         row, packed = subject
         with np.errstate(invalid="ignore", over="ignore"):
-            logs, least = spd.checked_log(packed, self._floor(row, packed))
+            logs, least = spd.checked_log(packed, self._eigenvalue_floor(row, packed))
         unused = np.flatnonzero(np.isnan(logs[:, 0]))
         lacking = np.isnan(packed[unused]).all(axis=1)
         if self.source.is_volume or self.min_eigenvalue is not None:
@@ -83,8 +84,8 @@ class Screening:
         self.missing[row], self.failed[row] = int(lacking.sum()), int((~lacking).sum())
         return Screened(row, packed, logs)
 
-    def _floor(self, row: int, packed: Array) -> float:
-        if self.source.size == 3 and len(sample := _sample(packed)):
+    def _eigenvalue_floor(self, row: int, packed: Array) -> float:
+        if self.source.size == 3 and len(sample := _subsample(packed)):
             self._check_order(row, sample)
             if self.source.is_volume or self.source.order or _is_tissue(sample):
                 self.scales[row] = max(float(np.quantile(spd.trace(sample), 0.99)), 0)
@@ -93,12 +94,13 @@ class Screening:
         )
 
     def _check_order(self, row: int, sample: Array) -> None:
+        """Refuse a --tensor-format if another order makes far more of the tensors positive definite."""
         order = self.source.order
-        if order is None or (share := _failing_share(sample)) < 0.3:
+        if order is None or (share := _indefinite_share(sample)) < 0.3:
             return
         stored = sample[:, np.argsort(packed_positions(order))]
         for name, other in TENSOR_ORDERS.items():
-            if _failing_share(stored[:, packed_positions(other)]) < share / 3:
+            if _indefinite_share(stored[:, packed_positions(other)]) < share / 3:
                 raise InputError(
                     f"{self.source.stack.path}: read as {' '.join(order)}, {share:.0%} of the tensors of "
                     f"subject {self.source.stack.ids[row]} are not positive definite, but in {name}'s order "
@@ -111,8 +113,7 @@ class Screening:
         others = f" Nor are {count - 1} more of that subject's." if count > 1 else ""
         raise InputError(
             f"{self.source.name(row, element)} is not positive definite: {cause}.{others} "
-            "Regularise or remove "
-            "it, or leave all such matrices out with --min-eigenvalue 0."
+            "Regularise or remove it, or leave all such matrices out with --min-eigenvalue 0."
         )
 
     def report(self) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.engine import Result
 from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.permutation.procedure import Hypothesis, Procedure, prepare
@@ -13,18 +12,21 @@ from frugal_cli.inference.statistics.correlations import CorrelationDifference
 from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.inference.statistics.vector_groups import are_unlike, with_norms
 from frugal_cli.inference.statistics.wasserstein import WassersteinRatio
+from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.permtest.design import Contrast
+from frugal_cli.runtime.workers import Workers
+from frugal_cli.workflows.permtest.blocks import BlockLabels
+from frugal_cli.workflows.permtest.design import Contrast, rows_of
 from frugal_cli.workflows.permtest.study import GroupData
 
-# The share of elements whose groups may differ clearly in mean or spread, by chance or locally.
+# Warn if the groups differ clearly in mean or variance at more than this share of the elements.
 _UNLIKE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
-    """A contrast with the name of its `statistic`, and the `alternative` that suits that."""
+class ContrastTest:
+    """A contrast's permutation test, ready to run. F and the Wasserstein ratio are always one-tailed."""
 
     contrast: Contrast
     statistic: str
@@ -52,7 +54,7 @@ class Comparison:
 
 
 def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> LinearModel:
-    """Welch's variances by default wherever groups are compared, if every group has a variance."""
+    """Welch's statistic by default where groups are compared, unless a group has only one subject."""
 
     def model(robust: bool) -> LinearModel:
         return LinearModel(contrast.tested, contrast.nuisance, robust, contrast.kind == "F", paired)
@@ -68,18 +70,15 @@ def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> Li
     return model(False)
 
 
-def compare(
+def prepare_test(
     study: GroupData,
     contrast: Contrast,
-    blocks: Blocks | None,
-    *,
-    statistic: str | None,
-    alternative: str,
-    paired: bool,
-    standardize: bool | None,
-    **sampling: Any,
-) -> Comparison:
-    """`sampling` holds the options of `prepare`."""
+    labels: BlockLabels | None,
+    options: PermtestOptions,
+    workers: Workers,
+) -> ContrastTest:
+    blocks = labels.for_contrast(contrast, rows_of(study.groups)) if labels else None
+    statistic, paired = options.statistic, options.paired
     sizes = list(map(len, study.groups.values()))
     two_groups = contrast.kind == "difference" and contrast.nuisance.shape[1] == (not paired)
     if statistic in ("correlation", "wasserstein"):
@@ -88,7 +87,7 @@ def compare(
         if blocks and not blocks.can_permute:
             raise InputError(f"For --statistic {statistic}, whole blocks must be of one size. Make them so.")
         own = (
-            CorrelationDifference(sizes[0], standardize)
+            CorrelationDifference(sizes[0], options.standardize)
             if statistic == "correlation"
             else WassersteinRatio(*sizes)
         )
@@ -97,17 +96,25 @@ def compare(
         model = _linear_model(contrast, statistic, paired)
         statistic = "welch" if model.robust else "student"
         hypothesis = Hypothesis(model, sizes[0] if two_groups and not paired else None, blocks)
-    procedure = prepare(hypothesis, study.values, **sampling)
+    procedure = prepare(
+        hypothesis,
+        study.values,
+        exchange=options.exchange,
+        method=options.method,
+        permutations=options.permutations,
+        seed=options.settings.seed,
+        workers=workers,
+    )
     if procedure is None:
         raise InputError(
             f"{study.stack.path} has nothing to test: every element is constant, or has too few values in "
             f"one of {listing(study.groups)}. Check the data, --feature and --mask."
         )
     one_tailed = statistic == "wasserstein" or contrast.kind == "F"
-    comparison = Comparison(contrast, statistic, "greater" if one_tailed else alternative, procedure)
+    test = ContrastTest(contrast, statistic, "greater" if one_tailed else options.alternative, procedure)
     _warn_of_elements(procedure)
-    _warn_of_assumptions(comparison, study, standardize)
-    return comparison
+    _warn_of_assumptions(test, study, options.standardize)
+    return test
 
 
 def _warn_of_elements(procedure: Procedure) -> None:
@@ -128,8 +135,8 @@ def _warn_of_elements(procedure: Procedure) -> None:
         )
 
 
-def _warn_of_assumptions(comparison: Comparison, study: GroupData, standardize: bool | None) -> None:
-    procedure, name = comparison.procedure, comparison.contrast.name
+def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool | None) -> None:
+    procedure, name = test.procedure, test.contrast.name
     exchange, observed, hypothesis = procedure.exchange, procedure.observed, procedure.hypothesis
     schemes = {shuffling.scheme for shuffling in exchange.shufflings}
     if exchange.skewed and (schemes == {"signs"} or exchange.spreads_differ):
@@ -164,18 +171,19 @@ def _warn_of_assumptions(comparison: Comparison, study: GroupData, standardize: 
             )
 
 
-def warn_of_floors(comparison: Comparison, result: Result, metrics: dict[str, Any], alpha: float) -> None:
+def warn_of_p_floor(test: ContrastTest, result: Result, metrics: dict[str, Any], alpha: float) -> None:
     """Too few draws keep p-values above `alpha`, or above what FDR needs."""
-    plan = min(comparison.procedure.plans, key=lambda plan: plan.draws)
-    unsigned = comparison.alternative == "two-sided" or comparison.contrast.kind == "F"
+    plan = min(test.procedure.plans, key=lambda plan: plan.draws)
+    unsigned = test.alternative == "two-sided" or test.contrast.kind == "F"
     mirrored = plan.method == "exact" and plan.shuffling.is_mirrored and unsigned
     least = (2 if result.doubled or mirrored else 1) / (plan.draws + 1)
     if least > alpha:
-        cure = "There are too few subjects or blocks." if plan.method == "exact" else "Raise --permutations."
-        warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {cure}")
-    if (found := metrics["significant_fwe"]) > metrics[
-        "significant_fdr"
-    ] and "clusters_tested" not in metrics:
+        remedy = (
+            "There are too few subjects or blocks." if plan.method == "exact" else "Raise --permutations."
+        )
+        warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {remedy}")
+    found = metrics["significant_fwe"]
+    if found > metrics["significant_fdr"] and "clusters_tested" not in metrics:
         needed = metrics["sites"] / (found * alpha)
         if needed > plan.draws / 2 and plan.method != "exact":
             warn(
