@@ -52,14 +52,18 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A batch job's ASCII locale must not turn a finished run into a failure.
         sys.stdout.reconfigure(errors="backslashreplace")
-    chosen = [name for name in sys.argv[1:2] if name in COMMANDS]
-    if chosen:
+    # Imports, above all of numba and matplotlib, make many lasting objects, which the collector would search
+    # again and again, and once more at exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+    # Making every command's flags would add a quarter to the time that --help takes.
+    first, needed = "".join(sys.argv[1:2]), list(COMMANDS)
+    if first in ("-h", "--help", "--version"):
+        needed = []
+    elif first in COMMANDS:
         from frugal_cli.runtime.workers import ONE_THREAD
 
+        needed = [first]
         # Before NumPy loads, so that BLAS starts no threads of its own.
         os.environ.update(ONE_THREAD)
-        # numba and matplotlib make many lasting objects, which the collector would search again and again,
-        # and once more at exit.
-        gc.set_threshold(20_000)
-        atexit.register(gc.freeze)
-    build_app(chosen or COMMANDS)(prog_name="frugal")
+    build_app(needed)(prog_name="frugal")

@@ -7,6 +7,7 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
+from frugal_cli import COMMANDS
 from frugal_cli.options.declaration import COMMON, FILES, SAVED, SUBJECTS, declaration_of, paragraphs
 
 TASKS = {
@@ -25,9 +26,8 @@ def option_groups(command: Any, context: Any) -> dict[str, Rows]:
     groups: dict[str, Rows] = {FILES: [], SUBJECTS: []}
     for parameter in command.get_params(context):
         if row := parameter.get_help_record(context):
-            groups.setdefault(COMMON if parameter.name == "help" else parameter.rich_help_panel, []).append(
-                row
-            )
+            title = COMMON if parameter.name == "help" else parameter.rich_help_panel
+            groups.setdefault(title, []).append(row)
     titles = sorted(groups, key=lambda title: (title == COMMON, title == SAVED))
     return {title: groups[title] for title in titles if groups[title]}
 
@@ -64,12 +64,10 @@ class CommandHelp(TyperCommand):
 
 class TaskHelp(TyperGroup):
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        width = max(map(len, self.commands))
+        width = max(map(len, COMMANDS))
         for task, names in TASKS.items():
-            commands = [(name, self.commands[name]) for name in names if name in self.commands]
-            rows = [(name.ljust(width), paragraphs(one.help)[0]) for name, one in commands]
-            if rows:
-                with formatter.section(task):
-                    formatter.write_dl(rows)
+            rows = [(name.ljust(width), paragraphs(declaration_of(name).__doc__)[0]) for name in names]
+            with formatter.section(task):
+                formatter.write_dl(rows)
         with formatter.section("Options"):
             formatter.write_dl([row for one in self.get_params(ctx) if (row := one.get_help_record(ctx))])

@@ -13,7 +13,7 @@ from frugal_cli.options.declaration import declaration_of
 
 
 def shown(*command):
-    result = CliRunner().invoke(build_app(command or COMMANDS), [*command, "--help"], terminal_width=80)
+    result = CliRunner().invoke(build_app(command), [*command, "--help"], terminal_width=80)
     assert result.exit_code == 0
     assert max(map(len, result.output.splitlines())) <= 80
     return result.output
