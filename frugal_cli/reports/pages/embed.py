@@ -67,7 +67,7 @@ def embed_page(
     metrics: Mapping[str, Any],
     region: Volume,
     images: Mapping[str, list[Array]],
-    figures: Mapping[str, Sequence[Any]],
+    subject_metrics: Mapping[str, Sequence[Any]],
 ) -> Page:
     """`images` has a few subjects' shape, tensors, or peaks and generalised FA."""
     representation = metrics["representation"]
@@ -96,5 +96,5 @@ def embed_page(
             "The same axial slice of the first subjects, with their left on the left. They should line "
             f"up.{colours}",
         )
-        page.table(figures)
+        page.table(subject_metrics)
     return page

@@ -20,7 +20,7 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed import space
-from frugal_cli.workflows.embed.people import Person, Protocol, read_people, read_protocol
+from frugal_cli.workflows.embed.inputs import Protocol, SubjectFiles, read_inputs, read_protocol
 from frugal_cli.workflows.embed.subject import EmbeddingPlan
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.workflow import workflow
@@ -35,21 +35,21 @@ _SUBJECTS_SHOWN = 8
 
 
 @dataclass
-class _Roster:
-    """The subjects still in play, and why each of the others is not."""
+class _Usable:
+    """The subjects whose files have passed every check so far, and the error of each of the others."""
 
-    people: list[Person]
+    subjects: list[SubjectFiles]
     failed: dict[str, str] = field(default_factory=dict)
 
-    def each(self, read: Callable[[Person], T]) -> Iterator[T]:
+    def each(self, read: Callable[[SubjectFiles], T]) -> Iterator[T]:
         """What `read` gives for each subject. Those whose files it refuses drop out, unless all do."""
-        for person in list(self.people):
+        for subject in list(self.subjects):
             try:
-                yield read(person)
+                yield read(subject)
             except InputError as error:
-                self.people.remove(person)
-                self.failed[person.id] = str(error)
-        if not self.people:
+                self.subjects.remove(subject)
+                self.failed[subject.id] = str(error)
+        if not self.subjects:
             raise InputError(next(iter(self.failed.values())))
 
 
@@ -58,26 +58,26 @@ def embed(run: Run, options: EmbedOptions) -> Report:
     """docs/sphere-statistics.md describes the common frame and the outputs."""
     _check_options(options)
     representation = options.representation
-    people = read_people(options.cohort)
-    transforms = options.align != "none" and any("from_template" in one.files for one in people.members)
-    roster = _Roster(people.having(_needs(representation, bool(options.region), transforms)))
-    labels = people.labels_of(options.region or [])
+    inputs = read_inputs(options.cohort)
+    transforms = options.align != "none" and any("from_template" in one.files for one in inputs.subjects)
+    usable = _Usable(inputs.having(_needs(representation, bool(options.region), transforms)))
+    labels = inputs.labels_of(options.region or [])
     mask = open_image(options.mask).require_3d() if options.mask else None
-    run.add_inputs([*people.tables, options.mask, *(path for one in roster.people for path in one.paths)])
-    list(roster.each(lambda one: [open_image(path) for path in one.files.values()]))
-    protocols = _read_protocols(roster, representation, options.shell) if representation in _DIFFUSION else {}
+    run.add_inputs([*inputs.tables, options.mask, *(path for one in usable.subjects for path in one.paths)])
+    list(usable.each(lambda one: [open_image(path) for path in one.files.values()]))
+    protocols = _read_protocols(usable, representation, options.shell) if representation in _DIFFUSION else {}
     scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
     alignment = space.choose_alignment(options.align, transforms, scans, mask)
     if representation == "shape":
-        voxels = _shape_voxels(roster, alignment, labels, mask, options.resolution, options.tau)
+        voxels = _shape_voxels(usable, alignment, labels, mask, options.resolution, options.tau)
     else:
-        voxels = _field_voxels(roster, alignment, labels, mask, options.resolution)
-    voxels, order = space.trimmed(voxels, people.source), _common_order(protocols, options.order)
+        voxels = _field_voxels(usable, alignment, labels, mask, options.resolution)
+    voxels, order = space.cropped(voxels, inputs.source), _common_order(protocols, options.order)
     plan = EmbeddingPlan(
         representation, alignment, voxels, labels, options.tau, order, run.out, run.settings.force
     )
     run.start(COHORT_TABLE, _MASK, "subjects.tsv")
-    done = _embed_all(run, plan, roster, protocols)
+    done = _embed_all(run, plan, usable, protocols)
     _write_tables(run, plan, done, protocols)
     return run.finish(_page(run, plan, done) if run.settings.html else None)
 
@@ -104,9 +104,9 @@ def _needs(representation: str, by_region: bool, transforms: bool) -> list[str]:
     )
 
 
-def _read_protocols(roster: _Roster, representation: str, shell: float | None) -> dict[str, Protocol]:
+def _read_protocols(usable: _Usable, representation: str, shell: float | None) -> dict[str, Protocol]:
     read = partial(read_protocol, one_shell=representation == "odf", shell=shell)
-    protocols = dict(roster.each(lambda one: (one.id, read(one))))
+    protocols = dict(usable.each(lambda one: (one.id, read(one))))
     first, *others = (protocol.shells for protocol in protocols.values())
     if any(len(shells) != len(first) or not np.allclose(shells, first, atol=SHELL_GAP) for shells in others):
         found = listing(f"{name} ({listing(map(int, one.shells))})" for name, one in protocols.items())
@@ -129,26 +129,30 @@ def _common_order(protocols: dict[str, Protocol], order: int | None) -> int | No
 
 
 def _field_voxels(
-    roster: _Roster, alignment: space.Alignment, labels: list[int], mask: ImageFile | None, mm: float | None
+    usable: _Usable,
+    alignment: space.Alignment,
+    labels: list[int],
+    mask: ImageFile | None,
+    mm: float | None,
 ) -> Volume:
     if labels and alignment == "registration":
         raise InputError(
             "--region needs subjects in a common frame. Run `frugal preprocess` first, or give a --mask in "
             "MNI space; or use --align none if the scans are aligned already."
         )
-    region = space.at_resolution(space.starting_region(roster.people, alignment, mask), mm)
+    region = space.at_resolution(space.starting_region(usable.subjects, alignment, mask), mm)
     if not labels and (mask or alignment == "registration"):
         return region
-    part: Callable[[Person], Volume] = partial(Person.structure, labels=labels)
-    if not labels and not all("mask" in one.files for one in roster.people):
+    part: Callable[[SubjectFiles], Volume] = partial(SubjectFiles.structure, labels=labels)
+    if not labels and not all("mask" in one.files for one in usable.subjects):
         warn("no-mask", "No mask: using the voxels where most subjects' scans are finite and not zero.")
-        part = Person.scanned
-    shares = roster.each(partial(space.share_inside, space.positions(region), alignment, part))
-    return space.where_most_agree(region, shares)
+        part = SubjectFiles.field_of_view
+    fractions = usable.each(partial(space.partial_volume, space.positions(region), alignment, part))
+    return space.majority_mask(region, fractions)
 
 
 def _shape_voxels(
-    roster: _Roster,
+    usable: _Usable,
     alignment: space.Alignment,
     labels: list[int],
     mask: ImageFile | None,
@@ -160,37 +164,42 @@ def _shape_voxels(
     if mask:
         return space.at_resolution(Volume(mask.read_mask(), mask.grid), mm)
     finest = min(
-        open_image(one.files["labels" if labels else "mask"]).grid.spacing.min() for one in roster.people
+        open_image(one.files["labels" if labels else "mask"]).grid.spacing.min() for one in usable.subjects
     )
     return space.box_around(
-        roster.each(partial(space.posed_boundary, alignment, labels)), tau, mm or round(finest, 2)
+        usable.each(partial(space.aligned_boundary, alignment, labels)), tau, mm or round(finest, 2)
     )
 
 
 def _embed_all(
-    run: Run, plan: EmbeddingPlan, roster: _Roster, protocols: dict[str, Protocol]
-) -> list[tuple[Person, dict[str, Any]]]:
+    run: Run, plan: EmbeddingPlan, usable: _Usable, protocols: dict[str, Protocol]
+) -> list[tuple[SubjectFiles, dict[str, Any]]]:
     """The subjects that succeeded, each with its metrics."""
-    run.record_failures(roster.failed)
-    subjects = [(one, protocols.get(one.id)) for one in roster.people]
+    run.record_failures(usable.failed)
+    tasks = [(one, protocols.get(one.id)) for one in usable.subjects]
     outcomes = run.workers.map(
-        plan, subjects, where="processes" if plan.alignment == "registration" else "threads"
+        plan, tasks, where="processes" if plan.alignment == "registration" else "threads"
     )
-    ended = list(run.record([person.id for person in roster.people], outcomes, "Subjects").values())
+    finished = list(run.record([subject.id for subject in usable.subjects], outcomes, "Subjects").values())
     done = [
-        (person, one.result) for person, one in zip(roster.people, ended, strict=True) if one.error is None
+        (subject, one.result)
+        for subject, one in zip(usable.subjects, finished, strict=True)
+        if one.error is None
     ]
-    kept = sum(one.kept for one in ended)
+    kept = sum(one.kept for one in finished)
     run.metrics |= {"subjects": len(done), "kept": kept}
     return done
 
 
 def _write_tables(
-    run: Run, plan: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]], protocols: dict[str, Protocol]
+    run: Run,
+    plan: EmbeddingPlan,
+    done: list[tuple[SubjectFiles, dict[str, Any]]],
+    protocols: dict[str, Protocol],
 ) -> None:
     kind, voxels = plan.representation, int(plan.region.data.sum())
     images = [kind, "peak", "gfa"] if kind in _DIFFUSION else [kind]
-    facts = {"representation": kind, "alignment": plan.alignment, "voxels": voxels}
+    embedding = {"representation": kind, "alignment": plan.alignment, "voxels": voxels}
     if kind in _DIFFUSION:
         directions, radii = stored_samples(kind)
         samples = dict(zip("xyz", directions.T, strict=True)) | (
@@ -198,17 +207,17 @@ def _write_tables(
         )
         write_table(run.output("directions.tsv"), samples)
         b_values = sorted({int(round(shell, -2)) for one, _ in done for shell in protocols[one.id].shells})
-        facts |= {"order": plan.order, "b_values": b_values, "dimension": len(directions)}
+        embedding |= {"order": plan.order, "b_values": b_values, "dimension": len(directions)}
     elif kind == "shape":
-        facts |= {"tau": plan.tau, "dimension": voxels}
-    run.metrics |= facts
+        embedding |= {"tau": plan.tau, "dimension": voxels}
+    run.metrics |= embedding
     write_image(run.output(_MASK), plan.region.data, plan.region.grid)
     write_table(
         run.output("subjects.tsv"),
         as_columns([{"participant_id": one.id, **metrics} for one, metrics in done], ["participant_id"]),
     )
     if kind != "tensor":
-        save_state(run.output, EMBEDDING, kind=EMBEDDING, format=EMBEDDING_FORMAT, content=facts)
+        save_state(run.output, EMBEDDING, kind=EMBEDDING, format=EMBEDDING_FORMAT, content=embedding)
     rows = [
         {"participant_id": one.id, **{image: plan.name(one, image) for image in images}, "mask": _MASK}
         | {name: cell for name, cell in one.columns.items() if column_key(name) not in images}
@@ -217,7 +226,7 @@ def _write_tables(
     write_table(run.output(COHORT_TABLE), as_columns(rows, ["participant_id"]))
 
 
-def _page(run: Run, plan: EmbeddingPlan, done: list[tuple[Person, dict[str, Any]]]) -> "Page":
+def _page(run: Run, plan: EmbeddingPlan, done: list[tuple[SubjectFiles, dict[str, Any]]]) -> "Page":
     from frugal_cli.reports.pages.embed import embed_page
 
     names = ["peak", "gfa"] if plan.representation in _DIFFUSION else [plan.representation]

@@ -17,19 +17,19 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid, bounding_box, isotropic, voxel_positions
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.embed.people import Person
+from frugal_cli.workflows.embed.inputs import SubjectFiles
 
 Alignment: TypeAlias = Literal["transforms", "registration", "none"]
 # A grid with more voxels than this is cut to the box around the region.
 _LARGEST_WHOLE_GRID = 2**16
-_NARROWEST_BRAIN_MM = 100
+_MIN_BRAIN_FOV_MM = 100
 # A shape's box grows in these steps, so that one more subject seldom changes it.
 _BOX_STEP_MM = 4
 _BOX_MARGIN_TAUS = 2
 
 
-def _holds_a_brain(grid: Grid) -> bool:
-    return bool(np.median(grid.spacing * grid.shape) >= _NARROWEST_BRAIN_MM)
+def _is_whole_brain(grid: Grid) -> bool:
+    return bool(np.median(grid.spacing * grid.shape) >= _MIN_BRAIN_FOV_MM)
 
 
 def choose_alignment(
@@ -43,7 +43,7 @@ def choose_alignment(
     if align == "template" and not scans:
         raise InputError("--align template needs the cohort's `from_template` maps. Run `frugal preprocess`.")
     shared = all(grid.matches(scans[0]) for grid in [*scans, *([mask.grid] if mask and scans else [])])
-    if align == "template" or (not shared and all(map(_holds_a_brain, scans))):
+    if align == "template" or (not shared and all(map(_is_whole_brain, scans))):
         warn(
             "uncorrected-scans",
             "The scans are registered to the MNI template as they are, with no correction of motion or "
@@ -58,40 +58,40 @@ def choose_alignment(
     return "none"
 
 
-def _from_own_space(mask: ImageFile, people: Sequence[Person], alignment: Alignment) -> Volume:
-    """The mask in the common frame. One that was drawn on a subject's own scan is carried there."""
+def _mask_in_common_frame(mask: ImageFile, subjects: Sequence[SubjectFiles], alignment: Alignment) -> Volume:
+    """The mask in the common frame. One that was drawn in a subject's native space is warped there."""
     given = Volume(mask.read_mask(), mask.grid)
     if alignment == "none":
         return given
-    for person in people:
-        own = [path for name, path in person.files.items() if name != "from_template"]
-        if any(open_image(path).grid.matches(mask.grid) for path in own + [run.dwi for run in person.runs]):
+    for subject in subjects:
+        own = [path for name, path in subject.files.items() if name != "from_template"]
+        if any(open_image(path).grid.matches(mask.grid) for path in own + [run.dwi for run in subject.runs]):
             if alignment == "registration":
                 raise InputError(
-                    f"{mask.path} is on the grid of {person.id}'s own scan. Give a mask in MNI space, or run "
-                    "`frugal preprocess` first; or use --align none if the scans are aligned already."
+                    f"{mask.path} is on the grid of {subject.id}'s own scan. Give a mask in MNI space, or "
+                    "run `frugal preprocess` first; or use --align none if the scans are aligned already."
                 )
-            to_subject = read_coordinate_map(person.files["from_template"])
+            to_subject = read_coordinate_map(subject.files["from_template"])
             if not to_subject.grid.matches(mask.grid):
                 warn(
                     "mask-resampled",
-                    f"{mask.path} is on the grid of {person.id}, and is carried to the template from there.",
+                    f"{mask.path} is on the grid of {subject.id}, and is carried to the template from there.",
                 )
                 carried = given.at(to_subject.coordinates.reshape(-1, 3), order=0)
                 return Volume(carried.reshape(to_subject.grid.shape), to_subject.grid)
     return given
 
 
-def starting_region(people: Sequence[Person], alignment: Alignment, mask: ImageFile | None) -> Volume:
+def starting_region(subjects: Sequence[SubjectFiles], alignment: Alignment, mask: ImageFile | None) -> Volume:
     """The voxels to choose from: the user's mask, the template's brain, or a whole grid."""
     if mask:
-        return _from_own_space(mask, people, alignment)
+        return _mask_in_common_frame(mask, subjects, alignment)
     if alignment == "registration":
         from frugal_cli.io.study.atlases import read_template
 
         brain = read_template().brain
         return brain.with_data(brain.data > 0.5)
-    first = people[0]
+    first = subjects[0]
     grid = open_image(first.files["from_template"] if alignment == "transforms" else first.runs[0].dwi).grid
     return Volume(np.ones(grid.shape, bool), grid)
 
@@ -106,39 +106,41 @@ def at_resolution(region: Volume, mm: float | None) -> Volume:
     return Volume(region.onto(grid).data >= 0.5, grid)
 
 
-def share_inside(
-    points: Array, alignment: Alignment, part: Callable[[Person], Volume], person: Person
+def partial_volume(
+    points: Array, alignment: Alignment, part: Callable[[SubjectFiles], Volume], subject: SubjectFiles
 ) -> Array:
     """How much of each point of the common frame lies in a part of the subject, from 0 to 1."""
     if alignment == "transforms":
-        points = read_coordinate_map(person.files["from_template"]).at(points)
-    return part(person).at(points)
+        points = read_coordinate_map(subject.files["from_template"]).at(points)
+    return part(subject).at(points)
 
 
-def where_most_agree(region: Volume, shares: Iterable[Array]) -> Volume:
+def majority_mask(region: Volume, fractions: Iterable[Array]) -> Volume:
     """The region's voxels that are on average at least half inside the subjects' structures."""
     excess = np.zeros(region.grid.shape, np.float32)
-    excess[region.data] = sum(share - 0.5 for share in shares)
+    excess[region.data] = sum(fraction - 0.5 for fraction in fractions)
     return region.with_data(region.data & (excess >= 0))
 
 
-def trimmed(region: Volume, source: Path) -> Volume:
+def cropped(region: Volume, source: Path) -> Volume:
     if not region.data.any():
         raise InputError(f"No voxel is left to sample for {source}. Check --region, --mask and --resolution.")
     return region.cropped(bounding_box(region.data)) if region.grid.size > _LARGEST_WHOLE_GRID else region
 
 
-def posed_boundary(alignment: Alignment, labels: Sequence[int], person: Person) -> tuple[Array, Array, Array]:
+def aligned_boundary(
+    alignment: Alignment, labels: Sequence[int], subject: SubjectFiles
+) -> tuple[Array, Array, Array]:
     """A structure's boundary about its centre, in the common frame's axes; the points' areas; the centre.
 
     The head is only rotated. The warp that brought the labels would make every shape the atlas's own.
     """
-    structure = person.structure(labels)
+    structure = subject.structure(labels)
     points, areas = boundary_of(structure.data, structure.grid)
     centre = np.average(points, axis=0, weights=areas)
     matrix = np.eye(4)
     if alignment == "transforms":
-        matrix = nearest_affine(read_coordinate_map(person.files["from_template"]))
+        matrix = nearest_affine(read_coordinate_map(subject.files["from_template"]))
     return (
         (points - centre) @ nearest_orthogonal(matrix[:3, :3]),
         areas,
@@ -148,12 +150,12 @@ def posed_boundary(alignment: Alignment, labels: Sequence[int], person: Person) 
 
 def box_around(boundaries: Iterable[tuple[Array, Array, Array]], tau: float, mm: float) -> Volume:
     """A box of cubic voxels that holds every boundary, where the structures lie on average."""
-    reaches, centres = zip(
+    extents, centres = zip(
         *((np.abs(points).max(axis=0), centre) for points, _, centre in boundaries), strict=True
     )
-    reach = np.ceil((np.max(reaches, axis=0) + _BOX_MARGIN_TAUS * tau) / _BOX_STEP_MM) * _BOX_STEP_MM
-    half = np.ceil(reach / mm)
-    # The convolution works on eight times as many.
+    extent = np.ceil((np.max(extents, axis=0) + _BOX_MARGIN_TAUS * tau) / _BOX_STEP_MM) * _BOX_STEP_MM
+    half = np.ceil(extent / mm)
+    # Padded for its FFT, the box has eight times as many voxels.
     limits.require_within(
         "The box around the shapes", int(np.prod(2 * half + 1)), limits.IMAGE_VOXELS // 16, "voxels"
     )

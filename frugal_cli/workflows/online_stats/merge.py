@@ -17,7 +17,10 @@ from frugal_cli.workflows.shared.updates import refuse_counted
 
 
 def _refuse_copies(state: RunningState, part: RunningState, source: object) -> None:
-    """Values that do not tell subjects apart count as copies only if all recur, and IDs cannot decide."""
+    """Refuse subjects whose values duplicate a counted subject's.
+
+    Values that could match by chance count as duplicates only if all of them recur and IDs are missing.
+    """
     digests = {old.digest for old in state.members}
     anonymous = any(each.id is None for each in (*state.members, *part.members))
     all_recur = anonymous and all(new.digest in digests for new in part.members)

@@ -181,9 +181,9 @@ def table_design(stack: Stack, options: PermtestOptions) -> TableDesign:
         raise InputError("--paired compares two conditions. For other designs, use --blocks.")
     groups = designs.in_pairs(stack, groups, options.pair_by) if paired else groups
     for chosen in (*splits, *([stack.groups(group_by, names)] if names else [])):
-        groups = designs.keeping(groups, set(rows_of(chosen)), paired=paired)
+        groups = designs.subset(groups, set(rows_of(chosen)), paired=paired)
     for needed in (*numbers, nuisance):
         complete = designs.with_covariates(stack, groups, needed)
-        groups = designs.keeping(groups, set(rows_of(complete)), paired=paired)
+        groups = designs.subset(groups, set(rows_of(complete)), paired=paired)
     designs.require_sizes(stack, groups, least)
     return TableDesign(groups, factors, nuisance, paired)

@@ -120,7 +120,7 @@ def _read_elements(
     with_data = _fill_scratch(stack, groups, scratch, lambda _, array: array, run.workers)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
-        groups = designs.keeping(groups, with_data, paired=options.paired)
+        groups = designs.subset(groups, with_data, paired=options.paired)
         designs.require_sizes(stack, groups, min_subjects(statistic))
         scratch.keep([rows.index(row) for members in groups.values() for row in members])
     return groups, scratch

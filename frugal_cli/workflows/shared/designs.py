@@ -73,7 +73,7 @@ def regressors(terms: Sequence[Term], used: Array) -> list[int]:
 
 
 def with_covariates(stack: Stack, groups: Groups, covariates: Covariates) -> Groups:
-    """The groups less the subjects that lack a covariate, who are named in a warning."""
+    """The groups without the subjects that lack a covariate, who are named in a warning."""
     lacking = np.isnan(covariates.values)
     for (name, _), column in zip(covariates.terms, lacking.T, strict=True):
         if names := [stack.ids[row] for rows in groups.values() for row in rows if column[row]]:
@@ -130,7 +130,7 @@ def in_pairs(stack: Stack, groups: Groups, pair_by: str | None) -> Groups:
     return pairs
 
 
-def keeping(groups: Groups, kept: set[int], *, paired: bool) -> Groups:
+def subset(groups: Groups, kept: set[int], *, paired: bool) -> Groups:
     """The groups with only the `kept` rows; a pair goes if either member does."""
     if paired:
         kept = {row for pair in zip(*groups.values(), strict=True) if kept.issuperset(pair) for row in pair}

@@ -117,9 +117,9 @@ class Run:
                 self._inputs.setdefault(real, real if stand_ins.is_stand_in(given) else given)
 
     def add_saved_state(self, files: Iterable[Path]) -> None:
-        """A state to go on from is an input, unless it is the one in this folder, to be replaced.
+        """A saved state is an input, unless it is in the output folder and will be replaced.
 
-        That one is put back by the next run, if this run ends before its report.
+        In that case the next run restores it, if this one ends before writing its report.
         """
         for path in files:
             if path.parent.resolve() == self.out.resolve():
@@ -127,7 +127,7 @@ class Run:
             else:
                 self.add_inputs([path])
 
-    def _checked(self, name: str) -> Path:
+    def _output_path(self, name: str) -> Path:
         path = self.out / name
         if path.resolve() in self._inputs:
             raise InputError(f"{path} is an input and would be overwritten. Choose another --out.")
@@ -156,7 +156,7 @@ class Run:
     def start(self, *planned_outputs: str) -> None:
         """Claim the folder, once the inputs have passed their checks. An earlier report is withdrawn."""
         for name in (REPORT, PAGE, BIBLIOGRAPHY, *planned_outputs):
-            self._checked(name)
+            self._output_path(name)
         try:
             self._ledger.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -184,7 +184,7 @@ class Run:
 
     def output(self, name: str) -> Path:
         """The path to write an output to, now listed in the report."""
-        path = self._checked(name)
+        path = self._output_path(name)
         self._outputs[name] = None
         return path
 

@@ -1,4 +1,4 @@
-"""Shooting that goes on after an interruption.
+"""Geodesic shooting, with checkpoints from which an interrupted run resumes.
 
 Each round of shots is saved under a digest of everything that it depends on. A second run takes the
 same steps as the first and finds those rounds done, so it ends with the very same numbers.
@@ -35,7 +35,7 @@ def _digest(shots: Round) -> str:
 
 
 class Shooting:
-    """Shoots for a run that has started."""
+    """Make one only after `run.start()`, since it writes into the output folder."""
 
     def __init__(self, run: Run, shapes: Array) -> None:
         self._run = run
@@ -65,8 +65,8 @@ class Shooting:
         return found
 
     def show_step(self, iteration: int, step: float) -> None:
-        tell = log.info if self._long and not self._replayed else log.debug
-        tell("Iteration %d: the average moves by %.2g of its radius", iteration, step)
+        show = log.info if self._long and not self._replayed else log.debug
+        show("Iteration %d: the average moves by %.2g of its radius", iteration, step)
 
     def discard(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -83,7 +83,7 @@ class Update:
         return bool(self._options.get("mask"))
 
     def recall(self, *names: str) -> None:
-        """Take options that an older state does not record from the report beside it, if that has them."""
+        """Fill in options that an older state does not record, from the report.json beside it."""
         if self._path is not None:
             reported = read_own_json(self._path.with_name(REPORT)).get("parameters", {})
             self._options = {name: reported[name] for name in names if reported.get(name)} | self._options

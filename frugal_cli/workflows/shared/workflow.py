@@ -44,7 +44,7 @@ def _integers(flag: str, items: list[str]) -> list[int]:
 
 
 def _files(value: Any) -> list[Any]:
-    """Several inputs. Commas part them only in a string that is not itself a file's name."""
+    """Several inputs. Commas separate them only in a string that is not itself a file's name."""
     if isinstance(value, str) and "," in value and not os.path.lexists(absolute(value)):
         return _items(value)
     return list(value) if isinstance(value, list | tuple) or inspect.isgenerator(value) else [value]

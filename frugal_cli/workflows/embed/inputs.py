@@ -24,7 +24,7 @@ _IMAGE_COLUMNS = ("t1w", "mask", "labels", "tensor", "from_template")
 
 
 @dataclass(frozen=True)
-class Person:
+class SubjectFiles:
     """`files` are those of `_IMAGE_COLUMNS` that the subject has; `columns` the cells that name no file."""
 
     id: str
@@ -36,7 +36,7 @@ class Person:
     def paths(self) -> list[Path]:
         return [*self.files.values(), *(path for run in self.runs for path in (run.dwi, run.bval, run.bvec))]
 
-    def scanned(self) -> Volume:
+    def field_of_view(self) -> Volume:
         """The voxels that hold data in the first volume of the diffusion scan, or else of the tensors."""
         image = open_image(self.runs[0].dwi if self.runs else self.files["tensor"])
         return Volume(np.nan_to_num(next(image.volumes())) != 0, image.grid)
@@ -52,29 +52,29 @@ class Person:
 
 
 @dataclass(frozen=True)
-class People:
+class Inputs:
     source: Path
-    members: list[Person]
+    subjects: list[SubjectFiles]
     tables: list[Path]
     structures: dict[int, str]
 
-    def having(self, needs: Sequence[str]) -> list[Person]:
+    def having(self, needs: Sequence[str]) -> list[SubjectFiles]:
         """Those with `dwi` or another kind of file. The rest are named in a warning."""
-        members = self.members
+        subjects = self.subjects
         for need in needs:
-            kept = [one for one in members if (one.runs if need == "dwi" else need in one.files)]
+            kept = [one for one in subjects if (one.runs if need == "dwi" else need in one.files)]
             if not kept:
                 raise InputError(
                     f"No subject of {self.source} has a `{need}` file. Give a table with that column, such "
                     "as `frugal preprocess` writes."
                 )
-            if lacking := [one.id for one in members if one not in kept]:
+            if lacking := [one.id for one in subjects if one not in kept]:
                 warn(
                     "subjects-left-out",
                     f"Left out, with no {need} in {self.source.name}: {listing(lacking)}.",
                 )
-            members = kept
-        return members
+            subjects = kept
+        return subjects
 
     def labels_of(self, regions: Sequence[str]) -> list[int]:
         """A region is a label's number or name; a name without _L or _R stands for both sides."""
@@ -85,25 +85,25 @@ class People:
             if not found and not region.isdecimal():
                 raise InputError(
                     f"There is no region {region!r} for {self.source}. The labels.tsv beside a cohort names "
-                    f"them, and has: {listing(self.structures.values(), 40)}. Give a name or a "
-                    "label's number."
+                    f"them, and has: {listing(self.structures.values(), 40)}. "
+                    "Give a name or a label's number."
                 )
             labels |= found or {int(region)}
         return sorted(labels)
 
 
-def _names_file(cell: str | None) -> bool:
+def _is_file_name(cell: str | None) -> bool:
     return cell is not None and (is_image(cell) or cell.lower().endswith((".bval", ".bvec", ".json")))
 
 
-def _listed(cohort: Cohort) -> list[Person]:
+def _cohort_subjects(cohort: Cohort) -> list[SubjectFiles]:
     table = cohort.table
     files = {name: cohort.optional_files(name) for name in (*_IMAGE_COLUMNS, "dwi", "bval", "bvec")}
     used = {table.id_column, *map(table.find, files)}
     cells = {name: table.carried(name) for name in table.columns if name not in used}
-    cells = {name: column for name, column in cells.items() if not any(map(_names_file, column))}
+    cells = {name: column for name, column in cells.items() if not any(map(_is_file_name, column))}
     return [
-        Person(
+        SubjectFiles(
             name,
             (run_beside(dwi, files["bval"][row], files["bvec"][row]),) if (dwi := files["dwi"][row]) else (),
             {column: path for column in _IMAGE_COLUMNS if (path := files[column][row])},
@@ -113,25 +113,25 @@ def _listed(cohort: Cohort) -> list[Person]:
     ]
 
 
-def read_people(source: PathLike) -> People:
+def read_inputs(source: PathLike) -> Inputs:
     """From a cohort, or from a BIDS folder."""
     path = absolute(source)
     if os.path.isdir(path) and not (path / COHORT_TABLE).exists():  # noqa: PTH112 (Path's own can raise)
         dataset = read_study(path)
         for note in (note for one in dataset.subjects for note in one.notes):
             warn("bids-note", note)
-        members = [
-            Person(one.id, one.runs, {"t1w": one.t1w} if one.t1w else {}, one.columns)
+        subjects = [
+            SubjectFiles(one.id, one.runs, {"t1w": one.t1w} if one.t1w else {}, one.columns)
             for one in dataset.subjects
         ]
-        return People(path, members, dataset.tables, {})
+        return Inputs(path, subjects, dataset.tables, {})
     cohort = read_cohort(path)
     tables = [cohort.path, *([cohort.label_table] if cohort.label_table else [])]
-    return People(cohort.path, _listed(cohort), tables, cohort.structure_names())
+    return Inputs(cohort.path, _cohort_subjects(cohort), tables, cohort.structure_names())
 
 
 @dataclass(frozen=True, eq=False)
-class Acquisition:
+class SelectedRun:
     """A run, and which of its weighted volumes to use."""
 
     image: ImageFile
@@ -143,24 +143,24 @@ class Acquisition:
 class Protocol:
     """A subject's runs in use, with their b-values and the order of harmonics that their directions allow."""
 
-    runs: list[Acquisition]
+    runs: list[SelectedRun]
     shells: list[float]
     order: int
 
 
-def read_protocol(person: Person, *, one_shell: bool, shell: float | None) -> Protocol:
+def read_protocol(subject: SubjectFiles, *, one_shell: bool, shell: float | None) -> Protocol:
     """Check a subject's headers and gradients, and choose the volumes: one shell or all of them."""
     runs = []
-    for run in person.runs:
+    for run in subject.runs:
         image = open_image(run.dwi)
         gradients = read_gradients(image, run.bval, run.bvec)
         if gradients.b0.any() and gradients.weighted.any():
             runs.append((image, gradients))
-        elif len(person.runs) > 1:
+        elif len(subject.runs) > 1:
             warn("runs-left-out", f"{run.dwi} is left out: a run needs both a b0 and weighted volumes.")
     if not runs:
         raise InputError(
-            f"{person.runs[0].bval} needs both a b0 (b under 50) and weighted volumes. Check it."
+            f"{subject.runs[0].bval} needs both a b0 (b under 50) and weighted volumes. Check it."
         )
     joined = join_gradients([gradients for _, gradients in runs])
     used, found = joined.weighted, np.unique(joined.shells[joined.weighted])
@@ -168,14 +168,14 @@ def read_protocol(person: Person, *, one_shell: bool, shell: float | None) -> Pr
         wanted = richest_shell(joined) if shell is None else shell
         if np.abs(found - wanted).min() > SHELL_GAP:
             raise InputError(
-                f"{person.runs[0].bval} has no shell at b = {wanted:g}. Give --shell one of: "
+                f"{subject.runs[0].bval} has no shell at b = {wanted:g}. Give --shell one of: "
                 f"{listing(found.astype(int))}."
             )
         used = used & (joined.shells == found[np.abs(found - wanted).argmin()])
     if (order := supported_order(joined.directions[used])) < 2:
         raise InputError(
-            f"{person.runs[0].bvec} has under 6 different directions in use. Give a fuller scan."
+            f"{subject.runs[0].bvec} has under 6 different directions in use. Give a fuller scan."
         )
     parts = np.split(used, np.cumsum([len(gradients) for _, gradients in runs])[:-1])
-    chosen = [Acquisition(*run, part) for run, part in zip(runs, parts, strict=True) if part.any()]
+    chosen = [SelectedRun(*run, part) for run, part in zip(runs, parts, strict=True) if part.any()]
     return Protocol(chosen, np.unique(joined.shells[used]).tolist(), order)
