@@ -9,9 +9,6 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, subscripts
 from frugal_cli.runtime.jit import kernel
 
-# Controls' largest cluster masses are kept at these thresholds, so that any α can be used later.
-LEVELS = np.geomspace(0.5, 32, 49)
-
 
 @kernel(allocates=False)
 def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
@@ -91,32 +88,20 @@ class Clusters:
         return peaks
 
 
-def largest_masses(scores: Array, indices: Array, grid: Grid) -> Array:
-    """The largest cluster mass at each of `LEVELS`.
+def largest_masses(scores: Array, indices: Array, grid: Grid, levels: Array) -> Array:
+    """The largest cluster mass at each of the rising cluster-forming `levels`.
 
     Where over a quarter of the voxels are above a level, nearly all of them touch. They are then
     taken as one cluster, which saves most of the work and can only raise a p-value.
     """
     ranked = np.sort(scores)
-    counts = len(ranked) - np.searchsorted(ranked, LEVELS, "right")
-    largest = np.r_[0, np.cumsum(ranked[::-1], dtype=float)][counts] - counts * LEVELS
-    for rung in np.flatnonzero((counts > 1) & (counts <= len(ranked) / 4)):
-        above = np.flatnonzero(scores > LEVELS[rung])
+    counts = len(ranked) - np.searchsorted(ranked, levels, "right")
+    largest = np.r_[0, np.cumsum(ranked[::-1], dtype=float)][counts] - counts * levels
+    for step in np.flatnonzero((counts > 1) & (counts <= len(ranked) / 4)):
+        above = np.flatnonzero(scores > levels[step])
         scores, indices = scores[above], indices[above]
-        largest[rung] = np.bincount(label_clusters(indices, grid), scores - LEVELS[rung]).max()
+        largest[step] = np.bincount(label_clusters(indices, grid), scores - levels[step]).max()
     return np.asarray(largest * grid.voxel_mm3)
-
-
-def masses_at(ladders: Array, threshold: float, scales: Array) -> Array:
-    """Each control's heaviest cluster, from its masses at `LEVELS`, once its scores are divided by its scale.
-
-    Empty if the threshold lies beyond the levels.
-    """
-    if not LEVELS[0] <= threshold <= LEVELS[-1]:
-        return np.empty(0)
-    # Mass falls steeply with the threshold, and its logarithm almost in a line.
-    logs = [np.interp(threshold * k, LEVELS, np.log1p(row)) for row, k in zip(ladders, scales, strict=True)]
-    return np.asarray(np.expm1(logs) / scales)
 
 
 def corrected_p(masses: Array, null: Array) -> Array:

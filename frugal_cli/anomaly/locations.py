@@ -1,14 +1,13 @@
-"""Where clusters lie in the template: side, tissue, MNI coordinates and atlas names."""
+"""Where clusters lie: their structure, side, tissue, MNI coordinates and atlas names."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from frugal_cli.anomaly.clusters import label_clusters
-from frugal_cli.anomaly.detection import Flagged
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.scan import Scan
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
@@ -67,15 +66,15 @@ class Locator:
     def _share_inside(self, voxels: Array) -> float:
         return float(np.mean(self.tissues.at(self._points(voxels), order=0) > 0))
 
-    def columns(self, flagged: Flagged, atlases: Sequence[Atlas]) -> dict[str, Any]:
+    def columns(self, flags: Array, peaks: Array, atlases: Sequence[Atlas]) -> dict[str, Any]:
         """Coordinates and names are the peak's. Side and tissue are those of the connected part around it.
 
         That is the whole cluster, except for a finding that is outlined in several pieces.
         """
-        voxels, count = np.flatnonzero(flagged.flags), len(flagged.peaks)
+        voxels, count = np.flatnonzero(flags), len(peaks)
         labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
-        rows = labels[np.searchsorted(voxels, flagged.peaks)]
-        points, peaks = self._points(voxels), self._points(flagged.peaks)
+        rows = labels[np.searchsorted(voxels, peaks)]
+        points, peaks = self._points(voxels), self._points(peaks)
         left = (np.bincount(labels, points[:, 0] < 0) / np.bincount(labels))[rows]
         right = (np.bincount(labels, points[:, 0] > 0) / np.bincount(labels))[rows]
         sides = np.where(left > right, "left", "right").astype(object)
@@ -92,7 +91,21 @@ class Locator:
         return dict(zip(COLUMNS, values, strict=True))
 
 
-def location_columns(locator: Locator | None, flagged: Flagged, atlases: Sequence[Atlas]) -> dict[str, Any]:
-    if locator is None or not len(flagged.peaks):
-        return {name: [None] * len(flagged.peaks) for name in COLUMNS}
-    return locator.columns(flagged, atlases)
+@dataclass(frozen=True, eq=False)
+class Places:
+    """What names the places of one scan: the `structures` of its labels, and `atlases` of the template."""
+
+    structures: Mapping[int, str] = field(default_factory=dict)
+    locator: Locator | None = None
+    atlases: Sequence[Atlas] = ()
+
+    def structure(self, label: int) -> str | None:
+        return self.structures.get(label, str(label)) if label > 0 else None
+
+    def columns(self, scan: Scan, flags: Array, peaks: Array) -> dict[str, Any]:
+        """For the clusters of flagged voxels that have these peaks."""
+        labels = [0] * len(peaks) if scan.labels is None else scan.labels[peaks].tolist()
+        region = {"region": [self.structure(label) for label in labels]}
+        if self.locator and len(peaks):
+            return region | self.locator.columns(flags, peaks, self.atlases)
+        return region | {name: [None] * len(peaks) for name in COLUMNS}

@@ -1,9 +1,11 @@
 """The choices that shape a reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from frugal_cli.inference.covariates import Covariate
+
+DEFAULT_POOLING_MM = 3.0
 
 
 @dataclass(frozen=True)
@@ -16,10 +18,10 @@ class ReferenceOptions:
     components: int | None
     alpha: float
     score: str
-    spatial: bool
-    pooling: float
-    gain: list[str]
-    through_transforms: bool
+    spatial: bool = False
+    pooling: float = DEFAULT_POOLING_MM
+    gain: list[str] = field(default_factory=list)
+    through_transforms: bool = False
     covariates: tuple[Covariate, ...] = ()
 
     def as_parameters(self) -> dict[str, Any]:

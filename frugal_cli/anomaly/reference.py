@@ -1,62 +1,76 @@
-"""A reference: everything learnt from the controls."""
+"""A reference: everything that was learnt from the controls, and that scoring a scan needs."""
 
-from dataclasses import dataclass, field
-from itertools import compress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.anomaly.thresholds import Calibration
-from frugal_cli.mixture.model import Mixture
-from frugal_cli.mixture.reservoir import Reservoir
-from frugal_cli.mixture.scaling import Scaling
+from frugal_cli.anomaly.calibration import Calibration
+from frugal_cli.anomaly.evidence import EvidenceModel
+from frugal_cli.anomaly.global_mixture import GlobalMixture
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.scan import Channels
+from frugal_cli.anomaly.spatial.baseline import Baseline
+from frugal_cli.anomaly.spatial.distance import Distance
+from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
+from frugal_cli.anomaly.spatial.focal import Focal
+from frugal_cli.anomaly.spatial.within_subject import WithinSubject
+
+# The evidence of a new spatial reference, in the order of scoring. A new kind is added here.
+SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Focal, WithinSubject]
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where a reference's controls came from. A model of format 1 recorded none of this.
+    """Where a reference's controls came from, and how many `scans`, `people` and `held_out` people it has.
 
     `selection` holds the --group and --group-by that chose them, `preprocessing` what `preprocess` did to
-    them, and `adapted_from` the number of controls of the reference that was carried to their scanner.
+    them, and `adapted_from` the number of people in the source reference of --adapt.
     """
 
     selection: dict[str, str] = field(default_factory=dict)
     preprocessing: dict[str, Any] = field(default_factory=dict)
     adapted_from: int = 0
+    scans: int = 0
+    people: int = 0
+    held_out: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """`mixture` is over features standardised by `scaling`. `held_out` are among the `controls`.
+    """A list of evidence `models`, and their one `calibration`.
 
-    `fingerprints` name the control that each digest of voxel values belongs to.
+    Without a `baseline`, the only model is the global `mixture`. With one, the models are spatial, and the
+    mixture gives only the features' units and a prior for the variances.
     """
 
-    features: list[str]
-    normalize: list[str]
-    score: str
-    alpha: float
-    scaling: Scaling
-    mixture: Mixture
+    options: ReferenceOptions
+    mixture: GlobalMixture
+    baseline: Baseline | None
+    models: tuple[EvidenceModel[Any], ...]
     calibration: Calibration
-    controls: list[str]
-    held_out: list[str]
-    spatial: SpatialReference | None
-    fingerprints: dict[str, str] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
 
     @property
-    def gain_features(self) -> list[str]:
-        """Those that a spatial reference takes a smooth gain out of."""
-        return list(compress(self.features, self.spatial.means.has_gain)) if self.spatial else []
+    def spatial_models(self) -> list[SpatialEvidence[Any]]:
+        return [model for model in self.models if isinstance(model, SpatialEvidence)]
 
+    def has(self, kind: type[EvidenceModel[Any]]) -> bool:
+        return any(isinstance(model, kind) for model in self.models)
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """What stands in for the controls' images in an update. Owners are positions in `controls`.
+    def at_rate(self, alpha: float) -> "Reference":
+        """The same reference, flagging the share `alpha` of healthy voxels."""
+        return replace(self, options=replace(self.options, alpha=alpha))
 
-    `fitted` holds the fitted controls' features. `left_out` holds the held-out controls' features or,
-    for a spatial reference, each control's scores against the others.
-    """
+    @property
+    def threshold(self) -> float:
+        return self.calibration.threshold(self.options.alpha)
 
-    fitted: Reservoir
-    left_out: Reservoir
+    @property
+    def can_be_significant(self) -> bool:
+        return any(model.can_be_significant(self.calibration, self.threshold) for model in self.models)
+
+    @property
+    def tables(self) -> list[str]:
+        return list(dict.fromkeys(name for model in self.models for name in model.tables))
+
+    def maps(self, channels: Channels) -> list[str]:
+        return list(dict.fromkeys(name for model in self.models for name in model.maps(channels)))

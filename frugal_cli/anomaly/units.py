@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.scan import Scan, covered_parts
 from frugal_cli.mixture.scaling import Scaling
 
 _SUMMARY_VOXELS = 8_192
@@ -11,9 +11,14 @@ _MAX_SHIFT, _MAX_RATIO = 1.0, 2.0
 
 
 def summarise(scan: Scan) -> Scaling:
-    """The centre and spread of each of a scan's features."""
+    """The centre and spread of each of a scan's features, or NaN for one that it lacks."""
+    centre, spread = np.full((2, len(scan.features)), np.nan)
     # An odd step does not fall in time with the rows of the grid.
-    return Scaling.of(scan.values[:, :: scan.values.shape[1] // _SUMMARY_VOXELS | 1])
+    step = len(scan.indices) // _SUMMARY_VOXELS | 1
+    for rows, values, _ in covered_parts(scan.features[:, ::step], scan.indices[::step]):
+        own = Scaling.of(values)
+        centre[rows], spread[rows] = own.centre, own.spread
+    return Scaling(centre, spread)
 
 
 def unit_mismatches(features: list[str], own: Scaling, usual: Scaling) -> list[str]:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from frugal_cli.anomaly.evaluation import LesionCounts
+from frugal_cli.anomaly.scan import Channels
 from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.scans import ScanFiles, scan_files
@@ -60,7 +61,7 @@ def _page(run: Run, patient: ScanFiles) -> "Page":
     from frugal_cli.reports.pages.demo import comparison_picture, demo_page
 
     assert patient.truth is not None
-    t1w = open_image(patient.features["t1w"])
+    t1w = open_image(patient.images["t1w"])
     flagged: dict[str, Array] = {
         name: open_image(_map_file(run.out, reference, patient, kind)).read_mask()
         for name, (reference, _, kind) in _MAPS.items()
@@ -76,7 +77,7 @@ def demo(run: Run, options: DemoOptions) -> Report:
     run.start()
     cohort, settings = run.out / "cohort", options.settings
     _include(run, simulate(cohort, controls=24, patients=4, resolution=3.0, settings=settings))
-    patients = scan_files(read_cohort(cohort / "patients.tsv"), ["t1w"], extras=["truth"])
+    patients = scan_files(read_cohort(cohort / "patients.tsv"), Channels(("t1w",)), extras=["truth"])
     for name, spatial in _REFERENCES.items():
         model, maps = run.out / f"{name}-model", run.out / f"{name}-maps"
         _include(run, fit_reference(cohort / "controls.tsv", model, spatial=spatial, settings=settings))

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from frugal_cli.anomaly.calibration import outlying_controls
+from frugal_cli.anomaly.controls import Controls
 from frugal_cli.anomaly.fitting import Fitted
-from frugal_cli.anomaly.reference import Provenance, Reference
-from frugal_cli.anomaly.thresholds import outlying_controls
-from frugal_cli.io.state.references import load_reference, load_samples, save_reference
+from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.spatial.focal import Focal
+from frugal_cli.io.state.references import load_controls, load_reference, save_reference
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
-from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.identifiers import labelled
 from frugal_cli.options.fit_reference import FitReferenceOptions
 from frugal_cli.reports.report import Report
@@ -18,7 +19,7 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, read_own_json
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.withdrawal import REPORT
-from frugal_cli.workflows.shared.controls import fit_controls
+from frugal_cli.workflows.shared.controls import fit_controls, usable_controls, without_repeated_files
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import (
     check_subjects,
@@ -33,38 +34,46 @@ from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
-METHOD_REVISION = 1
+METHOD_REVISION = 2
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
     reference, rates = fitted.reference, np.array(list(fitted.rates.values()))
-    spread = None
+    mixture, alpha, diagnostics, spread = (
+        reference.mixture.mixture,
+        reference.options.alpha,
+        reference.mixture.diagnostics,
+        None,
+    )
+    assert diagnostics
     if len(rates):
         spread = {"sd": rates.std(ddof=1), "min": rates.min(), "max": rates.max(), "by_subject": fitted.rates}
     return {
-        "model": reference.mixture.family,
-        "spatial": reference.spatial is not None,
-        "components": reference.mixture.components,
-        "parameters": reference.mixture.free_parameters,
-        "controls": len(reference.controls),
-        "held_out": reference.held_out,
-        "voxels": fitted.samples.fitted.seen,
-        "log_likelihood": fitted.log_likelihood,
-        "converged": fitted.fit.converged,
-        "rounds": len(fitted.fit.trace),
-        "alpha": reference.alpha,
-        "threshold": reference.calibration.threshold(reference.alpha),
+        "model": mixture.family,
+        "spatial": reference.options.spatial,
+        "components": mixture.components,
+        "parameters": mixture.free_parameters,
+        "controls": reference.provenance.scans,
+        "people": reference.provenance.people,
+        "control_ids": [control.participant.id for control in fitted.controls.roster],
+        "held_out": [control.participant.id for control in fitted.controls.roster if control.held_out],
+        "voxels": fitted.controls.fitted.seen,
+        "log_likelihood": diagnostics.log_likelihood,
+        "converged": diagnostics.fit.converged,
+        "rounds": len(diagnostics.fit.trace),
+        "alpha": alpha,
+        "threshold": reference.threshold,
         "threshold_source": reference.calibration.source,
         "holdout_fpr": rates.mean() if len(rates) else None,
         "holdout_fpr_spread": spread,
         "adapted_from": reference.provenance.adapted_from or None,
-        "outlying_controls": outlying_controls(fitted.rates, reference.alpha),
-        "selection": fitted.selection and asdict(fitted.selection),
+        "outlying_controls": outlying_controls(fitted.rates, alpha),
+        "selection": diagnostics.selection and asdict(diagnostics.selection),
     }
 
 
 def _warn_of_outliers(fitted: Fitted) -> None:
-    if names := outlying_controls(fitted.rates, fitted.reference.alpha):
+    if names := outlying_controls(fitted.rates, fitted.reference.options.alpha):
         shares = listing(f"{name} ({fitted.rates[name]:.0%})" for name in names)
         warn(
             "outlying-controls",
@@ -73,28 +82,26 @@ def _warn_of_outliers(fitted: Fitted) -> None:
         )
 
 
-def _saved_model(
-    run: Run, update: PathLike | None, adapt: PathLike | None
-) -> tuple[Reference | None, Reference | None, Update]:
-    """The model to add to, the model to adapt, and the options that either fixes."""
-    if update is not None and adapt is not None:
-        raise InputError("--update adds controls from the same scanner, and --adapt another's. Give one.")
-    if adapt is not None:
-        distant, files = load_reference(adapt)
-        if not (distant.spatial and distant.spatial.focal):
-            raise InputError(
-                f"{files[0]} cannot be adapted: that takes a spatial reference from frugal 0.2 or later. "
-                "Fit it again with --spatial, or fit the local controls alone."
-            )
-        run.add_inputs(files)
-        return None, distant, Update(run, files, shaping_options(distant), flag="--adapt")
-    if update is None:
-        return None, None, Update(run)
-    earlier, files = load_reference(update)
-    saved = Update(run, files, shaping_options(earlier) | earlier.provenance.selection, earlier.controls)
+def _source(run: Run, model: PathLike) -> tuple[Reference, Update]:
+    """The reference of --adapt, and the options that it fixes."""
+    source, files = load_reference(model)
+    if not source.has(Focal):
+        raise InputError(
+            f"{files[0]} cannot be adapted: that takes a spatial reference from frugal 0.2 or later. Fit it "
+            "again with --spatial, or fit the local controls alone."
+        )
+    run.add_inputs(files)
+    return source, Update(run, files, shaping_options(source.options), flag="--adapt")
+
+
+def _previous(run: Run, model: PathLike) -> tuple[tuple[Reference, Controls], Update]:
+    """The reference of --update with its controls, and the options that it fixes."""
+    (reference, files), controls = load_reference(model), load_controls(model)
+    ids = [control.participant.id for control in controls.roster]
+    saved = Update(run, files, shaping_options(reference.options) | reference.provenance.selection, ids)
     if read_own_json(files[0].with_name(REPORT)).get("parameters", {}).get("group"):
         saved.recall("group", "group_by")
-    return earlier, None, saved
+    return (reference, controls), saved
 
 
 def _controls(run: Run, options: FitReferenceOptions, group: str | None, column: str) -> Cohort:
@@ -102,7 +109,9 @@ def _controls(run: Run, options: FitReferenceOptions, group: str | None, column:
     cohort = read_cohort(options.cohort)
     run.add_inputs([cohort.path])
     if options.exclude:
-        left_out = labelled(options.exclude, cohort.ids, cohort.path, option="--exclude")
+        left_out = labelled(
+            options.exclude, cohort.ids, cohort.path, option="--exclude", people=cohort.people
+        )
         cohort = cohort.take(row for row in range(len(cohort)) if row not in left_out)
         if not len(cohort):
             raise InputError(f"--exclude leaves nobody in {cohort.path}. Name fewer subjects.")
@@ -116,44 +125,46 @@ def _controls(run: Run, options: FitReferenceOptions, group: str | None, column:
 @workflow(FitReferenceOptions)
 def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
     """Options left at None take their defaults, or those of the model named by `update` or `adapt`."""
-    earlier, distant, saved = _saved_model(run, options.update, options.adapt)
+    if options.update is not None and options.adapt is not None:
+        raise InputError("--update adds controls from the same scanner, and --adapt another's. Give one.")
+    previous, source, saved = None, None, Update(run)
+    if options.update is not None:
+        previous, saved = _previous(run, options.update)
+    elif options.adapt is not None:
+        source, saved = _source(run, options.adapt)
+    prior = previous[0] if previous else source
     group, group_by = saved.option("group", options.group), saved.option("group_by", options.group_by)
-    controls = _controls(run, options, group, group_by)
-    saved.refuse_counted(controls.ids, controls.path)
-    start = earlier or distant
-    fitting = inherit_options(saved, start, options) if start else resolve_options(controls, options)
+    cohort = _controls(run, options, group, group_by)
+    saved.refuse_counted(cohort.ids, cohort.path)
+    fitting = inherit_options(saved, prior.options, options) if prior else resolve_options(cohort, options)
     run.parameters |= fitting.as_parameters()
-    provenance = Provenance(
-        {"group": group, "group_by": str(group_by)} if group else {},
-        check_preprocessing(
-            controls, fitting.features, start.provenance.preprocessing if earlier and start else None
-        ),
-        len(distant.controls) if distant else earlier.provenance.adapted_from if earlier else 0,
-    )
-    known_grid = start.spatial.grid if start and start.spatial else None
+    usual = previous[0].provenance.preprocessing if previous else None
+    preprocessing = check_preprocessing(cohort, fitting.features, usual)
     subjects, grid = check_subjects(
-        run, subject_files(fitting, controls), one_grid=fitting.spatial, grid=known_grid
+        run,
+        subject_files(fitting, usable_controls(cohort, fitting)),
+        one_grid=fitting.spatial,
+        grid=prior.baseline.grid if prior and prior.baseline else None,
     )
-    design = design_rows(controls, fitting.covariates)
-    rows = [[repr(one), design[one.id]] for one in subjects]
     if (
-        options.update is None
+        previous is None
         and "failed" not in run.metrics
-        and (report := run.unchanged(rows, [controls.path], METHOD_REVISION))
+        and (report := run.unchanged(list(map(repr, subjects)), [cohort.path], METHOD_REVISION))
     ):
         return report
-    samples = (earlier, load_samples(options.update)) if earlier and options.update is not None else None
     run.start("model.json")
-    fitted = fit_controls(run, subjects, fitting, grid=grid, design=design, earlier=samples, distant=distant)
-    fitted = replace(fitted, reference=replace(fitted.reference, provenance=provenance))
+    fitted = fit_controls(
+        run, without_repeated_files(subjects), fitting, grid=grid, previous=previous, source=source
+    )
+    selection = {"group": group, "group_by": str(group_by)} if group else {}
+    provenance = replace(fitted.reference.provenance, selection=selection, preprocessing=preprocessing)
+    reference = replace(fitted.reference, provenance=provenance)
     _warn_of_outliers(fitted)
     run.metrics |= _metrics(fitted)
     page = None
     if run.settings.html:
         from frugal_cli.reports.pages.fit_reference import fit_reference_page
 
-        page = fit_reference_page(
-            fitted.reference, fitted.samples, fitted.fit.trace, fitted.selection, run.metrics
-        )
-    save_reference(run.output, fitted.reference, fitted.samples)
+        page = fit_reference_page(reference, fitted.controls.fitted.values, run.metrics)
+    save_reference(run.output, reference, fitted.controls)
     return run.finish(page)

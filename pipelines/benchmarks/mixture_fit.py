@@ -19,9 +19,9 @@ SEEDS = size(6, 1)
 
 def mean_log_density(model, voxels):
     """No command gives this for new voxels, so it opens the saved model."""
-    reference, _ = load_reference(model)
-    standardised = reference.mixture.log_density(reference.scaling.apply(voxels))
-    return standardised.mean(dtype=float) + reference.scaling.log_jacobian
+    fitted = load_reference(model)[0].mixture
+    standardised = fitted.mixture.log_density(fitted.scaling.apply(voxels))
+    return standardised.mean(dtype=float) + fitted.scaling.log_jacobian
 
 
 def likelihood(out):

@@ -57,7 +57,9 @@ def main():
                 "groups"
             ]
             regions = read_table(folder / reference / "regions.tsv")
-            percents = regions.numbers("percent_abnormal")[np.array(regions.cells("region")) == "subcortical"]
+            percents = regions.numbers("percent_abnormal")[
+                np.array(regions.cells("region")) == "all structures"
+            ]
             first, second = groups["stage 1"], groups["stage 2"]
             gmeans = f"{first['gmean']:.2f}, {second['gmean']:.2f}"
             cost = f"{first['fit_wall_s']:.1f} s, {first['peak_rss_mb']:.0f} MB"

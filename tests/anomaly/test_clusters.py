@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from frugal_cli.anomaly.calibration import Calibration, NullDistribution, left_out_rates
 from frugal_cli.anomaly.clusters import (
-    LEVELS,
     Clusters,
     corrected_p,
     describe_clusters,
     label_clusters,
     largest_masses,
-    masses_at,
 )
-from frugal_cli.anomaly.thresholds import Calibration, left_out_rates
+from frugal_cli.anomaly.spatial.distance import null_masses
 from frugal_cli.runtime.grid import Grid
 
+LEVELS = np.geomspace(0.5, 32, 49)
 AFFINE = np.array([[0, -2, 0, 10], [2, 0, 0, -5], [0, 0, 3, 1], [0, 0, 0, 1.0]])
 
 
@@ -35,13 +35,16 @@ def test_a_cluster_is_described_in_world_space():
     assert (columns["centre_y"][0], columns["volume_mm3"][0], peaks[0]) == (-2, 24, 1)
     np.testing.assert_allclose(Clusters.above(scores, 1.0, indices, grid).masses, 5 * 12)
     np.testing.assert_allclose(
-        largest_masses(scores, indices, grid), 12 * np.maximum(scores[:, None] - LEVELS, 0).sum(axis=0)
+        largest_masses(scores, indices, grid, LEVELS),
+        12 * np.maximum(scores[:, None] - LEVELS, 0).sum(axis=0),
     )
 
 
 def test_largest_masses_are_exact_in_the_tail_and_never_too_small():
     volume = 3 + 12 * ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((20, 20, 20)), 1.5)
-    found = largest_masses(volume.ravel(order="F"), np.arange(volume.size), Grid(volume.shape, np.eye(4)))
+    found = largest_masses(
+        volume.ravel(order="F"), np.arange(volume.size), Grid(volume.shape, np.eye(4)), LEVELS
+    )
     for level, mass in zip(LEVELS, found, strict=True):
         labels = ndimage.label(volume > level, np.ones((3, 3, 3)))[0].ravel()
         exact = np.bincount(labels, np.maximum(volume.ravel() - level, 0)).max()
@@ -54,7 +57,12 @@ def test_corrected_p_holds_its_level():
     p = [
         corrected_p(
             rng.lognormal(8, 1, 1) * np.exp(-2.5),
-            masses_at(rng.lognormal(8, 1, (30, 1)) * decay, 2.5, np.ones(30)),
+            null_masses(
+                NullDistribution(
+                    {"cluster_levels": LEVELS, "cluster_masses": rng.lognormal(8, 1, (30, 1)) * decay}
+                ),
+                2.5,
+            ),
         )[0]
         for _ in range(3000)
     ]

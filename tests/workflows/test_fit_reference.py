@@ -61,7 +61,7 @@ def test_log_likelihood_is_in_the_features_own_units(fit, controls):
     result = fit(controls, "--model", "gmm")
     model = saved(result)
     centre, spread = (np.array(model["scaling"][key]) for key in ("centre", "spread"))
-    voxels = voxels_of(controls, set(model["controls"]) - set(model["held_out"]))
+    voxels = voxels_of(controls, set(result.metrics["control_ids"]) - set(result.metrics["held_out"]))
     density = 0
     for weight, mean, axes, scales in zip(
         *(np.array(model["mixture"][key]) for key in ("weights", "means", "axes", "scales")), strict=True
@@ -170,7 +170,7 @@ def test_auto_components(frugal, controls, tmp_path):
 def test_group_selects_the_controls(fit, controls):
     table = read(controls)[:5].assign(Group=["HC", "hc", "PD", "PD", "n/a"])
     path = write(controls.with_name("groups.tsv"), table)
-    assert saved(fit(path, "--group", "Hc"))["controls"] == ["c0", "c1"]
+    assert fit(path, "--group", "Hc").metrics["control_ids"] == ["c0", "c1"]
     assert "HC (2), PD (2)" in fit(path, "--group", "control", code=2).stderr
     assert "taken as healthy" in fit(path).stderr
 

@@ -1,56 +1,39 @@
-"""Carrying a reference to a new scanner: its variances become a prior for the local controls."""
+"""Carrying a source reference to a new scanner: its sums become a prior for the local controls."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.calibration import Healthy
-from frugal_cli.anomaly.spatial.model import Covariances
-from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.mixture.scaling import Scaling
+from frugal_cli.anomaly.spatial.baseline import Baseline
 from frugal_cli.runtime.arrays import Array
 
-# The distant controls' variances count for this many local controls at most.
+# The source's sums count for this many local controls at most.
 _VARIANCE_WORTH = 25.0
-# Scanners differ more in the mean than ten people's mean errs, so the distant one only fills gaps.
+# Scanners differ more in the mean than ten people's mean errs, so the source's mean only fills gaps.
 _MEAN_WORTH = 0.1
 
 
-def as_prior(
-    reference: Reference, scaling: Scaling, totals: Array, counts: Array, rows: Array
-) -> SpatialReference:
-    """The distant `reference`, in the contrast of the local controls, and with its sums weighed down.
+def prior_weight(source: Baseline) -> float:
+    """The factor by which each of the source's sums is weighed down."""
+    return float(np.float32(min(_VARIANCE_WORTH / source.variances.counts.max(), 1)))
 
-    `totals` are those of `counts` local controls, in units of `scaling`; `rows` are their covariates.
+
+def in_local_contrast(
+    source: Baseline, units: Array, totals: Array, counts: Array, centre: Array
+) -> Baseline:
+    """The source baseline, with its mean matched to that of the local controls by the gain model.
+
+    `units` are the source's spread of each feature over the local one. The `counts` local controls add up
+    to `totals`, and their mean row of covariates is `centre`.
     """
-    distant = reference.spatial
-    assert distant and distant.focal
-    units = np.ones((len(totals), 1), np.float32)
-    units[: len(scaling.spread), 0] = reference.scaling.spread / scaling.spread
-    mean, covariates = distant.means.mean, distant.covariates
+    units = np.r_[units, np.ones(len(source.means.channels.anatomy))].astype(np.float32)[:, None]
+    mean, covariates = source.means.mean, source.covariates
     if covariates:
-        centre = rows.mean(axis=0)
         mean = mean + covariates.slopes.shift(centre)
         slopes = replace(covariates.slopes, count=0, centre=centre, cross=covariates.slopes.cross * units)
-        covariates = replace(covariates, rows=rows[:0], slopes=slopes, spread_prior=covariates.spread)
-    means = replace(distant.means, mean=mean * units)
+        covariates = replace(covariates, slopes=slopes, spread_prior=covariates.spread)
+    means = replace(source.means, mean=mean * units)
     local = np.where(counts > 0, totals / np.maximum(counts, 1), np.nan).astype(np.float32)
-    difference = means.residual(local)
-    mapped = np.where(counts > 0, local - difference, means.mean)
-    means = replace(means, mean=mapped, counts=np.full(len(counts), _MEAN_WORTH, np.float32))
-    share = np.float32(min(_VARIANCE_WORTH / distant.variances.counts.max(), 1))
-    variances = replace(
-        distant.variances,
-        means=means,
-        counts=distant.variances.counts * share,
-        squares=distant.variances.squares * share,
-    )
-    return replace(
-        distant,
-        covariances=Covariances(variances, distant.covariances.products * share),
-        focal=replace(distant.focal, sizes=distant.focal.sizes * share),
-        covariates=covariates,
-        # Focal scores are relative to each brain's own background, so they carry over between scanners.
-        healthy=replace(Healthy.nobody(), focal_masses=distant.healthy.focal_masses),
-    )
+    mean = np.where(counts > 0, local - means.residual(local), means.mean)
+    means = replace(means, mean=mean, counts=np.float32(_MEAN_WORTH) * means.covered)
+    return replace(source, variances=replace(source.variances, means=means), covariates=covariates)

@@ -1,92 +1,98 @@
-"""What healthy people score: each control, left out in turn, stands for a new one."""
+"""Calibrating a spatial reference: each person among the controls, left out in turn, stands for a new one."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import scipy  # Its submodules load at first use, which spares a global fit their import.
 
-from frugal_cli.anomaly.clusters import LEVELS, largest_masses
+from frugal_cli.anomaly.calibration import Calibration, NullDistribution
+from frugal_cli.anomaly.controls import Controls
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, fit_spread, spread_terms
-from frugal_cli.anomaly.spatial.domain import Domain
-from frugal_cli.anomaly.spatial.findings import heaviest_masses
-from frugal_cli.anomaly.spatial.focal import SCALES, FocalScores
+from frugal_cli.anomaly.spatial.evidence import VOXEL_SCORES, SpatialEvidence
+from frugal_cli.anomaly.spatial.residuals import Person, Residuals
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 
-
-@dataclass(frozen=True, eq=False)
-class LeftOut:
-    """One control's `scores` at the voxels that it covers, and its rows of `Healthy`."""
-
-    scores: Array
-    masses: Array
-    focal_masses: Array | None
-
-    @classmethod
-    def of(cls, scores: Array, focal: FocalScores | None, domain: Domain) -> "LeftOut":
-        present = ~np.isnan(scores)
-        masses = largest_masses(scores[present], domain.indices[present], domain.grid)
-        return cls(scores[present], masses, heaviest_masses(focal, domain) if focal else None)
+# Each left-out person's place among the controls, kept beside that person's statistics.
+NUMBERS = "numbers"
 
 
-@dataclass(frozen=True, eq=False)
-class Healthy:
-    """One row per control, before the covariates scale its scores.
+def _leave_out(models: Sequence[SpatialEvidence[Any]], residuals: Residuals, controls: Controls) -> Controls:
+    """Add each new person's statistics. They are the first session's, since a subject has one too."""
+    models = [model for model in models if len(model.sums)]
 
-    `masses` are its heaviest clusters at `clusters.LEVELS`, `medians` its median score, and `focal_masses`
-    its heaviest focal cluster at each scale. The last also has the controls of a reference that was adapted.
-    """
+    def statistics(person: Person, *measures: Array) -> dict[str, Any]:
+        found = {NUMBERS: person.number}
+        for model, sessions in zip(models, measures, strict=True):
+            found |= model.null_statistics(residuals, person, sessions[0], model.summands_of_person(sessions))
+        return found
 
-    masses: Array
-    medians: Array
-    focal_masses: Array
-
-    @classmethod
-    def nobody(cls) -> "Healthy":
-        return cls(np.empty((0, len(LEVELS))), np.empty(0), np.empty((0, len(SCALES))))
-
-
-def diffuse_p(median: float, control_medians: Array) -> float | None:
-    """The chance that a healthy person's median score is higher, if its log is normal among them."""
-    logs = np.log(control_medians[control_medians > 0])
-    if len(logs) < 2:
-        return None
-    spread = max(logs.std(ddof=1), 1e-6) * np.sqrt(1 + 1 / len(logs))
-    return float(scipy.special.stdtr(len(logs) - 1, (logs.mean() - np.log(max(median, 1e-30))) / spread))
-
-
-def calibrate(
-    left_out: Iterable[LeftOut],
-    owners_and_seeds: Sequence[tuple[int, tuple[int, int]]],
-    earlier: Healthy,
-    scores: Reservoir,
-    covariates: CovariateModel | None,
-    alpha: float,
-) -> tuple[Healthy, Reservoir, CovariateModel | None]:
-    """Add the new controls to `earlier` and to the sample of `scores`, and fit the covariates' spread.
-
-    The sample comes in, and goes out, divided by the scale that the covariates give each control.
-    """
-    if covariates:
-        scores = replace(scores, values=scores.values * covariates.scale(covariates.rows)[scores.owners])
-    masses, medians, focal_masses = list(earlier.masses), list(earlier.medians), list(earlier.focal_masses)
-    for own, (owner, seed) in zip(left_out, owners_and_seeds, strict=True):
-        sample = Reservoir.draw(own.scores[None], np.random.default_rng(seed), scores.ceiling)
-        scores = scores.merged(sample, owner)
-        masses.append(own.masses)
-        if own.focal_masses is not None:
-            medians.append(np.median(own.scores) if len(own.scores) else 0)
-            focal_masses.append(own.focal_masses)
-    if not len(scores):
+    first_scans = set(controls.first_scans.values())
+    new = [person for person in residuals.arrays.people if person.number in first_scans]
+    null, sample = controls.null, controls.left_out
+    for own in replace(residuals.arrays, people=new).map(
+        statistics, "Calibrating", [one.name for one in models]
+    ):
+        rng = controls.roster[own[NUMBERS]].rng()
+        sample = sample.merged(Reservoir.draw(own.pop(VOXEL_SCORES)[None], rng, sample.ceiling), own[NUMBERS])
+        null = null.with_person(own)
+    if not len(sample):
         raise InputError(
             "The controls' masks do not overlap. --spatial needs them registered to one template."
         )
+    return replace(controls, null=null, left_out=sample)
+
+
+def _with_scores(controls: Controls, scores: Array) -> Controls:
+    return replace(controls, left_out=replace(controls.left_out, values=scores))
+
+
+def calibrate(
+    models: Sequence[SpatialEvidence[Any]],
+    residuals: Residuals,
+    controls: Controls,
+    covariates: CovariateModel | None,
+) -> tuple[Calibration, Controls, CovariateModel | None]:
+    """The calibration, the controls with the new people's statistics, and the covariates with their spread.
+
+    The controls' sample of scores is kept divided by the scale that the covariates give each person.
+    """
+    alpha, scales = residuals.options.alpha, np.ones(len(controls.roster))
     if covariates:
-        terms = spread_terms(covariates.covariates, covariates.rows)
-        spread = fit_spread(terms, covariates.spread_prior, scores.values[0], scores.owners, alpha)
+        rows = np.array([control.participant.covariates for control in controls.roster])
+        sample = controls.left_out
+        controls = _with_scores(controls, sample.values * covariates.scale(rows)[sample.owners])
+    controls = _leave_out(models, residuals, controls)
+    numbers, sample = controls.null[NUMBERS].astype(int), controls.left_out
+    if covariates:
+        terms, owners = (
+            spread_terms(covariates.covariates, rows[numbers]),
+            np.searchsorted(numbers, sample.owners),
+        )
+        spread = fit_spread(terms, covariates.spread_prior, sample.values[0], owners, alpha)
         covariates = replace(covariates, spread=spread)
-        scores = replace(scores, values=scores.values / covariates.scale(covariates.rows)[scores.owners])
-    healthy = Healthy(np.array(masses), np.array(medians, float), np.reshape(focal_masses, (-1, len(SCALES))))
-    return healthy, scores, covariates
+        scales = covariates.scale(rows)
+        controls = _with_scores(controls, sample.values / scales[sample.owners])
+    source = "left-out controls"
+    if controls.people == 1:
+        source, numbers = "the only control, displaced", numbers[:0]
+        controls = replace(controls, null=NullDistribution.empty())
+    calibration = Calibration.of(controls.left_out.values[0], source)
+    return with_null(calibration, models, controls.null, scales[numbers], alpha), controls, covariates
+
+
+def with_null(
+    calibration: Calibration,
+    models: Sequence[SpatialEvidence[Any]],
+    null: NullDistribution,
+    scales: Array,
+    alpha: float,
+) -> Calibration:
+    """With the statistics of people whose scores have these `scales`. It then tells nobody's covariates."""
+    thresholds = np.r_[calibration.thresholds, calibration.threshold(alpha)]
+    scaled = {
+        name: rows for model in models for name, rows in model.scaled_null(null, scales, thresholds).items()
+    }
+    return replace(calibration, null=NullDistribution(scaled))

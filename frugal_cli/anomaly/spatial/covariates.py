@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from frugal_cli.anomaly.spatial.domain import Domain
+from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.inference.covariates import Covariate, by_column
 from frugal_cli.runtime.arrays import Array
 
 MIN_CONTROLS = 10
-# Slopes at single voxels are noisy: they are smoothed, and shrunk as if by this many controls with no slope.
-_SLOPE_MM, _SLOPE_SHRINKAGE = 2.0, 8.0
 _SPREAD_SHRINKAGE, _SPREAD_STEPS = 4.0, 40
 # The share of voxels flagged falls about this fast with the log of the threshold.
 _RATE_PER_LOG_THRESHOLD = 8.0
@@ -26,49 +25,60 @@ def spread_terms(covariates: Sequence[Covariate], rows: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Sums over `count` controls: `gram` of c cᵀ, and `cross` (columns, rows, voxels) of c r.
+    """Sums over `count` people: `gram` of c cᵀ, and `cross` (columns, rows, voxels) of c r.
 
-    c is a control's design row less `centre`, and r its residual.
+    c is a person's design row less `centre`, and r its residual.
     """
 
     domain: Domain
+    parameters: BaselineParameters
     count: int
     centre: Array
     gram: Array
     cross: Array
 
     def _smoothed(self, values: Array) -> Array:
-        return np.asarray(self.domain.pool(values, _SLOPE_MM) / self.domain.support(_SLOPE_MM))
+        sigma_mm = self.parameters.slope_mm
+        return np.asarray(self.domain.pool(values, sigma_mm) / self.domain.support(sigma_mm))
 
     @cached_property
     def _smoothed_cross(self) -> Array:
         return self._smoothed(self.cross)
 
     def _weights(self, gram: Array, offset: Array) -> Array:
-        return np.linalg.solve(gram + _SLOPE_SHRINKAGE * np.eye(len(gram)), offset).astype(np.float32)
+        ridge = self.parameters.slope_shrinkage * np.eye(len(gram))
+        return np.linalg.solve(gram + ridge, offset).astype(np.float32)
 
     def shift(self, row: Array) -> Array:
         """How far a subject with this design row is expected to lie from the controls' mean."""
         return np.tensordot(self._weights(self.gram, row - self.centre), self._smoothed_cross, 1)
 
-    def shift_of_member(self, row: Array, residual: Array) -> Array:
-        """The same for one of the controls, from the others alone. `residual` is from the others' mean."""
+    def shifts_of_member(self, rows: Array, residual: Array) -> Array:
+        """The same for each session of a control, from the other people alone.
+
+        `residual` is the person's average one, from the others' mean.
+        """
+        row = rows.mean(axis=0)
         offset = row - self.centre
         from_others = offset * self.count / (self.count - 1)
-        weights = self._weights(self.gram - np.outer(from_others, offset), from_others)
-        own = np.float32(weights @ offset) * self._smoothed(np.nan_to_num(residual))
-        return np.asarray(np.tensordot(weights, self._smoothed_cross, 1) - own)
+        gram, own = self.gram - np.outer(from_others, offset), self._smoothed(np.nan_to_num(residual))
+        by_session = (self._weights(gram, from_others + change) for change in rows - row)
+        return np.array(
+            [
+                np.tensordot(weights, self._smoothed_cross, 1) - np.float32(weights @ offset) * own
+                for weights in by_session
+            ]
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateModel:
-    """`rows` are the controls' design rows, and `bounds` the lowest and highest of each column.
+    """`bounds` are the lowest and the highest value of each column among the controls.
 
     Scores are divided by exp(`spread` · terms). `spread_prior` is what `spread` is shrunk towards.
     """
 
     covariates: tuple[Covariate, ...]
-    rows: Array
     bounds: Array
     slopes: Slopes
     spread: Array

@@ -6,22 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from frugal_cli.mri.filters import gaussian
-from frugal_cli.mri.polynomials import PolynomialBasis, powers
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid, in_blocks, subscripts, to_volume, world_positions
+from frugal_cli.runtime.grid import Grid, subscripts, to_volume, world_positions
 from frugal_cli.runtime.jit import kernel
 
-WORKING_MM = 2.0
-# A trend may bend once in this distance: more slowly than any lesion that we look for.
-_TREND_MM = 40.0
-_TREND_DEGREE = 3
 # Positions this close to a voxel's centre are that voxel, so a grid maps onto itself exactly.
 SNAP = 1e-3
-
-
-def working_grid(grid: Grid) -> Grid:
-    """Blocks of the grid's voxels that come nearest to 2 mm. Pooling leaves nothing finer to find."""
-    return in_blocks(grid, np.round(WORKING_MM / grid.spacing))
 
 
 @kernel(fast=True, allocates=False)
@@ -48,19 +38,22 @@ def _interpolate(ranks: Array, values: Array, places: Array, out: Array, cover: 
         cover[n] = total
 
 
-def interpolate(values: Array, indices: Array, grid: Grid, points: Array) -> tuple[Array, Array]:
-    """Values (features, voxels) at world points (n, 3), trilinear over the voxels that exist.
+class Interpolator:
+    """Trilinear interpolation at world points (n, 3), over those voxels of a grid that have values."""
 
-    Also returns the share of each point's weight that fell on such voxels.
-    """
-    ranks = np.pad(to_volume(np.arange(1, len(indices) + 1, dtype=np.int32), indices, grid).T, 1)
-    to_voxel = np.linalg.inv(grid.affine).astype(np.float32)
-    places = to_voxel[:3, :3] @ points.astype(np.float32, copy=False).T
-    places += to_voxel[:3, 3:] + 1
-    out, cover = np.zeros((len(values), len(points)), np.float32), np.zeros(len(points), np.float32)
-    _interpolate(np.ascontiguousarray(ranks), np.ascontiguousarray(values.T, np.float32), places, out, cover)
-    out /= np.maximum(cover, np.float32(SNAP))
-    return out, cover
+    def __init__(self, grid: Grid, points: Array) -> None:
+        to_voxel = np.linalg.inv(grid.affine).astype(np.float32)
+        self._grid, self._places = grid, to_voxel[:3, :3] @ points.astype(np.float32, copy=False).T
+        self._places += to_voxel[:3, 3:] + 1
+
+    def __call__(self, values: Array, indices: Array) -> tuple[Array, Array]:
+        """`values` (rows, voxels) at the points, and the share of each point's weight that fell on them."""
+        ranks = to_volume(np.arange(1, len(indices) + 1, dtype=np.int32), indices, self._grid)
+        ranks, count = np.ascontiguousarray(np.pad(ranks.T, 1)), self._places.shape[1]
+        out, cover = np.zeros((len(values), count), np.float32), np.zeros(count, np.float32)
+        _interpolate(ranks, np.ascontiguousarray(values.T, np.float32), self._places, out, cover)
+        out /= np.maximum(cover, np.float32(SNAP))
+        return out, cover
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,23 +82,6 @@ class Domain:
     @cached_property
     def positions(self) -> Array:
         return world_positions(self.indices, self.grid)
-
-    @property
-    def _degrees(self) -> Array:
-        return np.asarray(
-            np.minimum(np.multiply(self.grid.shape, self.grid.spacing) // _TREND_MM, _TREND_DEGREE)
-        )
-
-    @property
-    def trend_degree(self) -> int:
-        """The highest degree of a gain field that the domain's extent can bear."""
-        return int(np.median(self._degrees))
-
-    @cached_property
-    def trends(self) -> Array:
-        """Polynomials of position (terms, voxels), of a degree that the domain's extent can bear."""
-        coordinates = 2 * subscripts(self.indices, self.grid) / np.array(self.grid.shape)[:, None] - 1
-        return PolynomialBasis(_TREND_DEGREE, powers, self._degrees).at(coordinates.astype(np.float32))
 
     @cached_property
     def _bordered(self) -> tuple[tuple[int, ...], Array]:

@@ -1,259 +1,171 @@
-"""Learning the spatial reference from controls held one at a time, each calibrated against the others."""
+"""Fitting a spatial reference: the baseline, then each kind of evidence, then their one calibration."""
 
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from frugal_cli.anomaly.calibration import NullDistribution
+from frugal_cli.anomaly.controls import Controls
+from frugal_cli.anomaly.global_mixture import GlobalMixture
 from frugal_cli.anomaly.options import ReferenceOptions
-from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.adaptation import as_prior
-from frugal_cli.anomaly.spatial.calibration import Healthy, LeftOut, calibrate
+from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE, Reference
+from frugal_cli.anomaly.spatial.adaptation import in_local_contrast, prior_weight
+from frugal_cli.anomaly.spatial.baseline import Baseline, Means, zero_filled
+from frugal_cli.anomaly.spatial.calibration import NUMBERS, calibrate
+from frugal_cli.anomaly.spatial.controls import SampledControls, with_controls
 from frugal_cli.anomaly.spatial.covariates import MIN_CONTROLS, CovariateModel, Slopes, spread_terms
-from frugal_cli.anomaly.spatial.domain import Domain, working_grid
-from frugal_cli.anomaly.spatial.findings import MIN_FOR_TAIL
-from frugal_cli.anomaly.spatial.focal import FocalReference
-from frugal_cli.anomaly.spatial.model import Covariances, Means
-from frugal_cli.anomaly.spatial.passes import (
-    MAX_REFITS,
-    Step,
+from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
+from frugal_cli.anomaly.spatial.residuals import (
+    Person,
+    PersonArrays,
+    Residuals,
+    average,
     displaced,
-    learn_slopes,
-    learn_spread,
-    scores_after_refit,
+    from_others,
+    learn_variances,
 )
-from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.anomaly.spatial.sampling import sample_scan, standardise
-from frugal_cli.anomaly.thresholds import Calibration
-from frugal_cli.anomaly.voxels import Scan
-from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir
-from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid
-from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import Workers
 
-# With fewer controls the smallest rank, 1 / (n + 1), is not under 0.05.
-FEW_CONTROLS = 20
-_MIN_VOXELS = 27
-# Stands for the variance within a tissue, in the rows that describe the anatomy.
-_ANATOMY_VARIANCE = 0.1
+# Up to this many people, leaving one out by subtraction is too rough, and refitting costs little.
+_MAX_REFITS = 9
 
 
-class SpatialLearner:
-    """Takes each control's values on `domain`, and sets them aside in `scratch` for the later passes.
+@dataclass(frozen=True, eq=False)
+class _Prior:
+    """The sums that new controls are added to."""
 
-    An update keeps the `earlier` reference's domain and adds to its sums. An adaptation does the same
-    with a `distant` reference, whose mean gives way to theirs. `design` gives each control's
-    row of covariates.
-    """
+    baseline: Baseline
+    models: list[SpatialEvidence[Any]]
 
-    def __init__(
-        self,
-        grid: Grid,
-        options: ReferenceOptions,
-        scratch: MutableMapping[str, Array],
-        *,
-        design: Mapping[str, Array],
-        earlier: SpatialReference | None = None,
-        distant: Reference | None = None,
-    ) -> None:
-        self._grid, self._options, self._scratch, self._design = grid, options, scratch, design
-        self._earlier, self._distant = earlier, distant
-        self._start = distant.spatial if distant else earlier
-        working = working_grid(grid)
-        self.domain = self._start.domain if self._start else Domain(working, np.arange(working.size))
-        self._counts = np.zeros(len(self.domain), np.float32)
-        self._names: list[str] = []
-        self._seeds: list[tuple[int, int]] = []
+    @classmethod
+    def of(cls, baseline: Baseline, reference: Reference, weight: float = 1) -> "_Prior":
+        variances = baseline.variances
+        variances = replace(variances, counts=variances.counts * weight, squares=variances.squares * weight)
+        models = [replace(model, sums=model.sums * weight) for model in reference.spatial_models]
+        return cls(replace(baseline, variances=variances), models)
 
-    @property
-    def sampler(self) -> Callable[[Scan], Array]:
-        """What a worker takes from each control's scan, for `add`."""
-        return self._start.sampler if self._start else partial(sample_scan, self.domain)
 
-    def add(self, name: str, seed: tuple[int, int], values: Array) -> None:
-        """`values` (rows, domain) are NaN outside the control's mask."""
-        present = np.flatnonzero(~np.isnan(values[0]))
-        self._counts[present] += 1
-        self._scratch[name] = values.take(present, axis=1)
-        self._scratch[f"{name}\tindices"] = present.astype(np.int32)
-        self._names.append(name)
-        self._seeds.append(seed)
-
-    def _totals(self, kept: Array, scaling: Scaling) -> Array:
-        """The sum of the controls at the `kept` voxels. Also moves each control onto those."""
-        totals = np.zeros((len(self._scratch[self._names[0]]), len(kept)))
-        for name in self._names:
-            whole = np.full((len(totals), len(self.domain)), np.nan, np.float32)
-            whole[:, self._scratch[f"{name}\tindices"]] = standardise(self._scratch[name], scaling)
-            self._scratch[name] = values = whole.take(kept, axis=1)
-            np.add(totals, values, out=totals, where=~np.isnan(values[0]))
-        return totals
-
-    def _first_means(self, mixture: Mixture, scaling: Scaling) -> Means:
-        """At the voxels that at least half of the controls cover."""
-        kept = np.flatnonzero(2 * self._counts >= len(self._names))
-        if len(kept) < _MIN_VOXELS:
-            raise InputError(
-                "The controls' masks hardly overlap. --spatial needs them registered to one template."
-            )
-        counts, totals = self._counts[kept], self._totals(kept, scaling)
-        anatomy_rows = len(totals) - mixture.features
-        within = mixture.weights @ np.diagonal(mixture.scale_matrices, axis1=1, axis2=2)
-        return Means(
-            Domain.cropped(self.domain.grid, kept),
-            counts,
-            (totals / counts).astype(np.float32),
-            np.r_[within, [_ANATOMY_VARIANCE] * anatomy_rows],
-            np.array(
-                [name in self._options.gain for name in self._options.features] + [False] * anatomy_rows
-            ),
+def _with_known_covariates(controls: Controls, options: ReferenceOptions, prior: Baseline | None) -> Controls:
+    """Each missing value is replaced by the controls' mean."""
+    rows = np.array([control.participant.covariates for control in controls.roster])
+    if prior and prior.covariates:
+        usual = prior.covariates.slopes.centre
+    elif options.covariates and controls.people < MIN_CONTROLS:
+        raise InputError(
+            f"--covariates needs at least {MIN_CONTROLS} controls, and there are {controls.people}. Add "
+            "controls, or leave it out."
         )
+    else:
+        usual = np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1)
+    roster = [
+        replace(control, participant=replace(control.participant, covariates=tuple(row)))
+        for control, row in zip(controls.roster, np.where(np.isnan(rows), usual, rows).tolist(), strict=True)
+    ]
+    return replace(controls, roster=roster)
 
-    def _learn_means(
-        self, mixture: Mixture, scaling: Scaling, rows: Array
-    ) -> tuple[Means, SpatialReference | None]:
-        """The means, and the reference whose sums the new controls are added to."""
-        if self._start is None:
-            return self._first_means(mixture, scaling), None
-        start, totals = self._start, self._totals(np.arange(len(self.domain)), scaling)
-        if self._distant:
-            start = as_prior(self._distant, scaling, totals, self._counts, rows)
-        counts = self._counts + start.means.counts
-        mean = (totals + start.means.mean * start.means.counts.astype(float)) / counts
-        return replace(start.means, counts=counts, mean=mean.astype(np.float32)), start
 
-    def _design_rows(self) -> Array:
-        """The new controls' rows, with each missing value replaced by the mean."""
-        rows = np.array([self._design[name] for name in self._names])
-        if not self._options.covariates:
-            return rows
-        if self._start and self._start.covariates:
-            return np.where(np.isnan(rows), self._start.covariates.slopes.centre, rows)
-        if len(rows) < MIN_CONTROLS:
-            raise InputError(
-                f"--covariates needs at least {MIN_CONTROLS} controls, and there are {len(rows)}. Add "
-                "controls, or leave it out."
+def learn_slopes(means: Means, rows: Array, residuals: Iterator[Array], prior: Baseline | None) -> Slopes:
+    """`residuals` are each new person's from the others' mean, and `rows` their covariates."""
+    old = prior.covariates.slopes if prior and prior.covariates else None
+    count = len(rows) + (old.count if old else 0)
+    centre = (rows.sum(axis=0) + (old.count * old.centre if old else 0)) / count
+    offsets, cross = rows - centre, np.zeros((rows.shape[1], *means.mean.shape), np.float32)
+    gram, to_whole_mean = offsets.T @ offsets, 1 - 1 / np.maximum(means.counts, 1)
+    for offset, sessions in zip(offsets.astype(np.float32), residuals, strict=True):
+        cross += offset[:, None, None] * (zero_filled(average(sessions)) * to_whole_mean)
+    if prior and old:
+        # The previous controls add their own sums, and their mean as one more point of weight `old.count`.
+        offset = old.centre - centre
+        gram += old.gram + old.count * np.outer(offset, offset)
+        cross += old.cross + old.count * offset[:, None, None] * zero_filled(means.residual(prior.means.mean))
+    return Slopes(means.domain, means.parameters, count, centre, gram, cross)
+
+
+def _learn_covariates(
+    means: Means, arrays: PersonArrays, options: ReferenceOptions, prior: Baseline | None
+) -> CovariateModel:
+    """Turns each person's values into residuals from the others' mean. `calibrate` fits the spread."""
+    residuals = arrays.store(lambda _, sessions: from_others(means, sessions), "Slopes of the covariates")
+    rows = np.array([person.covariates.mean(axis=0) for person in arrays.people])
+    slopes, previous = learn_slopes(means, rows, residuals, prior), prior.covariates if prior else None
+    seen = np.vstack(
+        [person.covariates for person in arrays.people] + ([previous.bounds] if previous else [])
+    )
+    bounds = np.array([seen.min(axis=0), seen.max(axis=0)])
+    if previous:
+        return replace(previous, bounds=bounds, slopes=slopes)
+    none = np.zeros(spread_terms(options.covariates, rows).shape[1])
+    return CovariateModel(options.covariates, bounds, slopes, none, none)
+
+
+def _learn_residuals(
+    means: Means, arrays: PersonArrays, options: ReferenceOptions, prior: Baseline | None, lone: bool
+) -> tuple[Residuals, CovariateModel | None]:
+    few = not prior and 1 < len(arrays.people) <= _MAX_REFITS
+    images = {person.number: arrays.get(person) for person in arrays.people} if few else {}
+    covariates = _learn_covariates(means, arrays, options, prior) if options.covariates else None
+
+    def residuals(person: Person, sessions: Array) -> Array:
+        if covariates:
+            return np.asarray(
+                sessions - covariates.slopes.shifts_of_member(person.covariates, average(sessions))
             )
-        known = np.maximum(np.isfinite(rows).sum(axis=0), 1)
-        return np.where(np.isnan(rows), np.nansum(rows, axis=0) / known, rows)
+        return means.residual(displaced(means))[None] if lone else from_others(means, sessions)
 
-    def _advance(self, workers: Workers, step: Step, description: str) -> Iterator[Array]:
-        """Replace each control's array by the step's result, and yield that."""
-        tasks = ((number, self._scratch[name]) for number, name in enumerate(self._names))
-        results = workers.map(lambda task: step(*task), tasks, where="here")
-        for name, result in zip(self._names, track(results, description, len(self._names)), strict=True):
-            self._scratch[name] = result
-            yield result
+    variances = learn_variances(
+        means, arrays.store(residuals, "Local variances"), prior.variances if prior else None
+    )
+    return Residuals(options, variances, arrays, images), covariates
 
-    def _left_out(
-        self, covariances: Covariances, focal: FocalReference | None, images: list[Array], workers: Workers
-    ) -> Iterator[LeftOut]:
-        """Each control's scores against the others: by subtraction, or by a refit if there are `images`."""
-        variances = covariances.variances
 
-        def score(task: tuple[int, Array]) -> LeftOut:
-            evidence, channels = np.split(task[1], [variances.features + 1])
-            scores = (
-                scores_after_refit(variances, images, task[0])
-                if images
-                else covariances.score(evidence, member=True)
+def fit_spatial(
+    sampled: SampledControls,
+    controls: Controls,
+    mixture: GlobalMixture,
+    options: ReferenceOptions,
+    workers: Workers,
+    *,
+    previous: Reference | None = None,
+    source: Reference | None = None,
+) -> tuple[Reference, Controls]:
+    """From the `sampled` controls alone, added to a `previous` reference, or with a `source` as the prior."""
+    known = previous or source
+    baseline, lone, prior = known.baseline if known else None, controls.people == 1, None
+    controls = _with_known_covariates(controls, options, baseline)
+    people = [
+        Person(numbers[0], np.array([controls.roster[number].participant.covariates for number in numbers]))
+        for numbers in sampled.sessions.values()
+    ]
+    arrays = PersonArrays(people, sampled.scratch, workers)
+    if known is None or baseline is None:
+        means = sampled.first_means(arrays, mixture.mixture, mixture.scaling)
+    else:
+        totals, counts = sampled.totals(arrays, mixture.scaling, baseline.means.covered)
+        prior = _Prior.of(baseline, known)
+        if source:
+            if lone:
+                raise InputError("--adapt needs several local controls, ideally ten, and there is one.")
+            units = source.mixture.scaling.spread / mixture.scaling.spread
+            centre = np.mean([person.covariates.mean(axis=0) for person in arrays.people], axis=0)
+            prior = _Prior.of(
+                in_local_contrast(baseline, units, totals, counts, centre), source, prior_weight(baseline)
             )
-            return LeftOut.of(
-                scores, focal.scores(channels, member=True) if focal else None, variances.means.domain
-            )
-
-        tasks = ((number, self._scratch[name]) for number, name in enumerate(self._names))
-        return track(workers.map(score, tasks, where="here"), "Calibrating", len(self._names))
-
-    def _covariate_model(self, slopes: Slopes, rows: Array, start: CovariateModel | None) -> CovariateModel:
-        """With the spread that it had before: `calibrate` fits the new one."""
-        seen = np.vstack([rows, start.bounds]) if start else rows
-        bounds = np.array([seen.min(axis=0), seen.max(axis=0)])
-        if start:
-            return replace(start, rows=np.vstack([start.rows, rows]), bounds=bounds, slopes=slopes)
-        none = np.zeros(spread_terms(self._options.covariates, rows).shape[1])
-        return CovariateModel(self._options.covariates, rows, bounds, slopes, none, none)
-
-    def finish(
-        self, mixture: Mixture, scaling: Scaling, scores: Reservoir, controls: list[str], workers: Workers
-    ) -> tuple[SpatialReference, Reservoir, Calibration]:
-        """The reference, the sample of left-out `scores` with the new controls added, and its calibration."""
-        rows, lone = self._design_rows(), len(controls) == 1
-        if lone and self._distant:
-            raise InputError("--adapt needs several local controls, ideally ten, and there is one.")
-        means, start = self._learn_means(mixture, scaling, rows)
-        if lone:
-            self._scratch[self._names[0]] = displaced(means)
-        if self._earlier and len(controls) - len(self._names) == 1:
-            # A lone control's stand-in is forgotten as soon as there are real controls to compare.
-            start, scores = None, Reservoir.empty(1)
-        refitting = not self._start and 1 < len(controls) <= MAX_REFITS
-        images = [self._scratch[name] for name in self._names] if refitting else []
-        advance = partial(self._advance, workers)
-        residual: Step = lambda _, values: means.residual(values, member=not lone)  # noqa: E731
-        covariates = None
-        if self._options.covariates:
-            slopes = learn_slopes(means, rows, advance(residual, "Slopes of the covariates"), start)
-            covariates = self._covariate_model(slopes, rows, start.covariates if start else None)
-            residual = lambda number, own: own - slopes.shift_of_member(rows[number], own)  # noqa: E731
-        covariances, focal = learn_spread(
-            means,
-            mixture.features,
-            self._options.pooling,
-            residual,
-            advance,
-            start,
-            with_focal=means.spares_lesions,
-        )
-        healthy, scores, covariates = calibrate(
-            self._left_out(covariances, focal, images, workers),
-            [(controls.index(name), seed) for name, seed in zip(self._names, self._seeds, strict=True)],
-            start.healthy if start else Healthy.nobody(),
-            scores,
-            covariates,
-            self._options.alpha,
-        )
-        self._warn(len(controls))
-        reference = SpatialReference(
-            covariances,
-            focal,
-            covariates,
-            Healthy.nobody() if lone else healthy,
-            self._grid,
-            self._options.through_transforms,
-        )
-        source = "the only control, displaced" if lone else "left-out controls"
-        return reference, scores, Calibration.of(scores.values[0], source)
-
-    def _warn(self, controls: int) -> None:
-        if not self._distant:
-            warn_of_few_controls(controls)
-        if self._earlier and controls - len(self._names) < FEW_CONTROLS:
-            warn(
-                "approximate-threshold",
-                "The earlier controls were calibrated against fewer others, so the threshold is "
-                "approximate, and mostly flags less than α. Fit all the controls at once if you still have "
-                "their images.",
-            )
-
-
-def warn_of_few_controls(controls: int) -> None:
-    if controls < FEW_CONTROLS:
-        limit = f"No corrected p of a cluster can be below {1 / (controls + 1):.2g}, and "
-        if controls == 1:
-            limit = "Nobody can be left out, so the threshold is only a guess and there are no p-values"
-        elif controls < MIN_FOR_TAIL:
-            limit += "no focal finding can be significant"
-        else:
-            limit += "those of focal findings are extrapolated"
-        warn(
-            "few-controls",
-            f"With {controls} control(s), the spatial reference borrows variances from neighbouring voxels "
-            f"and from the global mixture. {limit}; {FEW_CONTROLS} controls or more are advised.",
-        )
+            null = {name: source.calibration.null[name] for model in prior.models for name in model.portable}
+            controls = replace(controls, null=NullDistribution(null))
+        elif not len(controls.null[NUMBERS]):
+            # A lone control's displaced stand-in is forgotten.
+            prior, controls = _Prior.of(baseline, known, 0), replace(controls, left_out=Reservoir.empty(1))
+        means = with_controls(prior.baseline.means, totals, counts)
+    residuals, covariates = _learn_residuals(means, arrays, options, prior.baseline if prior else None, lone)
+    if prior:
+        models = [model.update(residuals) for model in prior.models]
+    else:
+        models = [kind.fit(residuals) for kind in SPATIAL_EVIDENCE]
+    calibration, controls, covariates = calibrate(models, residuals, controls, covariates)
+    baseline = Baseline(residuals.variances, covariates, sampled.grid)
+    return Reference(options, mixture, baseline, tuple(models), calibration), controls

@@ -1,32 +1,49 @@
 """The focal score: which parts stand out from the rest of this brain?
 
-Another scanner, old age or diffuse disease raises the distance from the controls everywhere. So each
-channel of evidence is first divided by its spread among the controls at that location, and then by its
+Another scanner, old age or diffuse disease raises the distance from the controls everywhere. So each local
+mean of the residuals is first divided by its spread among the controls at that location, and then by its
 spread over this subject's own brain. There are two scales. The fine one looks for small lesions in the
 features, against their surroundings. The coarse one looks for large ones, in the features and,
 for scans from `preprocess`, in the anatomy: the warp's expansion and the loss of fine detail.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.spatial.model import Variances
+from frugal_cli.anomaly.calibration import Calibration, NullDistribution
+from frugal_cli.anomaly.evidence import Case
+from frugal_cli.anomaly.findings import LEVEL, FocalTest
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.result import Result
+from frugal_cli.anomaly.scan import Channels
+from frugal_cli.anomaly.spatial.baseline import zero_filled
+from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
+from frugal_cli.anomaly.spatial.focal_test import MIN_FOR_TAIL, ClusterMassTest, p_with_tail
+from frugal_cli.anomaly.spatial.placement import Placement
+from frugal_cli.anomaly.spatial.residuals import Person, Residuals
 from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
-SCALES = ("fine", "coarse")
-FINE_MM, COARSE_MM = 1.5, 7.0
-_SURROUNDINGS_MM = 8.0
-# A channel's spread among the controls is smoothed, the more so the fewer they are, and borrows this many
-# controls' worth from the whole brain.
-_MIN_SMOOTHING_MM, _SMOOTHING_MM_OF_ONE, _BORROWED = 1.0, 8.0, 1.0
-# In the coarse score: the weights of the warp's expansion and of flatness, beside 1 for the features.
-_ANATOMY_WEIGHTS = np.array([1.4, 1.0], np.float32)
+
+@dataclass(frozen=True)
+class FocalParameters(ClusterMassTest):
+    fine_mm: float = 1.5
+    coarse_mm: float = 7.0
+    surroundings_mm: float = 8.0
+    # The spread among n controls is smoothed by `smoothing_mm` / √n, but no less than the minimum.
+    smoothing_mm: float = 8.0
+    min_smoothing_mm: float = 1.0
+    # The whole brain's spread is a prior that is worth this many controls.
+    prior_controls: float = 1.0
+    # In the coarse score: the weights of the log-Jacobian and of flatness, beside 1 for the features.
+    anatomy_weights: tuple[float, float] = (1.4, 1.0)
 
 
-def standardised(values: Array) -> Array:
+def _robust_z(values: Array) -> Array:
     """In robust standard deviations from the median, both of this subject's own finite values."""
     some = subsample(values[np.isfinite(values)])
     if not len(some):
@@ -37,83 +54,147 @@ def standardised(values: Array) -> Array:
     return np.asarray((values - centre) / np.float32(spread))
 
 
-def _length(z: Array) -> Array:
-    """Of each voxel's vector of features, less what more features add by chance."""
-    return np.asarray(np.sqrt((z * z).sum(axis=0)) - np.float32(np.sqrt(len(z)) - 1))
+def _excess_norm(z: Array) -> Array:
+    """The norm of the z vector, minus its expected growth with the number of features that it has."""
+    observed = np.sum(~np.isnan(z), axis=0)
+    growth = np.r_[np.nan, np.sqrt(np.arange(1, len(z) + 1)) - 1].astype(np.float32)
+    return np.asarray(np.sqrt((zero_filled(z) ** 2).sum(axis=0)) - growth[observed])
 
 
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """A fine channel for each feature, then a coarse one for each feature and each row of anatomy."""
-
-    variances: Variances
-
-    def __len__(self) -> int:
-        return self.variances.features + len(self.variances.squares)
-
-    @cached_property
-    def _totals(self) -> tuple[Array, Array]:
-        precision, pool = self.variances.precision, self.variances.means.domain.pool
-        return pool(precision[: self.variances.features], FINE_MM), pool(precision, COARSE_MM)
-
-    def of(self, residual: Array, precision: Array) -> Array:
-        """Weighted local means of the unclipped residual, with about the same variance everywhere."""
-        pool, missing = self.variances.means.domain.pool, np.isnan(residual[0])
-        weighted = np.where(missing, np.float32(0), residual) * precision
-        fine_total, coarse_total = self._totals
-        fine = pool(weighted[: self.variances.features], FINE_MM) / fine_total
-        # Lesions have little say in the level of their surroundings.
-        ordinary = fine_total / (1 + fine**2 * fine_total)
-        fine -= pool(fine * ordinary, _SURROUNDINGS_MM) / pool(ordinary, _SURROUNDINGS_MM)
-        channels = np.vstack([fine * np.sqrt(fine_total), pool(weighted, COARSE_MM) / np.sqrt(coarse_total)])
-        channels[:, missing] = np.nan
-        return channels
-
-
-@dataclass(frozen=True, eq=False)
-class FocalScores:
-    """Standardised channels on the domain, with NaN where the subject has no values."""
-
-    fine: Array
-    coarse: Array
-    anatomy: Array
-
-    @cached_property
-    def by_scale(self) -> Array:
-        """A row per scale. Features count in either direction, and anatomy only as a mass changes it."""
-        fine, coarse = (_length(z) for z in (self.fine, self.coarse))
-        if len(self.anatomy):
-            coarse = (coarse + _ANATOMY_WEIGHTS @ self.anatomy) / np.sqrt(
-                1 + _ANATOMY_WEIGHTS @ _ANATOMY_WEIGHTS
-            )
-        return np.array([fine, coarse])
-
-
-@dataclass(frozen=True, eq=False)
-class FocalReference:
-    """`sizes` (channels, voxels) are sums of absolute values over the controls in `variances.counts`.
+class Focal(SpatialEvidence[FocalParameters]):
+    """Measures a fine mean of each feature, then a coarse one of each channel. Sums their absolute values.
 
     Squares would let a few controls' own small lesions widen the spread just where lesions are common.
     """
 
-    channels: Channels
-    sizes: Array
+    name = "focal"
+    tables = ("findings",)
+    parameter_type = FocalParameters
+    # Scores are relative to each brain's own background.
+    portable = ("focal_masses",)
 
-    def _spreads(self, sizes: Array, counts: Array) -> Array:
-        domain, everyone = self.channels.variances.means.domain, self.channels.variances.counts.max()
-        mm = float(max(_MIN_SMOOTHING_MM, _SMOOTHING_MM_OF_ONE / np.sqrt(max(everyone, 1))))
-        local = domain.pool(np.maximum(sizes, 0), mm) / domain.support(mm)
-        whole = np.median(subsample(local) / np.maximum(subsample(counts), 1), axis=1, keepdims=True)
-        return np.asarray((local + _BORROWED * whole + np.float32(1e-9)) / (counts + _BORROWED))
+    @classmethod
+    def summed_rows(cls, channels: Channels) -> int:
+        return len(channels.features) + len(channels.names)
+
+    def _by_measure(self, by_channel: Array) -> Array:
+        return np.vstack([by_channel[self.channels.feature_rows], by_channel])
+
+    def _pooled(self, rows: Array) -> tuple[Array, Array]:
+        fine = self.domain.pool(rows[self.channels.feature_rows], self.parameters.fine_mm)
+        return fine, self.domain.pool(rows, self.parameters.coarse_mm)
 
     @cached_property
-    def _spread_among_all(self) -> Array:
-        return self._spreads(self.sizes, self.channels.variances.counts)
+    def _pooled_precision(self) -> tuple[Array, Array]:
+        return self._pooled(self.variances.precision)
 
-    def scores(self, channels: Array, *, member: bool = False) -> FocalScores:
-        spreads, features = self._spread_among_all, self.channels.variances.features
-        if member:
-            others = self.channels.variances.counts - ~np.isnan(channels[0])
-            spreads = self._spreads(self.sizes - np.abs(np.nan_to_num(channels)), np.maximum(others, 0))
-        z = np.array([standardised(row) for row in channels / spreads])
-        return FocalScores(*np.split(z, [features, 2 * features]))
+    def measure(self, residual: Array, precision: Array | None = None) -> Array:
+        """Precision-weighted local means of the unclipped residual, with about one variance everywhere."""
+        precision = self.variances.precision if precision is None else precision
+        fine, coarse = self._pooled(zero_filled(residual) * precision)
+        fine_total, coarse_total = self._pooled_precision
+        fine /= fine_total
+        # Robust (Cauchy) weights keep a lesion out of its own background.
+        weights, sigma_mm = fine_total / (1 + fine**2 * fine_total), self.parameters.surroundings_mm
+        fine -= self.domain.pool(fine * weights, sigma_mm) / self.domain.pool(weights, sigma_mm)
+        measures = np.vstack([fine * np.sqrt(fine_total), coarse / np.sqrt(coarse_total)])
+        np.copyto(measures, np.nan, where=self._by_measure(np.isnan(residual)))
+        return measures
+
+    def summands(self, measures: Array) -> Array:
+        return np.asarray(np.abs(measures))
+
+    def _spreads(self, sums: Array, counts: Array) -> Array:
+        """Each measure's mean absolute value among the controls, smoothed within what its channel covers."""
+        p, domain, people = self.parameters, self.domain, max(self.variances.counts.max(), 1)
+        sigma_mm = float(max(p.min_smoothing_mm, p.smoothing_mm / np.sqrt(people)))
+        spreads = domain.pool(np.maximum(sums, 0), sigma_mm)
+        for local, count, covered in zip(
+            spreads, counts, self._by_measure(self.variances.means.covered), strict=True
+        ):
+            local /= (
+                domain.support(sigma_mm)
+                if covered.all()
+                else domain.pool(covered, sigma_mm) + np.float32(1e-6)
+            )
+            known = (subsample(local) / np.maximum(subsample(count), 1))[subsample(covered)]
+            local += p.prior_controls * np.median(known) if len(known) else 0
+        return np.asarray((spreads + np.float32(1e-9)) / (counts + p.prior_controls))
+
+    @cached_property
+    def _spreads_among_all(self) -> Array:
+        return self._spreads(self.sums, self._by_measure(self.variances.counts))
+
+    def scores(self, measures: Array, own: Array | None = None) -> Array:
+        """The fine score and the coarse one. A control's `own` summands are left out."""
+        spreads, features = self._spreads_among_all, len(self.channels.features)
+        if own is not None:
+            others = self._by_measure(self.variances.counts) - ~np.isnan(own)
+            spreads = self._spreads(self.sums - zero_filled(own), np.maximum(others, 0))
+        z = np.array([_robust_z(row) for row in measures / spreads])
+        z_fine, z_coarse, z_anatomy = np.split(z, [features, 2 * features])
+        fine, coarse = _excess_norm(z_fine), _excess_norm(z_coarse)
+        if self.channels.anatomy:
+            # Features count in either direction, and anatomy only in the one that a mass changes it.
+            weights = np.array(self.parameters.anatomy_weights, np.float32)
+            coarse = (coarse + weights @ zero_filled(z_anatomy)) / np.sqrt(
+                1 + weights**2 @ ~np.isnan(z_anatomy)
+            )
+        return np.array([fine, coarse])
+
+    def null_statistics(
+        self, controls: Residuals, person: Person, measures: Array, own: Array
+    ) -> dict[str, Any]:
+        return {"focal_masses": self.parameters.largest_masses(self.scores(measures, own), self.domain)}
+
+    def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
+        return {"focal_masses": null["focal_masses"].reshape(-1, len(self.parameters.thresholds))}
+
+    def score(self, case: Case, result: Result) -> None:
+        placement = case.placed
+
+        def scores_without(lesions: Array) -> Array:
+            residual = placement.residual.copy()
+            residual[self.channels.feature_rows, lesions] *= 0
+            return self.scores(self.measure(residual))
+
+        by_scale = result.on_domain["focal_scores"] = self.scores(self.measure(placement.residual))
+        null = case.calibration.null["focal_masses"]
+        result.tests.append(
+            _carried(self.parameters.run(by_scale, self.domain, null, scores_without), placement)
+        )
+
+    def maps(self, channels: Channels) -> list[str]:
+        return ["focal_score", "focal"]
+
+    def can_be_significant(self, calibration: Calibration, threshold: float) -> bool:
+        return bool(
+            p_with_tail(np.array([1e30]), np.arange(len(calibration.null["focal_masses"])))[0] < LEVEL
+        )
+
+    def methods(self, options: ReferenceOptions, channels: Channels, people: int) -> list[str]:
+        return [
+            f"For focal findings, residuals were pooled at two scales (σ = {self.parameters.fine_mm:g} and "
+            f"{self.parameters.coarse_mm:g} mm), and divided by their spread among the controls and then "
+            "over the subject's own brain.",
+            "The coarse scale also used the warp's expansion and the loss of fine detail."
+            * bool(self.channels.anatomy),
+            "A cluster was a finding if its mass, against the controls' largest over both scales, had a "
+            f"corrected p < {LEVEL:g}." * (people > 1),
+            f"For findings heavier than any control's, p below 1/{people + 1} was extrapolated from the tail "
+            "of the controls' masses." * (people >= MIN_FOR_TAIL),
+        ]
+
+
+def _carried(test: FocalTest, placement: Placement) -> FocalTest:
+    """The test on the scan's own voxels. A voxel is in a finding if most of its interpolation weight is."""
+    ((scores, _),) = placement.carry(test.scores[None])
+    p, outline, inside = np.ones(len(scores), np.float32), np.zeros(len(scores), bool), test.p < LEVEL
+    if inside.any():
+        near = np.flatnonzero(scores > 1)
+        maps = np.array([inside, inside * np.log(test.p), test.outline], np.float32)
+        maps[:, ~placement.present] = np.nan
+        share, logs, outlined = (values for values, _ in placement.carry(maps, near))
+        p[near[share > 0.5]] = np.exp(logs[share > 0.5] / share[share > 0.5])
+        outline[near[outlined > 0.5]] = True
+    return FocalTest(scores, p, outline, test.smallest_p)

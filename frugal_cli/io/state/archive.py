@@ -5,7 +5,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,12 @@ from frugal_cli.runtime.messages import warn
 
 @dataclass(frozen=True)
 class State:
+    """`parts` are further arrays, by name, which a state may be copied without."""
+
     content: dict[str, Any]
     arrays: Mapping[str, Array]
     files: list[Path]
+    parts: Mapping[str, Mapping[str, Array]]
 
 
 def _digest(arrays: Mapping[str, Array]) -> str:
@@ -36,14 +39,29 @@ def _digest(arrays: Mapping[str, Array]) -> str:
     return f"{checksum:08x}"
 
 
+def _array_files(record: Mapping[str, Any]) -> list[str]:
+    return [*([record["arrays"]] if "arrays" in record else []), *record.get("parts", {}).values()]
+
+
+def _write_arrays(output: Callable[[str], Path], stem: str, arrays: Mapping[str, Array]) -> str:
+    """Named by its checksum, so that a kill before the JSON file is written leaves the old state whole."""
+    name = f"{stem}-{_digest(arrays)}.npz"
+    with atomic_write(output(name), durable=True) as file, zipfile.ZipFile(file, "w") as archive:
+        for key, array in arrays.items():
+            # A bare ZipInfo has a fixed date, so that equal states are equal files.
+            with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return name
+
+
 def _keep_if_of_others(
     path: Path, record: Mapping[str, Any], counted: Callable[[Any], Iterable[str]]
 ) -> None:
     """A state of other subjects is most often a forgotten --update, and their images may be gone."""
-    earlier, kept = read_own_json(path), path.parent / rollback.REPLACED
-    with suppress(LookupError, TypeError, ValueError, FileNotFoundError):
-        if (others := set(counted(earlier))) and others.isdisjoint(counted(record)):
-            rollback.keep_files([path, path.with_name(earlier["arrays"])], kept)
+    previous, kept = read_own_json(path), path.parent / rollback.REPLACED
+    with suppress(LookupError, TypeError, ValueError, FileNotFoundError, zipfile.BadZipFile):
+        if (others := set(counted(previous))) and others.isdisjoint(counted(record)):
+            rollback.keep_files([path, *map(path.with_name, _array_files(previous))], kept)
             warn(
                 "state-replaced",
                 f"{path.name} held {len(others):,} other subject(s), who are not in these results. To add to "
@@ -59,30 +77,21 @@ def save_state(
     format: int,
     content: Mapping[str, Any],
     arrays: Mapping[str, Array] | None = None,
+    parts: Mapping[str, Mapping[str, Array]] | None = None,
     counted: Callable[[Any], Iterable[str]] = lambda _: (),
 ) -> None:
-    """Write `name`.json, after its arrays. `counted` names the subjects in a state's content.
-
-    The arrays' file is named by their checksum, so a kill between the two leaves an earlier state whole.
-    """
+    """Write `name`.json, after its arrays. `counted` names the subjects in a state's content."""
     record = {"format": format, "kind": kind, "version": __version__, **content}
     if arrays:
-        record["arrays"] = f"{name}-{_digest(arrays)}.npz"
-        with (
-            atomic_write(output(record["arrays"]), durable=True) as file,
-            zipfile.ZipFile(file, "w") as archive,
-        ):
-            for key, array in arrays.items():
-                # A bare ZipInfo has a fixed date, so that equal states are equal files.
-                with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, array, allow_pickle=False)
+        record["arrays"] = _write_arrays(output, name, arrays)
+    if parts:
+        record["parts"] = {part: _write_arrays(output, f"{name}-{part}", own) for part, own in parts.items()}
     path = output(f"{name}.json")
     _keep_if_of_others(path, record, counted)
     write_json(path, record, durable=True)
+    ours = rf"{path.stem}({'|'.join(['', *(f'-{part}' for part in parts or ())])})-[0-9a-f]{{8}}\.npz"
     for other in path.parent.iterdir():
-        if re.fullmatch(rf"{path.stem}-[0-9a-f]{{8}}\.npz", other.name) and other.name != record.get(
-            "arrays"
-        ):
+        if re.fullmatch(ours, other.name) and other.name not in _array_files(record):
             other.unlink(missing_ok=True)
 
 
@@ -108,13 +117,18 @@ def open_state(source: PathLike, name: str, *, kind: str, newest_format: int) ->
                 f"{path} has format {content['format']}, written by frugal {content.get('version')}; this "
                 f"frugal {__version__} reads up to format {newest_format}. Upgrade frugal."
             )
-        if "arrays" not in content:
-            yield State(content, {}, [path])
-            return
-        array_path = path.with_name(content["arrays"])
-        require_file(array_path)
-        with array_path.open("rb") as file, np.load(file) as arrays:
-            yield State(content, arrays, [path, array_path])
+        with ExitStack() as files:
+            paths = [path]
+
+            def opened(name: str) -> Mapping[str, Array]:
+                paths.append(path.with_name(name))
+                require_file(paths[-1])
+                return files.enter_context(np.load(files.enter_context(paths[-1].open("rb"))))  # type: ignore[no-any-return]
+
+            arrays = opened(content["arrays"]) if "arrays" in content else {}
+            named = content.get("parts", {})
+            parts = {part: opened(name) for part, name in named.items() if path.with_name(name).exists()}
+            yield State(content, arrays, paths, parts)
     except InputError:
         raise
     except (

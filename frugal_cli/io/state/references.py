@@ -1,130 +1,195 @@
-"""model.json and its arrays. docs/anomaly-methods.md describes the format."""
+"""A saved reference: model.json, the arrays that scoring needs, and those that only --update needs.
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+docs/anomaly-methods.md describes the format.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from frugal_cli.anomaly.reference import Provenance, Reference, Samples
-from frugal_cli.anomaly.scores import SCORES
-from frugal_cli.anomaly.thresholds import Calibration
+import numpy as np
+
+from frugal_cli.anomaly.calibration import Calibration, NullDistribution
+from frugal_cli.anomaly.controls import Control, Controls
+from frugal_cli.anomaly.global_mixture import SCORES, GlobalMixture
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.reference import Provenance, Reference
+from frugal_cli.anomaly.scan import Participant
 from frugal_cli.io.state.archive import State, open_state, save_state
+from frugal_cli.io.state.reference_migration import migrated, with_scaled_null
 from frugal_cli.io.state.spatial_references import checked, spatial_from, spatial_record
+from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.runtime import limits
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
 
-FORMAT = 2
+FORMAT = 3
 KIND = "reference model"
-_SAMPLES = ("fitted", "left_out")
+_SAMPLES, _SAMPLE_PARTS = ("fitted", "left_out"), ("values", "keys", "owners")
+_NULL = "null_"
 
 
-def save_reference(output: Callable[[str], Path], reference: Reference, samples: Samples) -> None:
-    mixture, calibration = reference.mixture, reference.calibration
-    spatial, arrays = spatial_record(reference.spatial) if reference.spatial else (None, {})
-    reservoirs: dict[str, Reservoir] = {name: getattr(samples, name) for name in _SAMPLES}
-    for name, sample in reservoirs.items():
-        arrays |= {
-            f"{name}_values": sample.values,
-            f"{name}_keys": sample.keys,
-            f"{name}_owners": sample.owners,
-        }
+def _null_arrays(null: NullDistribution) -> dict[str, Array]:
+    return {_NULL + name: rows for name, rows in null.statistics.items()}
+
+
+def _null_from(arrays: Mapping[str, Array]) -> NullDistribution:
+    statistics = {name.removeprefix(_NULL): arrays[name] for name in arrays if name.startswith(_NULL)}
+    return NullDistribution({name: checked(rows, rows.shape) for name, rows in statistics.items()})
+
+
+def _control_arrays(controls: Controls) -> dict[str, Array]:
+    people = [control.participant for control in controls.roster]
+    arrays = {
+        "ids": np.array([one.id for one in people]),
+        "people": np.array([one.person for one in people]),
+        "sessions": np.array([one.session or "" for one in people]),
+        "covariates": np.array([one.covariates for one in people], float),
+        "held_out": np.array([control.held_out for control in controls.roster]),
+        "fingerprints": np.array([control.fingerprint for control in controls.roster]),
+        "voxels_seen": np.array([controls.fitted.seen, controls.left_out.seen]),
+    }
+    samples = {
+        f"{name}_{part}": getattr(getattr(controls, name), part)
+        for name in _SAMPLES
+        for part in _SAMPLE_PARTS
+    }
+    return arrays | samples | _null_arrays(controls.null)
+
+
+def save_reference(output: Callable[[str], Path], reference: Reference, controls: Controls) -> None:
+    options, mixture, scaling = reference.options, reference.mixture.mixture, reference.mixture.scaling
+    spatial, arrays = spatial_record(reference, reference.baseline) if reference.baseline else (None, {})
     content = {
-        "model": mixture.family,
-        "features": reference.features,
-        "normalize": reference.normalize,
-        "score": reference.score,
-        "alpha": reference.alpha,
-        "controls": reference.controls,
-        "held_out": reference.held_out,
-        "voxels_seen": {name: sample.seen for name, sample in reservoirs.items()},
-        "scaling": {"centre": reference.scaling.centre, "spread": reference.scaling.spread},
+        **{name: getattr(options, name) for name in ("model", "features", "normalize", "score", "alpha")},
+        "provenance": asdict(reference.provenance),
+        "scaling": {"centre": scaling.centre, "spread": scaling.spread},
         "mixture": {name: getattr(mixture, name) for name in ("weights", "means", "axes", "scales", "dof")},
         "spatial": spatial,
-        "fingerprints": reference.fingerprints,
-        "provenance": asdict(reference.provenance),
         "calibration": {
-            name: getattr(calibration, name) for name in ("source", "voxels", "alphas", "thresholds")
+            name: getattr(reference.calibration, name)
+            for name in ("source", "voxels", "alphas", "thresholds")
         },
     }
+
+    def counted(saved: dict[str, Any]) -> list[str]:
+        if saved["format"] < FORMAT:
+            return list(saved["controls"])
+        with np.load(output("model.json").with_name(saved["parts"]["controls"])) as part:
+            return list(part["ids"])
+
     save_state(
         output,
         "model",
         kind=KIND,
         format=FORMAT,
         content=content,
-        arrays=arrays,
-        counted=lambda saved: saved["controls"],
+        arrays=arrays | _null_arrays(reference.calibration.null),
+        parts={"controls": _control_arrays(controls)},
+        counted=counted,
     )
 
 
-def _mixture(record: dict[str, Any], family: str, features: int) -> Mixture:
-    count = len(record["weights"])
+def _mixture(content: dict[str, Any], features: int) -> GlobalMixture:
+    record, count = content["mixture"], len(content["mixture"]["weights"])
     limits.require_within("The model", count, limits.COMPONENTS, "components")
-    return Mixture(
+    has_dof = {"mst": True, "gmm": False}[content["model"]]
+    mixture = Mixture(
         checked(record["weights"], (max(count, 1),), positive=True),
         checked(record["means"], (count, features)),
         checked(record["axes"], (count, features, features)),
         checked(record["scales"], (count, features), positive=True),
-        checked(record["dof"], (count, features), positive=True)
-        if {"mst": True, "gmm": False}[family]
-        else None,
+        checked(record["dof"], (count, features), positive=True) if has_dof else None,
     )
+    scaling = Scaling(
+        checked(content["scaling"]["centre"], (features,)),
+        checked(content["scaling"]["spread"], (features,), positive=True),
+    )
+    if content["score"] not in SCORES:
+        raise ValueError(f"unknown score {content['score']!r}")
+    return GlobalMixture(mixture, scaling, content["score"])
 
 
 def _reference(state: State) -> Reference:
-    content, calibration = state.content, state.content["calibration"]
-    origin = content.get("provenance", {})
-    if content["format"] == 1 and (content["spatial"] or {}).get("through_transforms"):
-        # Only the first revision of `preprocess` can have made those transforms.
-        origin = {"preprocessing": {"revision": 1}}
-    features, rungs = len(content["features"]), (max(len(calibration["alphas"]), 2),)
-    limits.require_within("The model", features, limits.FEATURES, "features")
-    return Reference(
-        [str(name) for name in content["features"]],
-        [str(name) for name in content["normalize"]],
-        SCORES[SCORES.index(content["score"])],
-        float(content["alpha"]),
-        Scaling(
-            checked(content["scaling"]["centre"], (features,)),
-            checked(content["scaling"]["spread"], (features,), positive=True),
-        ),
-        _mixture(content["mixture"], content["model"], features),
-        Calibration(
-            checked(calibration["alphas"], rungs, positive=True),
-            checked(calibration["thresholds"], rungs),
-            int(calibration["voxels"]),
-            str(calibration["source"]),
-        ),
-        [str(name) for name in content["controls"]],
-        [str(name) for name in content["held_out"]],
-        None if content["spatial"] is None else spatial_from(content["spatial"], state.arrays, features),
-        {str(digest): str(name) for digest, name in content.get("fingerprints", {}).items()},
-        Provenance(
-            dict(origin.get("selection", {})),
-            dict(origin.get("preprocessing", {})),
-            int(origin.get("adapted_from", 0)),
-        ),
+    content, features = state.content, [str(name) for name in state.content["features"]]
+    limits.require_within("The model", len(features), limits.FEATURES, "features")
+    mixture = _mixture(content, len(features))
+    options = ReferenceOptions(
+        features=features,
+        normalize=[str(name) for name in content["normalize"]],
+        model=content["model"],
+        components=mixture.mixture.components,
+        alpha=float(content["alpha"]),
+        score=content["score"],
     )
+    saved, origin = content["calibration"], content["provenance"]
+    rates = (max(len(saved["alphas"]), 2),)
+    calibration = Calibration(
+        checked(saved["alphas"], rates, positive=True),
+        checked(saved["thresholds"], rates),
+        int(saved["voxels"]),
+        str(saved["source"]),
+        _null_from(state.arrays),
+    )
+    provenance = Provenance(
+        **{name: type(empty)(origin[name]) for name, empty in asdict(Provenance()).items()}
+    )
+    if content["spatial"] is None:
+        return Reference(options, mixture, None, (mixture,), calibration, provenance)
+    options, baseline, models = spatial_from(content["spatial"], state.arrays, options)
+    return Reference(options, mixture, baseline, models, calibration, provenance)
 
 
-def _open(source: PathLike) -> AbstractContextManager[State]:
-    return open_state(source, "model", kind=KIND, newest_format=FORMAT)
+def _roster(arrays: Mapping[str, Array]) -> list[Control]:
+    names = ("ids", "people", "sessions", "covariates", "held_out", "fingerprints")
+    return [
+        Control(
+            Participant(name, id_key(name), person, session or None, tuple(covariates)), held_out, fingerprint
+        )
+        for name, person, session, covariates, held_out, fingerprint in zip(
+            *(arrays[name].tolist() for name in names), strict=True
+        )
+    ]
+
+
+@contextmanager
+def _open(source: PathLike) -> Iterator[State]:
+    with open_state(source, "model", kind=KIND, newest_format=FORMAT) as state:
+        yield state if state.content["format"] == FORMAT else migrated(state)
 
 
 def load_reference(source: PathLike) -> tuple[Reference, list[Path]]:
-    """The reference in a folder or a model.json, and the files that it is saved in."""
+    """The reference in a folder or a model.json, and the files that it is saved in, model.json first."""
     with _open(source) as state:
-        return _reference(state), state.files
+        reference = _reference(state)
+        if state.content["format"] < FORMAT:
+            part = state.parts["controls"]
+            reference = with_scaled_null(reference, _null_from(part), part["covariates"])
+        return reference, state.files
 
 
-def load_samples(source: PathLike) -> Samples:
+def load_roster(source: PathLike) -> list[Control]:
+    """Who the controls are. Empty if the model came without the file of its controls."""
     with _open(source) as state:
-        parts = [
-            [state.arrays[f"{name}_{part}"] for part in ("values", "keys", "owners")] for name in _SAMPLES
-        ]
-        seen = [int(state.content["voxels_seen"][name]) for name in _SAMPLES]
-        return Samples(*(Reservoir(a, b, c, count) for (a, b, c), count in zip(parts, seen, strict=True)))
+        return _roster(state.parts["controls"]) if "controls" in state.parts else []
+
+
+def load_controls(source: PathLike) -> Controls:
+    with _open(source) as state:
+        if "controls" not in state.parts:
+            raise InputError(
+                f"--update needs {state.content['parts']['controls']}, which is not beside {state.files[0]}. "
+                "Restore it, or use --adapt, which does not need it."
+            )
+        arrays = state.parts["controls"]
+        fitted, left_out = (
+            Reservoir(**{part: arrays[f"{name}_{part}"] for part in _SAMPLE_PARTS}, seen=seen)
+            for name, seen in zip(_SAMPLES, arrays["voxels_seen"].tolist(), strict=True)
+        )
+        return Controls(_roster(arrays), fitted, left_out, _null_from(arrays))

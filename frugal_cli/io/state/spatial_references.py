@@ -1,59 +1,64 @@
-"""The spatial part of a saved model. Format 1 lacks the focal sums, the anatomy and the covariates."""
+"""The spatial part of a saved reference: its baseline, and each evidence model's parameters and sums."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from itertools import compress
+from typing import Any, TypeVar
 
 import numpy as np
 
-from frugal_cli.anomaly.clusters import LEVELS
-from frugal_cli.anomaly.spatial.calibration import Healthy
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE, Reference
+from frugal_cli.anomaly.scan import Channels
+from frugal_cli.anomaly.spatial.baseline import Baseline, Means, Variances
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, Slopes, spread_terms
 from frugal_cli.anomaly.spatial.domain import Domain
-from frugal_cli.anomaly.spatial.focal import SCALES, Channels, FocalReference
-from frugal_cli.anomaly.spatial.model import Covariances, Means, Variances
-from frugal_cli.anomaly.spatial.reference import SpatialReference
-from frugal_cli.anomaly.spatial.sampling import ANATOMY_ROWS
+from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
+from frugal_cli.anomaly.spatial.parameters import BaselineParameters
+from frugal_cli.anomaly.spatial.sampling import ANATOMY
 from frugal_cli.inference.covariates import Covariate, by_column
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 
+Parameters = TypeVar("Parameters")
 
-def spatial_record(spatial: SpatialReference) -> tuple[dict[str, Any], dict[str, Array]]:
-    means, variances, healthy = spatial.means, spatial.variances, spatial.healthy
+
+def _compact(counts: Array) -> Array:
+    """One row, if every channel has the same counts."""
+    return np.asarray(counts[0]) if (counts == counts[0]).all() else counts
+
+
+def spatial_record(reference: Reference, baseline: Baseline) -> tuple[dict[str, Any], dict[str, Array]]:
+    means, variances, models = baseline.means, baseline.variances, reference.spatial_models
     content = {
-        "grid": spatial.grid.to_record(),
-        "through_transforms": spatial.through_transforms,
-        "working_grid": spatial.domain.grid.to_record(),
-        "pooling_mm": variances.pooling_mm,
+        "grid": baseline.grid.to_record(),
+        "through_transforms": reference.options.through_transforms,
+        "working_grid": means.domain.grid.to_record(),
+        "pooling_mm": reference.options.pooling,
+        "anatomy": bool(means.channels.anatomy),
         "tissue_variance": means.tissue_variance,
         "has_gain": means.has_gain,
-        "focal": spatial.focal is not None,
         "covariates": None,
+        "parameters": asdict(means.parameters),
+        "evidence": {model.name: asdict(model.parameters) for model in models},
     }
     arrays = {
-        "indices": spatial.domain.indices.astype(np.int32),
-        "counts": means.counts,
+        "indices": means.domain.indices.astype(np.int32),
+        "counts": _compact(means.counts),
         "mean": means.mean,
-        "residual_counts": variances.counts,
+        "residual_counts": _compact(variances.counts),
         "residual_squares": variances.squares,
-        "departure_products": spatial.covariances.products,
-        "control_masses": healthy.masses,
+        **{f"sums_{model.name}": model.sums for model in models},
     }
-    if spatial.focal:
-        arrays |= {
-            "focal_sizes": spatial.focal.sizes,
-            "control_medians": healthy.medians,
-            "control_focal_masses": healthy.focal_masses,
-        }
-    if model := spatial.covariates:
+    if covariates := baseline.covariates:
         content["covariates"] = {
-            "columns": [asdict(one) for one in model.covariates],
-            **{name: getattr(model, name) for name in ("bounds", "spread", "spread_prior")},
-            **{name: getattr(model.slopes, name) for name in ("count", "centre", "gram")},
+            "columns": [asdict(one) for one in covariates.covariates],
+            **{name: getattr(covariates, name) for name in ("bounds", "spread", "spread_prior")},
+            **{name: getattr(covariates.slopes, name) for name in ("count", "centre", "gram")},
         }
-        arrays |= {"control_covariates": model.rows, "covariate_products": model.slopes.cross}
+        arrays["covariate_products"] = covariates.slopes.cross
     return content, arrays
 
 
@@ -65,6 +70,18 @@ def checked(values: Any, shape: tuple[int, ...], dtype: Any = float, *, positive
     return array
 
 
+def _parameters(kind: type[Parameters], record: Mapping[str, Any]) -> Parameters:
+    """Every field comes from the record. Today's default gives only its type, its shape and its sign."""
+    fields = {}
+    for name, default in vars(kind()).items():
+        example = np.array(default)
+        value = checked(record[name], example.shape, example.dtype)
+        if example.dtype != bool and (value * example < 0).any():
+            raise ValueError(f"{name} has the wrong sign")
+        fields[name] = tuple(value.tolist()) if value.ndim else value.item()
+    return kind(**fields)
+
+
 def _domain(record: dict[str, Any], arrays: Mapping[str, Array]) -> Domain:
     grid, indices = Grid.from_record(record["working_grid"]), arrays["indices"].astype(np.int64)
     limits.require_within("The model", grid.size, limits.IMAGE_VOXELS, "voxels")
@@ -73,9 +90,31 @@ def _domain(record: dict[str, Any], arrays: Mapping[str, Array]) -> Domain:
     return Domain(grid, indices)
 
 
-def _covariates(
-    record: dict[str, Any], arrays: Mapping[str, Array], means: Means, controls: int
-) -> CovariateModel:
+def _variances(record: dict[str, Any], arrays: Mapping[str, Array], features: list[str]) -> Variances:
+    domain, channels = (
+        _domain(record, arrays),
+        Channels(tuple(features), anatomy=ANATOMY * bool(record["anatomy"])),
+    )
+    shape = len(channels.names), len(domain)
+
+    def by_channel(name: str) -> Array:
+        return checked(np.broadcast_to(arrays[name], shape), shape, np.float32)
+
+    means = Means(
+        domain=domain,
+        channels=channels,
+        parameters=_parameters(BaselineParameters, record["parameters"]),
+        counts=by_channel("counts"),
+        mean=checked(arrays["mean"], shape, np.float32),
+        tissue_variance=checked(record["tissue_variance"], shape[:1], positive=True),
+        has_gain=checked(record["has_gain"], shape[:1], bool),
+    )
+    return Variances(
+        means, by_channel("residual_counts"), checked(arrays["residual_squares"], shape, np.float32)
+    )
+
+
+def _covariates(record: dict[str, Any], arrays: Mapping[str, Array], means: Means) -> CovariateModel:
     covariates = tuple(
         Covariate(str(one["name"]), tuple(map(str, one["levels"])), float(one["centre"]), float(one["scale"]))
         for one in record["columns"]
@@ -84,14 +123,14 @@ def _covariates(
     columns, terms = len(row), spread_terms(covariates, row).shape
     slopes = Slopes(
         means.domain,
-        int(record["count"]),
-        checked(record["centre"], (columns,)),
-        checked(record["gram"], (columns, columns)),
-        checked(arrays["covariate_products"], (columns, *means.mean.shape), np.float32),
+        means.parameters,
+        count=int(record["count"]),
+        centre=checked(record["centre"], (columns,)),
+        gram=checked(record["gram"], (columns, columns)),
+        cross=checked(arrays["covariate_products"], (columns, *means.mean.shape), np.float32),
     )
     return CovariateModel(
         covariates,
-        checked(arrays["control_covariates"], (controls, columns)),
         checked(record["bounds"], (2, columns)),
         slopes,
         checked(record["spread"], terms),
@@ -99,43 +138,36 @@ def _covariates(
     )
 
 
-def spatial_from(record: dict[str, Any], arrays: Mapping[str, Array], features: int) -> SpatialReference:
-    domain, has_focal = _domain(record, arrays), bool(record.get("focal"))
-    through_transforms, voxels = bool(record["through_transforms"]), len(domain)
-    rows = features + (ANATOMY_ROWS if has_focal and through_transforms else 0)
-    means = Means(
-        domain,
-        checked(arrays["counts"], (voxels,), np.float32),
-        checked(arrays["mean"], (rows, voxels), np.float32),
-        checked(record["tissue_variance"], (rows,), positive=True),
-        checked(record["has_gain"], (rows,), bool),
-        spares_lesions=has_focal,
+def _model(
+    name: str, parameters: Any, arrays: Mapping[str, Array], variances: Variances
+) -> SpatialEvidence[Any]:
+    kind = next((kind for kind in SPATIAL_EVIDENCE if kind.name == name), None)
+    if kind is None:
+        raise InputError(
+            f"The model has evidence of a kind, {name!r}, that this frugal lacks. Upgrade frugal."
+        )
+    shape = kind.summed_rows(variances.means.channels), len(variances.means.domain)
+    sums = checked(arrays[f"sums_{name}"] if shape[0] else np.empty(shape), shape, np.float32)
+    return kind(variances, _parameters(kind.parameter_type, parameters), sums)
+
+
+def spatial_from(
+    record: dict[str, Any], arrays: Mapping[str, Array], options: ReferenceOptions
+) -> tuple[ReferenceOptions, Baseline, tuple[SpatialEvidence[Any], ...]]:
+    """The `options` with their spatial ones, the baseline, and the evidence models."""
+    variances = _variances(record, arrays, options.features)
+    covariates = _covariates(record["covariates"], arrays, variances.means) if record["covariates"] else None
+    options = replace(
+        options,
+        spatial=True,
+        pooling=float(checked(record["pooling_mm"], (), positive=True)),
+        gain=list(compress(options.features, variances.means.has_gain)),
+        through_transforms=bool(record["through_transforms"]),
+        covariates=covariates.covariates if covariates else (),
     )
-    variances = Variances(
-        means,
-        checked(arrays["residual_counts"], (voxels,), np.float32),
-        checked(arrays["residual_squares"], (rows, voxels), np.float32),
-        float(checked(record["pooling_mm"], (), positive=True)),
-        features,
+    models = tuple(
+        _model(name, parameters, arrays, variances) for name, parameters in record["evidence"].items()
     )
-    products = checked(arrays["departure_products"], (features * (features + 1) // 2, voxels), np.float32)
-    masses, nobody, focal = arrays["control_masses"], Healthy.nobody(), None
-    medians, focal_masses = nobody.medians, nobody.focal_masses
-    if has_focal:
-        channels, focal_masses = Channels(variances), arrays["control_focal_masses"]
-        focal = FocalReference(channels, checked(arrays["focal_sizes"], (len(channels), voxels), np.float32))
-        medians = checked(arrays["control_medians"], (len(masses),))
-    healthy = Healthy(
-        checked(masses, (len(masses), len(LEVELS))),
-        medians,
-        checked(focal_masses, (len(focal_masses), len(SCALES))),
-    )
-    covariates = record.get("covariates")
-    return SpatialReference(
-        Covariances(variances, products),
-        focal,
-        _covariates(covariates, arrays, means, len(masses)) if covariates else None,
-        healthy,
-        Grid.from_record(record["grid"]),
-        through_transforms,
-    )
+    if not models:
+        raise ValueError("it has no evidence")
+    return options, Baseline(variances, covariates, Grid.from_record(record["grid"])), models

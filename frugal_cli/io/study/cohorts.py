@@ -7,7 +7,7 @@ from pathlib import Path
 
 from frugal_cli.io.formats.tables import Table, read_table
 from frugal_cli.io.study.groups import select_groups
-from frugal_cli.io.study.identifiers import labelled
+from frugal_cli.io.study.identifiers import labelled, person_of, session_of
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
@@ -28,6 +28,18 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def _cells(self, column: str) -> list[str | None]:
+        return self.table.text(column) if self.table.find(column) else [None] * len(self)
+
+    @property
+    def people(self) -> list[str]:
+        """Whose scan each row is: its `person`, or else its ID less any BIDS session."""
+        return [cell or person_of(name) for cell, name in zip(self._cells("person"), self.ids, strict=True)]
+
+    @property
+    def sessions(self) -> list[str | None]:
+        return [cell or session_of(name) for cell, name in zip(self._cells("session"), self.ids, strict=True)]
+
     def files(self, column: str) -> list[Path | None]:
         """Each subject's file in a column that must exist; None where the cell is missing."""
         return [None if cell is None else self._locate(cell) for cell in self.table.text(column)]
@@ -47,7 +59,7 @@ class Cohort:
 
     def with_labels(self, labels: Sequence[str] | None) -> "Cohort":
         """The subjects named by --participant-label, with all their sessions, or everyone."""
-        return self.take(labelled(labels, self.ids, self.path)) if labels else self
+        return self.take(labelled(labels, self.ids, self.path, people=self.people)) if labels else self
 
     def in_group(self, name: str | None, column: str = "group") -> "Cohort":
         return self if name is None else self.take(select_groups(self.table, column, [name])[name])
@@ -65,6 +77,19 @@ class Cohort:
                 f"No subject of {self.path} has all of: {listing(columns)}. Fill those columns in."
             )
         return self.take(sorted(complete))
+
+    def having_any(self, columns: Sequence[str]) -> "Cohort":
+        """The subjects with a value in at least one of these columns. The others are named in a warning."""
+        self.table.require(*columns)
+        has = [any(cells) for cells in zip(*map(self._cells, columns), strict=True)]
+        if not any(has):
+            raise InputError(
+                f"No subject of {self.path} has any of: {listing(columns)}. Fill those columns in."
+            )
+        if lacking := [name for name, kept in zip(self.ids, has, strict=True) if not kept]:
+            names = " or ".join(columns)
+            warn("subjects-left-out", f"Left out, with no {names} in {self.path.name}: {listing(lacking)}.")
+        return self.take(row for row, kept in enumerate(has) if kept)
 
     @property
     def label_table(self) -> Path | None:

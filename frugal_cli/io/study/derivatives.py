@@ -26,6 +26,7 @@ DESCRIPTION = "dataset_description.json"
 # Raise this whenever a change to the algorithms changes the features. Release 0.1.0 is revision 1.
 METHOD_REVISION = 3
 _T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
+COVERED_MASK = "desc-covered_mask.nii.gz"
 SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.
 CORRECTIONS = ("slices", "motion", "susceptibility")
@@ -44,7 +45,7 @@ _NAMES = {
     **{name: f"anat/{{}}_space-T1w_desc-preproc_{suffix}.nii.gz" for name, suffix in CONTRASTS.items()},
     **{name: f"dwi/{{}}_space-T1w_model-tensor_param-{name}_dwimap.nii.gz" for name in (*SCALARS, "tensor")},
     "brain_mask": "anat/{}_desc-brain_mask.nii.gz",
-    "covered_mask": "dwi/{}_space-T1w_desc-covered_mask.nii.gz",
+    "covered_mask": f"dwi/{{}}_space-T1w_{COVERED_MASK}",
     "labels": "anat/{}_desc-atlas_dseg.nii.gz",
     "tissues": "anat/{}_dseg.nii.gz",
     "from_template": f"anat/{{}}_from-{TEMPLATE_NAME}_to-T1w_mode-points_xfm.nii.gz",

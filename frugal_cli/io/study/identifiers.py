@@ -25,6 +25,10 @@ def person_of(identifier: str) -> str:
     return identifier.partition("_ses-")[0] or identifier
 
 
+def session_of(identifier: str) -> str | None:
+    return identifier.partition("_ses-")[2] or None
+
+
 def person_key(identifier: str) -> str:
     return id_key(person_of(identifier))
 
@@ -72,13 +76,19 @@ def as_listed(names: Iterable[str], listed: Iterable[str]) -> list[str | None]:
 
 
 def labelled(
-    labels: Sequence[str], ids: Sequence[str], source: object, option: str = "--participant-label"
+    labels: Sequence[str],
+    ids: Sequence[str],
+    source: object,
+    option: str = "--participant-label",
+    people: Sequence[str] | None = None,
 ) -> list[int]:
     """The positions of the IDs that the option names. A person stands for all their sessions."""
-    names = dict.fromkeys(name for identifier in ids for name in (person_of(identifier), identifier))
-    match_ids(labels, list(names), wanted_in=option, source=source)
+    rows = list(zip(people or map(person_of, ids), ids, strict=True))
+    match_ids(
+        labels, list(dict.fromkeys(name for row in rows for name in row)), wanted_in=option, source=source
+    )
     keys = set(map(id_key, labels))
-    return [position for position, name in enumerate(ids) if keys & {person_key(name), id_key(name)}]
+    return [position for position, row in enumerate(rows) if keys.intersection(map(id_key, row))]
 
 
 def safe_name(text: str) -> str:

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.scan import Channels, Participant, Scan
+from frugal_cli.inference.covariates import Covariate
 from frugal_cli.io.formats.images import ImageFile, open_image
-from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.masks import voxels_with_data
+from frugal_cli.io.study.covariates import design_rows
+from frugal_cli.io.study.derivatives import COVERED_MASK, SCALARS
+from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
-from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
@@ -57,184 +57,206 @@ def _mask_indices(mask: ImageFile, grid: Grid) -> Array:
 
 @dataclass(frozen=True)
 class ScanFiles:
-    """One subject's files. The features named in `normalize` are divided by their median.
+    """One subject's files. `images` has those of the `channels` that it has, features first.
 
-    `contrasts` are images that are compared within the subject, and not with the controls.
+    The features named in `normalize` are divided by their median. Those of diffusion are read only within
+    the `diffusion_mask`, if there is one.
     """
 
-    id: str
-    features: dict[str, Path]
-    normalize: tuple[str, ...]
-    mask: Path | None
-    labels: Path | None
-    truth: Path | None
-    transforms: tuple[Path, ...]
-    contrasts: dict[str, Path]
+    participant: Participant
+    channels: Channels
+    images: dict[str, Path]
+    normalize: tuple[str, ...] = ()
+    mask: Path | None = None
+    diffusion_mask: Path | None = None
+    labels: Path | None = None
+    truth: Path | None = None
+    transforms: tuple[Path, ...] = ()
+
+    @property
+    def id(self) -> str:
+        return self.participant.id
+
+    @property
+    def _on_own_grid(self) -> list[Path]:
+        return [
+            *self.images.values(),
+            *filter(None, (self.mask, self.diffusion_mask, self.labels, self.truth)),
+        ]
 
     @property
     def paths(self) -> list[Path]:
-        optional = (path for path in (self.mask, self.labels, self.truth) if path)
-        return [*self.features.values(), *optional, *self.transforms, *self.contrasts.values()]
+        return [*self._on_own_grid, *self.transforms]
 
     @cached_property
     def _headers(self) -> dict[Path, ImageFile]:
         """Kept from the check for the read: parsing a header costs a twentieth of reading a 1 mm image."""
-        return {}
+        first, *others = self._on_own_grid
+        image = open_image(first).require_3d()
+        return {first: image} | {
+            path: open_image(path).require_3d().require_grid(image.grid, first)
+            for path in others
+            if path != first
+        }
 
-    def _open(self, path: Path, grid: Grid | None = None) -> ImageFile:
-        if path not in self._headers:
-            image, first = open_image(path).require_3d(), next(iter(self.features.values()))
-            self._headers[path] = image.require_grid(grid, first) if grid else image
-        return self._headers[path]
-
-    def _open_features(self) -> list[ImageFile]:
-        grid = self._open(next(iter(self.features.values()))).grid
-        return [self._open(path, grid) for path in self.features.values()]
+    @property
+    def _grid(self) -> Grid:
+        return next(iter(self._headers.values())).grid
 
     def check(self) -> Grid:
         """Check every header.
 
         Returns the grid that the subject shares with others: its own, or the template's.
         """
-        grid = self._open_features()[0].grid
-        for path in filter(None, (self.mask, self.labels, self.truth, *self.contrasts.values())):
-            self._open(path, grid)
-        transforms = [open_image(path) for path in self.transforms]
-        return transforms[-1].grid if transforms else grid
+        return [self._grid, *(open_image(path).grid for path in self.transforms)][-1]
 
-    def _read_values(self, images: list[ImageFile], grid: Grid) -> tuple[Array, Array]:
+    def _read_at(self, path: Path, indices: Array, out: Array | None = None) -> Array:
+        return self._headers[path].read_at(indices, self._grid, out=out)
+
+    def _mask_at(self, path: Path, indices: Array) -> Array:
+        return np.asarray(self._headers[path].read_mask(onto=self._grid).ravel(order="F")[indices])
+
+    def _read_channels(self) -> tuple[Array, Array]:
+        """The indices of the mask, and each channel's values there, as they are in the files."""
+        features = [name for name in self.channels.features if name in self.images]
+        volumes = {}
         if self.mask:
-            indices = _mask_indices(self._open(self.mask, grid), grid)
-            values = np.empty((len(images), len(indices)), np.float32)
-            for image, row in zip(images, values, strict=True):
-                image.read_at(indices, grid, out=row)
-            if np.isfinite(values).all():
-                return indices, values
-            finite = np.isfinite(values).all(axis=0)
+            indices = _mask_indices(self._headers[self.mask], self._grid)
+        else:
+            warn(
+                "no-mask",
+                "No mask for some subjects: using the voxels where a feature is finite and not zero.",
+            )
+            volumes = {
+                name: self._headers[self.images[name]].read(onto=self._grid).ravel(order="F")
+                for name in features
+            }
+            indices = np.flatnonzero(
+                np.any([np.isfinite(one) & (one != 0) for one in volumes.values()], axis=0)
+            )
+        values = np.empty((len(self.channels.names), len(indices)), np.float32)
+        for name, row in zip(self.channels.names, values, strict=True):
+            if name in volumes:
+                row[:] = volumes[name][indices]
+            elif name in self.images:
+                self._read_at(self.images[name], indices, out=row)
+            else:
+                row[:] = np.nan
+        return indices, values
+
+    def _mark_coverage(self, indices: Array, values: Array) -> None:
+        """Write NaN wherever a channel has no value. In a contrast, zero means that too."""
+        beyond = ~self._mask_at(self.diffusion_mask, indices) if self.diffusion_mask else None
+        damaged = np.zeros(len(indices), bool)
+        for name, row in zip(self.channels.names, values, strict=True):
+            missing = ~np.isfinite(row)
+            if name in self.channels.contrasts:
+                missing |= row == 0
+                if name in self.images and missing.all():
+                    raise InputError(
+                        f"{self.images[name]} has no data in the mask. Check it, or leave its cell empty."
+                    )
+            elif name in self.images and beyond is not None and name in SCALARS:
+                damaged |= missing & ~beyond
+                missing |= beyond
+            elif name in self.images:
+                damaged |= missing
+            row[missing] = np.nan
+        if self.mask and damaged.any():
             warn(
                 "voxels-left-out",
-                f"{self.id}: {(~finite).sum():,} voxels have a NaN or infinite feature and are left out.",
+                f"{self.id}: {damaged.sum():,} voxels are used without a feature that is NaN or infinite.",
             )
-            return indices[finite], values.compress(finite, axis=1)
-        volumes = [image.read(onto=grid).ravel(order="F") for image in images]
-        warn(
-            "no-mask",
-            "No mask for some subjects: using voxels where every feature is finite and one is not zero.",
-        )
-        indices = np.flatnonzero(voxels_with_data([volumes]))
-        return indices, np.array([volume[indices] for volume in volumes])
+
+    def _prepare(self, name: str, row: Array) -> None:
+        """Check a feature's values, and normalise them."""
+        known = row[~np.isnan(row)] if np.isnan(row).any() else row
+        if not len(known):
+            return
+        warn_of_impossible(self.id, name, known)
+        warn_of_zeros(self.id, name, known)
+        if name in self.normalize:
+            median = np.median(known[:: len(known) // _NORMALIZING_VOXELS | 1])
+            if median <= 0:
+                raise InputError(
+                    f"{self.images[name]} has median {median:g}, so --normalize cannot divide by it. "
+                    "Check the mask, or leave this feature as it is."
+                )
+            row /= median
 
     def read(self) -> Scan:
-        images = self._open_features()
-        indices, values = self._read_values(images, images[0].grid)
+        """The voxels of the mask that have any feature."""
+        indices, values = self._read_channels()
+        if len(indices):
+            self._mark_coverage(indices, values)
+        if (empty := np.isnan(values[self.channels.feature_rows]).all(axis=0)).any():
+            indices, values = indices[~empty], values.compress(~empty, axis=1)
         if not len(indices):
             raise InputError(
-                f"{self.mask or images[0].path} leaves no voxel to use. Check the mask and the maps."
+                f"{self.mask or self.paths[0]} leaves no voxel to use. Check the mask and the maps."
             )
-        for name, row in zip(self.features, values, strict=True):
-            warn_of_impossible(self.id, name, row)
-            warn_of_zeros(self.id, name, row)
-            if name in self.normalize:
-                median = np.median(row[:: len(row) // _NORMALIZING_VOXELS | 1])
-                if median <= 0:
-                    raise InputError(
-                        f"{self.features[name]} has median {median:g}, so --normalize cannot divide by it. "
-                        "Check the mask, or leave this feature as it is."
-                    )
-                row /= median
-        return Scan(images[0].grid, indices, values, *map(read_coordinate_map, self.transforms))
-
-    def read_labels(self, scan: Scan) -> Array | None:
-        if self.labels is None:
-            return None
-        values = self._open(self.labels, scan.grid).read_at(scan.indices, scan.grid)
-        values[~np.isfinite(values)] = 0
-        return np.asarray(np.rint(values).astype(np.int32))
-
-    def read_contrasts(self, scan: Scan) -> dict[str, Array]:
-        """NaN where a contrast has no data, which zeros also mean."""
-        contrasts = {}
-        for name, path in self.contrasts.items():
-            values = self._open(path, scan.grid).read_at(scan.indices, scan.grid)
-            values[np.isinf(values) | (values == 0)] = np.nan
-            if np.isnan(values).all():
-                raise InputError(f"{path} has no data inside the mask. Check it, or leave its cell empty.")
-            contrasts[name] = values
-        return contrasts
+        for name, row in zip(self.channels.features, values, strict=False):
+            self._prepare(name, row)
+        labels = None
+        if self.labels:
+            labels = self._read_at(self.labels, indices)
+            labels = np.rint(np.where(np.isfinite(labels), labels, 0)).astype(np.int32)
+        warps = map(read_coordinate_map, self.transforms)
+        return Scan(self.participant, self.channels, self._grid, indices, values, labels, *warps)
 
     def read_truth(self, scan: Scan) -> Array | None:
-        if self.truth is None:
-            return None
-        lesions = self._open(self.truth, scan.grid).read_mask(onto=scan.grid)
-        return np.asarray(lesions.ravel(order="F")[scan.indices])
+        return self._mask_at(self.truth, scan.indices) if self.truth else None
 
 
 def has_transforms(cohort: Cohort) -> bool:
     return all(cohort.table.find(column) and any(cohort.files(column)) for column in TRANSFORM_COLUMNS)
 
 
+def _masks(files: dict[str, Path]) -> tuple[Path | None, Path | None]:
+    """The region to examine, and the part of it that has diffusion features.
+
+    `preprocess` cuts its `mask` to the diffusion scan. A mask of the user's own bounds every channel.
+    """
+    mask = files.get("mask")
+    if not (mask and "anat_mask" in files and mask.name.endswith(COVERED_MASK)):
+        return mask, None
+    return files["anat_mask"], None if files.keys().isdisjoint(SCALARS) else mask
+
+
 def scan_files(
     cohort: Cohort,
-    features: Sequence[str],
+    channels: Channels,
     *,
     normalize: Sequence[str] = (),
+    covariates: Sequence[Covariate] = (),
     transforms: bool = False,
     extras: Sequence[str] = (),
-    contrasts: Sequence[str] = (),
 ) -> list[ScanFiles]:
-    """The files of the subjects that have all that is needed. `extras` may name `labels` and `truth`."""
+    """The files of the subjects that have any feature, and the warps if `transforms` asks for them.
+
+    `extras` may name `labels` and `truth`.
+    """
     transform_columns = TRANSFORM_COLUMNS if transforms else ()
-    cohort = cohort.having([*features, *transform_columns])
-    columns = {
-        name: cohort.optional_files(name)
-        for name in (*features, *transform_columns, "mask", *extras, *contrasts)
-    }
+    cohort = cohort.having_any(channels.features).having(transform_columns)
+    names = (*channels.names, *transform_columns, "mask", "anat_mask", *extras)
+    columns, design = {name: cohort.optional_files(name) for name in names}, design_rows(cohort, covariates)
     subjects = []
-    for row, subject in enumerate(cohort.ids):
-        files = {name: path for name, paths in columns.items() if (path := paths[row])}
+    for row, (name, person, session) in enumerate(
+        zip(cohort.ids, cohort.people, cohort.sessions, strict=True)
+    ):
+        files = {column: path for column, paths in columns.items() if (path := paths[row])}
+        mask, diffusion_mask = _masks(files)
         subjects.append(
             ScanFiles(
-                subject,
-                {name: files[name] for name in features},
-                tuple(normalize),
-                files.get("mask"),
-                files.get("labels"),
-                files.get("truth"),
-                tuple(files[name] for name in transform_columns),
-                {name: files[name] for name in contrasts if name in files},
+                Participant(name, id_key(name), id_key(person), session, tuple(design[name].tolist())),
+                channels,
+                images={channel: files[channel] for channel in channels.names if channel in files},
+                normalize=tuple(normalize),
+                mask=mask,
+                diffusion_mask=diffusion_mask,
+                labels=files.get("labels"),
+                truth=files.get("truth"),
+                transforms=tuple(files[column] for column in transform_columns),
             )
         )
     return subjects
-
-
-@dataclass(frozen=True)
-class UnpackedScan:
-    """A subject's masked voxels, labels and truth in scratch files, far quicker to read than images."""
-
-    id: str
-    path: Path
-    grids: tuple[Grid, ...]
-    fingerprint: str
-
-    @classmethod
-    def write(cls, subject: ScanFiles, path: Path) -> "UnpackedScan":
-        scan = subject.read()
-        maps = [one for one in (scan.to_template, scan.from_template) if one]
-        arrays: dict[str, Any] = {"indices": scan.indices.astype(np.int32), "values": scan.values}
-        arrays |= {"labels": subject.read_labels(scan), "truth": subject.read_truth(scan)}
-        arrays |= {name: one.coordinates for name, one in zip(TRANSFORM_COLUMNS, maps, strict=False)}
-        for name, array in arrays.items():
-            if array is not None:
-                write_npy(path / f"{name}.npy", array)
-        return cls(subject.id, path, (scan.grid, *(one.grid for one in maps)), scan.fingerprint())
-
-    def array(self, name: str) -> Any:
-        path = self.path / f"{name}.npy"
-        return np.load(path) if path.exists() else None
-
-    def read(self) -> Scan:
-        maps = (
-            CoordinateMap(grid, self.array(name))
-            for name, grid in zip(TRANSFORM_COLUMNS, self.grids[1:], strict=False)
-        )
-        return Scan(self.grids[0], self.array("indices"), self.array("values"), *maps)

@@ -10,7 +10,7 @@ import numpy as np
 from isal import isal_zlib
 from PIL import Image, ImageDraw
 
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.scan import Scan
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import bounding_box, subgrid, subscripts, to_volume, upright
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
+from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import can_be_significant, counted
+from frugal_cli.reports.pages.anomaly_text import counted
 from frugal_cli.reports.pages.detect_subject import (
     NO_P_VALUES,
     TOO_FEW_CONTROLS,
@@ -22,13 +22,13 @@ Record = Mapping[str, Any]
 
 def _answer(reference: Reference, subjects: Sequence[Record], metrics: Record) -> list[str]:
     everyone, alpha = counted(len(subjects), "subject"), metrics["alpha"]
-    if reference.spatial is None:
+    if reference.baseline is None:
         sentences = [f"{everyone} mapped. About {100 * alpha:g}% of a healthy brain is flagged.", NO_P_VALUES]
     else:
         sentences = [
             f"Significant findings in {sum(bool(one['finding_count']) for one in subjects):,} of {everyone}.",
             f"Against the controls, about {LEVEL:.0%} of healthy people have a finding by chance."
-            if can_be_significant(reference, alpha)
+            if reference.can_be_significant
             else TOO_FEW_CONTROLS,
         ]
     if diffuse := metrics.get("diffuse"):
@@ -70,7 +70,7 @@ def detect_page(
         page.answer.append(within_subject_caveat(contrasts))
     ranked = sorted(subjects, key=lambda one: (-one["findings_mm3"], -one["row"]["percent_abnormal"]))
     page.sortable_table(
-        as_columns([_cells(one, reference.spatial is not None) for one in ranked]),
+        as_columns([_cells(one, reference.options.spatial) for one in ranked]),
         [quote(one["page"], errors="surrogateescape") for one in ranked],
         "Click a subject to see its scan, or a heading to sort.",
     )

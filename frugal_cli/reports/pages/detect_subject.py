@@ -9,13 +9,13 @@ import numpy as np
 
 from frugal_cli import __version__
 from frugal_cli.anomaly.clusters import label_clusters
+from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.viewer import FINDING, FLAGGED, Overlay, Viewer
 from frugal_cli.reports.page import Page, render_template
-from frugal_cli.reports.pages.anomaly_text import can_be_significant, counted
+from frugal_cli.reports.pages.anomaly_text import counted
 from frugal_cli.runtime.arrays import Array
 
 Record = Mapping[str, Any]
@@ -79,31 +79,34 @@ def _where(findings: Sequence[Record], count: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class SubjectPage:
-    """`result` is the subject's checkpoint. `maps` go by the ending of their files' names.
+    """`result` is the subject's checkpoint. `maps` follow the scan's voxels."""
 
-    `maps` and `contrasts` follow the scan's voxels.
-    """
-
-    name: str
     reference: Reference
-    alpha: float
     result: Record
     scan: Scan
-    contrasts: Mapping[str, Array]
     maps: Mapping[str, Array]
+
+    @property
+    def channels(self) -> Channels:
+        """Those that the scan was examined with."""
+        own, examined = self.scan.channels, self.result["coverage"].__contains__
+        return Channels(tuple(filter(examined, own.features)), tuple(filter(examined, own.contrasts)))
 
     def _headline(self) -> list[str]:
         row, count = self.result["row"], self.result["finding_count"]
-        if self.reference.spatial is None:
+        if self.reference.baseline is None:
             flagged = f"{row['percent_abnormal']:.1f}% of the voxels are flagged"
-            return [f"{flagged}; about {100 * self.alpha:g}% are in a healthy brain.", NO_P_VALUES]
+            return [
+                f"{flagged}; about {100 * self.reference.options.alpha:g}% are in a healthy brain.",
+                NO_P_VALUES,
+            ]
         if count:
             total = f"{_volume(self.result['findings_mm3'])}{' in all' if count > 1 else ''}"
             return [
                 f"{counted(count, 'significant finding')}, {total}.",
                 _where(self.result["findings"], count),
             ]
-        if not can_be_significant(self.reference, self.alpha):
+        if not self.reference.can_be_significant:
             return ["No significant finding.", TOO_FEW_CONTROLS]
         p = row.get("focal_p", row["p_corrected"])
         if p is not None and p < LEVEL:
@@ -119,12 +122,14 @@ class SubjectPage:
                 if p < LEVEL
                 else f"The brain as a whole does not differ significantly from the controls ({_p(p)})."
             )
-        if self.contrasts:
-            sentences.append(within_subject_caveat(list(self.contrasts)))
+        if self.channels.contrasts:
+            sentences.append(within_subject_caveat(self.channels.contrasts))
         if checks := self.result["checks"]:
-            partly = any(code in ("not-examined", "partial-coverage") for code, _ in checks)
+            codes = {code for code, _ in checks}
+            partly = not codes.isdisjoint(("not-examined", "partial-coverage"))
             sentences.append(
                 f"{'Part of the brain was not examined. ' * partly}"
+                f"{'Not every image was examined everywhere. ' * ('partly-examined' in codes)}"
                 f"Read the {counted(len(checks), 'warning')} below before you rely on this."
             )
         else:
@@ -132,7 +137,7 @@ class SubjectPage:
         return sentences
 
     def _finding_voxels(self) -> Array:
-        """A spatial reference of format 1 has no focal map: its findings are its significant clusters."""
+        """A reference with no focal test has no focal map: its findings are its significant clusters."""
         if "focal" in self.maps:
             return self.maps["focal"]
         voxels, found = np.flatnonzero(self.maps["anomaly"]), np.zeros(len(self.scan.indices), bool)
@@ -141,21 +146,24 @@ class SubjectPage:
         return found
 
     def viewer(self) -> Viewer:
-        features = dict(zip(self.reference.features[:_MAX_IMAGES], self.scan.values, strict=False))
         # The contrasts outline the findings, so they come first.
-        images = {**self.contrasts, **features}
-        meaning = f"Flagged voxels, not findings: about {100 * self.alpha:g}% of a healthy brain is flagged."
+        images = {
+            name: self.scan[name]
+            for name in (*self.channels.contrasts, *self.channels.features[:_MAX_IMAGES])
+        }
+        percent = 100 * self.reference.options.alpha
+        meaning = f"Flagged voxels, not findings: about {percent:g}% of a healthy brain is flagged."
         overlays = [Overlay.of_mask("Flagged voxels", self.maps["anomaly"], FLAGGED, meaning)]
-        if self.reference.spatial:
+        if self.reference.baseline:
             meaning = "Significant findings" + ("." if self.result["findings"] else ": none.")
             overlays.insert(0, Overlay.of_mask("Findings", self._finding_voxels(), FINDING, meaning))
             for name in images:
-                baseline = "the subject's own tissue" if name in self.contrasts else "the controls"
+                baseline = "the subject's own tissue" if name in self.channels.contrasts else "the controls"
                 overlays.append(Overlay.of_z(name, self.maps[f"z_{name}"], baseline))
         return Viewer(self.scan, images, overlays)
 
     def _about_others(self) -> str:
-        if self.reference.spatial is None:
+        if self.reference.baseline is None:
             return "The largest clusters of flagged voxels. Healthy brains have some too."
         if "focal" not in self.maps:
             return "The largest clusters of flagged voxels that are not significant."
@@ -164,8 +172,8 @@ class SubjectPage:
             "not allow for a difference of the whole brain, and may overlap the findings."
         )
 
-    def render(self, viewer: Viewer, methods: str, structures: Mapping[str, float], picture: str) -> str:
-        """`structures` has the percent of flagged voxels in each, and `picture` names the file of slices."""
+    def render(self, viewer: Viewer, methods: str, picture: str) -> str:
+        """`picture` names the file of slices."""
 
         def described(cluster: Record) -> dict[str, Any]:
             z = {key[2:]: mean for key, mean in cluster.items() if key.startswith("z_") and mean is not None}
@@ -181,7 +189,7 @@ class SubjectPage:
                 "p": _p(cluster.get("p_corrected")),
             }
 
-        page = Page(self.name, methods=methods, references=cited_in(methods))
+        page = Page(self.scan.participant.id, methods=methods, references=cited_in(methods))
         page.answer = self._answer()
         findings, others, count = (self.result[key] for key in ("findings", "others", "finding_count"))
         notes = [f"The largest {len(findings)} of {count:,} findings are shown."] * (count > len(findings))
@@ -196,8 +204,8 @@ class SubjectPage:
                 "`frugal detect --atlas` names cortical and white-matter structures."
             )
         mask_mm3 = len(self.scan.indices) * self.scan.grid.voxel_mm3
-        first = findings if self.reference.spatial else others
-        ranked = sorted(structures.items(), key=lambda item: -item[1])[:5]
+        first = findings if self.reference.baseline else others
+        flagged = (one for one in self.result["structures"] if one["abnormal_voxels"])
         return render_template(
             "subject.html",
             page=page,
@@ -209,6 +217,6 @@ class SubjectPage:
             others=[described(one) for one in others],
             about_others=self._about_others(),
             notes=notes,
-            structures=", ".join(f"{name} {percent:.1f}%" for name, percent in ranked if percent),
+            structures=", ".join(f"{one['region']} {one['percent_abnormal']:.1f}%" for one in flagged),
             picture=picture,
         )

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import reference_methods
 
 Rows: TypeAlias = list[dict[str, Any]]
 _TABLES = {
@@ -86,15 +85,15 @@ def _regions_figure(regions: Rows, groups: list[str]) -> Figure:
 
 def evaluate_page(
     options: Mapping[str, Any],
+    fitting: str,
     summary: Mapping[str, Mapping[str, Any]],
     folds: Rows,
     scored: Rows,
     regions: Rows,
 ) -> Page:
-    reference = reference_methods(options, options["train_size"])
     methods = (
         f"In each of {options['folds']} random splits, {options['train_size']} controls were used for "
-        f"fitting. {reference} The other subjects were classified by their percent of flagged voxels, each "
+        f"fitting. {fitting} The other subjects were classified by their percent of flagged voxels, each "
         "at the cut-off that gave the highest g-mean without that subject."
     )
     page = Page("Evaluation", methods=methods, references=cited_in(methods))

@@ -9,8 +9,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from frugal_cli.anomaly.reference import Reference, Samples
-from frugal_cli.anomaly.spatial.reference import SpatialReference
+from frugal_cli.anomaly.reference import Reference
+from frugal_cli.anomaly.spatial.baseline import Baseline
 from frugal_cli.mixture.selection import Selection
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
@@ -24,13 +24,13 @@ _MAX_PANELS = 6
 
 def _convergence(trace: list[float], reference: Reference, rates: Mapping[str, float]) -> Figure:
     figure, axes = new_figure(1, 2 if rates else 1, height=2.8)
-    axes[0].plot(range(1, len(trace) + 1), np.add(trace, reference.scaling.log_jacobian), marker="o")
+    axes[0].plot(range(1, len(trace) + 1), np.add(trace, reference.mixture.scaling.log_jacobian), marker="o")
     axes[0].set(xlabel="Round of online EM", ylabel="Log-likelihood per voxel")
     axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].ticklabel_format(axis="y", useOffset=False)
     if rates:
         axes[1].bar(range(1, len(rates) + 1), sorted(100 * rate for rate in rates.values()))
-        axes[1].axhline(100 * reference.alpha, color=COLOURS[1], label="α")
+        axes[1].axhline(100 * reference.options.alpha, color=COLOURS[1], label="α")
         axes[1].set(xlabel="Left-out control, in order", ylabel="Voxels flagged (%)")
         axes[1].xaxis.set_major_locator(MaxNLocator(integer=True))
         axes[1].legend(frameon=False)
@@ -38,9 +38,9 @@ def _convergence(trace: list[float], reference: Reference, rates: Mapping[str, f
 
 
 def _marginals(reference: Reference, data: Array, spans: Array) -> Figure:
-    scaling, shown = reference.scaling, reference.features[:_MAX_PANELS]
+    scaling, shown = reference.mixture.scaling, reference.options.features[:_MAX_PANELS]
     drawn = (
-        reference.mixture.sample(200_000, np.random.default_rng(0)) * scaling.spread[:, None]
+        reference.mixture.mixture.sample(200_000, np.random.default_rng(0)) * scaling.spread[:, None]
         + scaling.centre[:, None]
     )
     figure, axes = new_figure(1, len(shown), height=2.4)
@@ -56,7 +56,7 @@ def _marginals(reference: Reference, data: Array, spans: Array) -> Figure:
 def _components(reference: Reference, data: Array, spans: Array) -> Figure:
     pairs = list(itertools.combinations(range(len(data)), 2))[:_MAX_PANELS]
     figure, axes = new_figure(-(-len(pairs) // 3), min(len(pairs), 3), height=3.2)
-    mixture, scaling = reference.mixture, reference.scaling
+    mixture, scaling = reference.mixture.mixture, reference.mixture.scaling
     angles = np.linspace(0, 2 * np.pi, 60)
     for axis, (i, j) in zip(axes, pairs, strict=False):
         axis.hist2d(data[i], data[j], 90, range=spans[[i, j]], norm=LogNorm(), cmap="Greys")
@@ -68,7 +68,7 @@ def _components(reference: Reference, data: Array, spans: Array) -> Figure:
             colour = COLOURS[(number - 1) % 6]
             axis.plot(*outline, color=colour, linewidth=1.3)
             axis.annotate(str(number), outline[:, 10], color=colour, fontsize=8, fontweight="bold")
-        axis.set(xlabel=literal(reference.features[i]), ylabel=literal(reference.features[j]))
+        axis.set(xlabel=literal(reference.options.features[i]), ylabel=literal(reference.options.features[j]))
         axis.locator_params(nbins=4)
     return figure
 
@@ -98,12 +98,17 @@ def _slope(selection: Selection) -> Figure:
     return figure
 
 
-def _add_spatial_maps(page: Page, reference: Reference, spatial: SpatialReference) -> None:
+def _add_spatial_maps(page: Page, reference: Reference, baseline: Baseline) -> None:
     page.heading("What is normal where")
-    indices, grid = spatial.domain.indices, spatial.domain.grid
-    for m, name in enumerate(reference.features[:_MAX_PANELS]):
-        mean, unit = to_volume(spatial.means.mean[m], indices, grid), reference.scaling.spread[m]
-        spread = to_volume(spatial.covariances.variances.precision[m] ** -0.5 * unit, indices, grid)
+    indices, grid = baseline.means.domain.indices, baseline.means.domain.grid
+    for m, name in enumerate(reference.options.features[:_MAX_PANELS]):
+        mean, unit = (
+            to_volume(baseline.means.mean[m] * baseline.means.covered[m], indices, grid),
+            reference.mixture.scaling.spread[m],
+        )
+        spread = to_volume(
+            baseline.variances.precision[m] ** -0.5 * unit * baseline.means.covered[m], indices, grid
+        )
         page.figure(slices_figure(mean, grid), f"The controls' mean {name}.")
         figure = slices_figure(
             mean, grid, overlay=spread, colour_map="viridis", overlay_label="SD", focus=np.zeros_like(mean)
@@ -114,14 +119,11 @@ def _add_spatial_maps(page: Page, reference: Reference, spatial: SpatialReferenc
         )
 
 
-def fit_reference_page(
-    reference: Reference,
-    samples: Samples,
-    trace: list[float],
-    selection: Selection | None,
-    metrics: Mapping[str, Any],
-) -> Page:
-    methods = methods_of(reference, reference.alpha)
+def fit_reference_page(reference: Reference, data: Array, metrics: Mapping[str, Any]) -> Page:
+    """For a reference that was just fitted. `data` is a sample of the controls' voxels."""
+    assert reference.mixture.diagnostics
+    trace, selection = reference.mixture.diagnostics.fit.trace, reference.mixture.diagnostics.selection
+    methods = methods_of(reference)
     page = Page("Reference model", methods=methods, references=cited_in(methods))
     page.facts(
         {
@@ -141,9 +143,8 @@ def fit_reference_page(
     if selection:
         page.figure(_slope(selection), f"The slope heuristic chose {selection.chosen} components.")
     page.heading("Components over the data")
-    data = samples.fitted.values
     low, high = np.quantile(data, [0.001, 0.999], axis=1)
-    margin = 0.05 * np.maximum(high - low, reference.scaling.spread)
+    margin = 0.05 * np.maximum(high - low, reference.mixture.scaling.spread)
     spans = np.column_stack([low - margin, high + margin])
     page.figure(
         _marginals(reference, data, spans), "Each feature among the controls, and in draws from the mixture."
@@ -153,9 +154,11 @@ def fit_reference_page(
             _components(reference, data, spans),
             "The controls' voxels, and each component at 1.5 times its scale.",
         )
-    means = reference.mixture.means * reference.scaling.spread + reference.scaling.centre
-    columns = {"component": np.arange(1, len(means) + 1), "weight": reference.mixture.weights}
-    page.table(columns | {f"mean {name}": means[:, m] for m, name in enumerate(reference.features)})
-    if reference.spatial:
-        _add_spatial_maps(page, reference, reference.spatial)
+    means = (
+        reference.mixture.mixture.means * reference.mixture.scaling.spread + reference.mixture.scaling.centre
+    )
+    columns = {"component": np.arange(1, len(means) + 1), "weight": reference.mixture.mixture.weights}
+    page.table(columns | {f"mean {name}": means[:, m] for m, name in enumerate(reference.options.features)})
+    if reference.baseline:
+        _add_spatial_maps(page, reference, reference.baseline)
     return page

@@ -5,40 +5,39 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.io.formats.images import open_image
 from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.reports.page import Page
 from frugal_cli.reports.pages.anomaly_text import detect_methods
 from frugal_cli.reports.pages.detect import detect_page
 from frugal_cli.reports.pages.detect_subject import SubjectPage
+from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.checkpoints import Outcome, finished, subject_lock
 from frugal_cli.runtime.files import atomic_write, write_text
 from frugal_cli.runtime.messages import collect_warnings
 from frugal_cli.runtime.progress import track
-from frugal_cli.workflows.detect.subject import PAGE, PICTURE, Detector, Mapped
+from frugal_cli.workflows.detect.subject import PAGE, PICTURE, Detector
 from frugal_cli.workflows.shared.run import Run
 
+# A subject's scan, and its maps at the scan's voxels.
+Mapped = tuple[Scan, Mapping[str, Array]]
 
-def _methods(detector: Detector, contrasts: Sequence[str], located: bool) -> str:
+
+def _methods(detector: Detector, channels: Channels, located: bool) -> str:
     return detect_methods(
-        detector.reference,
-        detector.alpha,
-        detector.min_cluster,
-        contrasts=contrasts,
-        located=located,
-        atlases=detector.atlas_names,
+        detector.reference, channels, detector.min_cluster, located=located, atlases=detector.atlas_names
     )
 
 
-def _read_back(detector: Detector, subject: ScanFiles) -> Mapped:
+def _read_back(detector: Detector, subject: ScanFiles, names: Sequence[str]) -> Mapped:
     with collect_warnings():
         scan = subject.read()
-        maps = {
-            kind: open_image(path).read_at(scan.indices, scan.grid)
-            for kind, path in detector.maps(subject).items()
-            if not kind.endswith("score") or kind.startswith("z_")
+        drawn = (name for name in names if name.startswith("z_") or not name.endswith("score"))
+        return scan, {
+            name: open_image(detector.map_file(subject, name)).read_at(scan.indices, scan.grid)
+            for name in drawn
         }
-        return Mapped(scan, subject.read_contrasts(scan), maps)
 
 
 def _draw(detector: Detector, subject: ScanFiles, mapped: Mapped | None = None) -> None:
@@ -48,18 +47,13 @@ def _draw(detector: Detector, subject: ScanFiles, mapped: Mapped | None = None) 
         outcome = finished(detector.folder(subject), detector.key(subject))
         if outcome is None or (path.exists() and picture.exists()):
             return
-        result, mapped = outcome.result, mapped or _read_back(detector, subject)
-        page = SubjectPage(
-            subject.id, detector.reference, detector.alpha, result, mapped.scan, mapped.contrasts, mapped.maps
-        )
+        scan, maps = mapped or _read_back(detector, subject, outcome.result["maps"])
+        page = SubjectPage(detector.reference, outcome.result, scan, maps)
         viewer = page.viewer()
         with atomic_write(picture) as file:
             file.write(viewer.slices_png())
-        shares = {
-            str(detector.structure(label)): 100 * part / size for label, size, part in result["regions"]
-        }
-        methods = _methods(detector, list(mapped.contrasts), result["located"])
-        write_text(path, page.render(viewer, methods, shares, f"./{picture.name}"))
+        methods = _methods(detector, page.channels, outcome.result["located"])
+        write_text(path, page.render(viewer, methods, f"./{picture.name}"))
 
 
 def draw_page(detector: Detector, subject: ScanFiles, mapped: Mapped | None) -> list[Path]:
@@ -83,5 +77,5 @@ def cohort_page(
         for name in names:
             run.output(name)
         subjects.append(outcome.result | {"row": row, "page": names[0]})
-    methods = _methods(detector, detector.contrasts, any(one["located"] for one in subjects))
-    return detect_page(detector.reference, subjects, run.metrics, methods, detector.contrasts)
+    methods = _methods(detector, detector.channels, any(one["located"] for one in subjects))
+    return detect_page(detector.reference, subjects, run.metrics, methods, detector.channels.contrasts)

@@ -1,16 +1,18 @@
-"""One subject of `detect`: its maps and its tables."""
+"""One subject of `detect`: its result, written by name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.detection import Detection, Flagged
-from frugal_cli.anomaly.locations import Locator, location_columns
+from frugal_cli.anomaly.examination import examine
+from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.locations import Locator, Places
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.result import Result
+from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.transforms import read_coordinate_map
@@ -23,41 +25,35 @@ from frugal_cli.runtime.checkpoints import work_key
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
-from frugal_cli.workflows.detect.checks import warn_of_qc_flags
-from frugal_cli.workflows.shared.examination import examine
+from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 1
+METHOD_REVISION = 2
 PAGE, PICTURE = "report.html", "slices.png"
-_SHOWN_FINDINGS, _SHOWN_CLUSTERS = 100, 5
+_SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES = 100, 5, 5
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
 _Z_ROUNDING, _Z_BITS = np.uint32(0x8000), np.uint32(0xFFFF0000)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Detector:
     """What is the same for every subject. `digest` changes when the saved model or an atlas does.
 
-    `contrasts` are the columns of --within-subject, and `structures` the name of each label. By subject,
-    `design` has the row of covariates, `warps` the map to the template, and `checks` the cohort's warnings.
+    `structures` has the name of each label. By subject, `warps` has the map to the template, and `checks`
+    its share of the cohort's warnings.
     """
 
     reference: Reference
     digest: str
-    alpha: float
+    channels: Channels
     min_cluster: float
-    contrasts: list[str]
     structures: dict[int, str]
     atlases: list[Atlas]
     atlas_names: list[str]
-    design: dict[str, Array]
+    controls: FittedControls
     warps: dict[str, Path]
     checks: dict[str, list[Notice]]
     out: Path
-
-    @property
-    def finds_focal(self) -> bool:
-        return bool(self.reference.spatial and self.reference.spatial.focal)
 
     def folder(self, subject: ScanFiles) -> Path:
         return self.out / safe_name(subject.id)
@@ -65,139 +61,98 @@ class Detector:
     def file(self, subject: ScanFiles, ending: str) -> Path:
         return self.folder(subject) / f"{safe_name(subject.id)}_{ending}"
 
-    def maps(self, subject: ScanFiles) -> dict[str, Path]:
-        kinds = ["score", "anomaly", *(["focal_score", "focal"] if self.finds_focal else [])]
-        endings = {kind: kind for kind in kinds}
-        if self.reference.spatial:
-            names = (*self.reference.features, *subject.contrasts)
-            endings |= {f"z_{name}": f"z_{safe_name(name)}" for name in names}
-        return {kind: self.file(subject, f"{ending}.nii.gz") for kind, ending in endings.items()}
+    def map_file(self, subject: ScanFiles, name: str) -> Path:
+        ending = f"z_{safe_name(name[2:])}" if name.startswith("z_") else name
+        return self.file(subject, f"{ending}.nii.gz")
 
     def key(self, subject: ScanFiles) -> str:
-        own = [subject.id, subject.mask is None, self.contrasts, self.design[subject.id]]
+        own = [subject.id, list(subject.images), subject.mask is None, subject.participant.covariates]
         paths = [*subject.paths, *filter(None, [self.warps.get(subject.id)])]
-        shared = [self.digest, self.alpha, self.min_cluster, self.structures]
+        shared = [
+            self.digest,
+            self.channels.contrasts,
+            self.reference.options.alpha,
+            self.min_cluster,
+            self.structures,
+        ]
         return work_key(paths, [*own, *shared], revision=METHOD_REVISION)
 
-    def process(self, subject: ScanFiles) -> tuple[dict[str, Any], "Mapped"]:
-        return _map_subject(self, subject)
+    def process(self, subject: ScanFiles) -> tuple[dict[str, Any], tuple[Scan, dict[str, Array]]]:
+        """Write the subject's maps and tables. Returns its checkpoint, and what its page draws."""
+        for ending in (PAGE, PICTURE):
+            self.file(subject, ending).unlink(missing_ok=True)
+        with collect_warnings(forward=True) as notices:
+            warn_of_qc_flags(subject)
+            scan = subject.read()
+            self.controls.warn_of(scan)
+            places = Places(self.structures, self._locator(scan), self.atlases)
+            result = examine(self.reference, scan, places, self.min_cluster)
+        maps = {name: _as_saved(name, values) for name, values in result.maps.items()}
+        for name, values in maps.items():
+            write_image(self.map_file(subject, name), to_volume(values, scan.indices, scan.grid), scan.grid)
+        for name, columns in result.tables.items():
+            rows = len(next(iter(columns.values())))
+            write_table(self.file(subject, f"{name}.tsv"), {"participant_id": [subject.id] * rows} | columns)
+        checkpoint = {
+            "row": result.summary,
+            "coverage": result.coverage,
+            "maps": list(maps),
+            "located": places.locator is not None,
+            "checks": [(notice.code, str(notice)) for notice in (*notices, *self.checks[subject.id])],
+            **_for_pages(result),
+        }
+        return checkpoint, (scan, maps)
 
-    def structure(self, label: int) -> str | None:
-        return self.structures.get(label, str(label)) if label > 0 else None
-
-
-@dataclass(frozen=True, eq=False)
-class Mapped:
-    """`maps` have the keys of `Detector.maps`. They and the `contrasts` follow the scan's voxels."""
-
-    scan: Scan
-    contrasts: dict[str, Array]
-    maps: dict[str, Array]
-
-
-def _write_maps(paths: dict[str, Path], found: Detection, scan: Scan) -> dict[str, Array]:
-    arrays = []
-    for flagged in filter(None, (found.anomaly, found.focal)):
-        arrays += [flagged.scores, flagged.flags.view(np.uint8)]
-    arrays += [((z.view(np.uint32) + _Z_ROUNDING) & _Z_BITS).view(np.float32) for z in found.z.values()]
-    maps = dict(zip(paths, arrays, strict=True))
-    for kind, values in maps.items():
-        write_image(paths[kind], to_volume(values, scan.indices, scan.grid), scan.grid)
-    return maps
-
-
-def _locator(detector: Detector, subject: ScanFiles, scan: Scan) -> Locator | None:
-    """A reference that does not use the subject's warp does not need it to be sound either."""
-    warp = scan.to_template
-    if warp is None and subject.id in detector.warps:
-        try:
-            warp = read_coordinate_map(detector.warps[subject.id])
-        except InputError as error:
-            warn("no-mni-coordinates", f"{subject.id}: its to_template cannot be read. {error}")
-    locator = Locator.of(scan, warp, read_template_tissues)
-    if locator is None and (warp or detector.atlases):
-        cause = (
-            "its warp does not take its mask onto" if warp else "it has no warp, and its mask does not fit"
-        )
-        warn(
-            "no-mni-coordinates",
-            f"{subject.id}: no MNI coordinates or atlas names, as {cause} the template's brain. "
-            "`frugal preprocess` gives a warp and checks it.",
-        )
-    return locator
-
-
-def _write_clusters(
-    detector: Detector,
-    subject: ScanFiles,
-    kind: str,
-    flagged: Flagged,
-    labels: Array | None,
-    locator: Locator | None,
-) -> dict[str, Any]:
-    """Write the table of a `kind`, cluster or finding, and return it with each peak's `voxel`."""
-    count = len(flagged.peaks)
-    peak_labels = [0] * count if labels is None else labels[flagged.peaks].tolist()
-    table: dict[str, Any] = {"participant_id": [subject.id] * count, kind: np.arange(1, count + 1)}
-    table |= flagged.clusters
-    if kind == "finding":
-        # Last and in one order, so that a subject who lacks a contrast has the same columns.
-        table |= {f"z_{name}": table.pop(f"z_{name}", [None] * count) for name in detector.contrasts}
-    table |= {"region": [detector.structure(label) for label in peak_labels]}
-    table |= location_columns(locator, flagged, detector.atlases)
-    write_table(detector.file(subject, f"{kind}s.tsv"), table)
-    return table | {"voxel": flagged.peaks}
+    def _locator(self, scan: Scan) -> Locator | None:
+        """A reference that does not use the subject's warp does not need it to be sound either."""
+        name, warp = scan.participant.id, scan.to_template
+        if warp is None and name in self.warps:
+            try:
+                warp = read_coordinate_map(self.warps[name])
+            except InputError as error:
+                warn("no-mni-coordinates", f"{name}: its to_template cannot be read. {error}")
+        locator = Locator.of(scan, warp, read_template_tissues)
+        if locator is None and (warp or self.atlases):
+            cause = (
+                "its warp does not take its mask onto"
+                if warp
+                else "it has no warp, and its mask does not fit"
+            )
+            warn(
+                "no-mni-coordinates",
+                f"{name}: no MNI coordinates or atlas names, as {cause} the template's brain. "
+                "`frugal preprocess` gives a warp and checks it.",
+            )
+        return locator
 
 
-def _for_pages(clusters: dict[str, Any], focal: dict[str, Any] | None) -> dict[str, Any]:
-    """The first findings and other clusters. With no focal table, significant clusters are the findings."""
+def _as_saved(name: str, values: Array) -> Array:
+    if name.startswith("z_"):
+        return np.asarray((values.view(np.uint32) + _Z_ROUNDING) & _Z_BITS).view(np.float32)
+    return values.view(np.uint8) if values.dtype == bool else values
 
-    def records(table: dict[str, Any], rows: Array) -> list[dict[str, Any]]:
-        return [{name: column[row] for name, column in table.items()} for row in rows]
 
-    table, others = focal or clusters, np.arange(len(clusters["voxel"]))
-    if focal:
-        found = np.arange(len(focal["voxel"]))
-    else:
+def _records(table: Mapping[str, Any], rows: Array) -> list[dict[str, Any]]:
+    return [{name: column[row] for name, column in table.items()} for row in rows]
+
+
+def _for_pages(result: Result) -> dict[str, Any]:
+    """The first rows of each table. With no focal test, the significant clusters are the findings."""
+    tables = {name: result.tables[name] | {"voxel": peaks} for name, peaks in result.peaks.items()}
+    clusters, others = tables["clusters"], np.arange(len(result.peaks["clusters"]))
+    findings = tables.get("findings", clusters)
+    found = np.arange(len(findings["voxel"]))
+    if findings is clusters:
         significant = clusters.get("p_corrected", np.ones(len(others))) < LEVEL
         found, others = others[significant], others[~significant]
+    regions = result.tables["regions"]
     return {
-        "findings": records(table, found[:_SHOWN_FINDINGS]),
+        "findings": _records(findings, found[:_SHOWN_FINDINGS]),
         "finding_count": len(found),
-        "finding_peaks": table["voxel"][found],
-        "findings_mm3": table["volume_mm3"][found].sum(),
-        "others": records(clusters, others[:_SHOWN_CLUSTERS]),
+        "finding_peaks": findings["voxel"][found],
+        "findings_mm3": findings["volume_mm3"][found].sum(),
+        "others": _records(clusters, others[:_SHOWN_CLUSTERS]),
+        "structures": _records(
+            regions, np.argsort(-regions["percent_abnormal"], kind="stable")[:_SHOWN_STRUCTURES]
+        ),
     }
-
-
-def _map_subject(detector: Detector, subject: ScanFiles) -> tuple[dict[str, Any], Mapped]:
-    for ending in (PAGE, PICTURE):
-        detector.file(subject, ending).unlink(missing_ok=True)
-    with collect_warnings(forward=True) as notices:
-        warn_of_qc_flags(subject)
-        scan = subject.read()
-        labels, contrasts = subject.read_labels(scan), subject.read_contrasts(scan)
-        examined = examine(
-            subject.id,
-            scan,
-            labels,
-            detector.reference,
-            alpha=detector.alpha,
-            min_cluster=detector.min_cluster,
-            design_row=detector.design[subject.id],
-            contrasts=contrasts,
-        )
-        found, locator = examined.found, _locator(detector, subject, scan)
-    maps = _write_maps(detector.maps(subject), found, scan)
-    clusters = _write_clusters(detector, subject, "cluster", found.anomaly, labels, locator)
-    focal = None
-    if found.focal:
-        focal = _write_clusters(detector, subject, "finding", found.focal, labels, locator)
-    result = {
-        "row": examined.row,
-        "regions": examined.regions,
-        "located": locator is not None,
-        "checks": [(notice.code, str(notice)) for notice in (*notices, *detector.checks[subject.id])],
-        **_for_pages(clusters, focal),
-    }
-    return result, Mapped(scan, contrasts, maps)

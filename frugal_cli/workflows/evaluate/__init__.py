@@ -3,26 +3,28 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.fitting import warn_of_copy
+from frugal_cli.anomaly.controls import warn_of_copy
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
-from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
-from frugal_cli.io.study.identifiers import id_key, person_key, safe_name, scanned_again
-from frugal_cli.io.study.scans import ScanFiles, UnpackedScan
+from frugal_cli.io.study.identifiers import repeated_among, safe_name
+from frugal_cli.io.study.scans import ScanFiles
+from frugal_cli.io.study.unpacked_scans import UnpackedScan
 from frugal_cli.options.evaluate import EvaluateOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import file_lock
-from frugal_cli.runtime.messages import log, warn
+from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
+from frugal_cli.workflows.shared.controls import usable_controls
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options, subject_files
 from frugal_cli.workflows.shared.run import Run
@@ -99,7 +101,7 @@ def _without_copied_controls(
     """A copy of a fitted control would be tested as a new person, and look too healthy."""
     first: dict[str, str] = {}
     copies = set()
-    for one in sorted(subjects, key=lambda one: id_key(one.id)):
+    for one in sorted(subjects, key=lambda one: one.participant.key):
         if groups[one.id] == control and first.setdefault(one.fingerprint, one.id) != one.id:
             warn_of_copy(one.id, first[one.fingerprint], "voxel values")
             copies.add(one.id)
@@ -124,18 +126,24 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     everyone = read_cohort(options.cohort)
     run.add_inputs([everyone.path, everyone.label_table])
     groups, control = _groups(everyone, options.group_by, options.control)
-    everyone = everyone.take(row for row, name in enumerate(everyone.ids) if name in groups)
-    fitting = resolve_options(everyone, options)
-    check_preprocessing(everyone, fitting.features)
-    design = design_rows(everyone, fitting.covariates)
+    healthy = everyone.take(row for row, name in enumerate(everyone.ids) if groups.get(name) == control)
+    # Nothing that the reference learns may come from the patients.
+    fitting = resolve_options(healthy, options)
+    with collect_warnings():
+        usual = check_preprocessing(healthy, fitting.features)
+    left_out = set(healthy.ids) - set(usable_controls(healthy, fitting).ids)
+    everyone = everyone.take(
+        row for row, name in enumerate(everyone.ids) if name in groups and name not in left_out
+    )
+    check_preprocessing(everyone, fitting.features, usual)
     files, grid = check_subjects(
         run, subject_files(fitting, everyone, "labels", "truth"), one_grid=fitting.spatial
     )
     structures = everyone.structure_names()
     _training_size(
-        options.train_size, len({person_key(one.id) for one in files if groups[one.id] == control})
+        options.train_size, len({one.participant.person for one in files if groups[one.id] == control})
     )
-    if again := scanned_again(one.id for one in files):
+    if again := repeated_among(everyone.people):
         warn(
             "repeated-people",
             f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
@@ -144,17 +152,16 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     run.start("folds.tsv", "regions.tsv", "subjects.tsv")
     with _unpacked(run, files) as unpacked:
         subjects = _without_copied_controls(unpacked, groups, control)
-        controls = sorted({person_key(one.id) for one in subjects if groups[one.id] == control})
+        controls = sorted({one.participant.person for one in subjects if groups[one.id] == control})
         size = _training_size(options.train_size, len(controls))
         run.parameters |= fitting.as_parameters() | {"control": control, "train_size": size}
-        study = CrossValidation(
-            subjects, groups, control, structures, fitting, options.min_cluster, grid, design
-        )
+        study = CrossValidation(subjects, groups, control, structures, fitting, options.min_cluster, grid)
         results = []
         for number in range(1, options.folds + 1):
             log.info("Fold %d of %d", number, options.folds)
             order = np.random.default_rng([run.settings.seed, number]).permutation(len(controls))
-            results.append(run_fold(run, study, {controls[position] for position in order[:size]}))
+            fold, reference = run_fold(run, study, {controls[position] for position in order[:size]})
+            results.append(fold)
     rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
     scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
     regions = region_rows(study, results)
@@ -169,7 +176,9 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     run.metrics |= {"folds": options.folds, "train_size": size, "groups": _over_folds(rows)}
     page = None
     if run.settings.html:
+        from frugal_cli.reports.pages.anomaly_text import reference_methods
         from frugal_cli.reports.pages.evaluate import evaluate_page
 
-        page = evaluate_page(run.parameters, run.metrics["groups"], rows, scored, regions)
+        methods = reference_methods(replace(reference, options=fitting), size)
+        page = evaluate_page(run.parameters, methods, run.metrics["groups"], rows, scored, regions)
     return run.finish(page)

@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.evaluation import LesionCounts, classify_subjects
+from frugal_cli.anomaly.examination import examine
+from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.locations import Places
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.findings import LEVEL
-from frugal_cli.io.study.identifiers import person_key
-from frugal_cli.io.study.scans import UnpackedScan
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.io.study.unpacked_scans import UnpackedScan
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.progress import track
 from frugal_cli.workflows.shared.controls import fit_controls
-from frugal_cli.workflows.shared.examination import examine
 from frugal_cli.workflows.shared.run import Run
 
-COMBINED_REGION = "subcortical"
+COMBINED_REGION = "all structures"
 ALL_PATIENTS = "all patients"
+# By the prefix of their metrics, the maps of scores and of flagged voxels that are held against the truth.
+_MAPS = {"": ("score", "anomaly"), "focal_": ("focal_score", "focal")}
 _SUBJECT_COLUMNS = ("percent_abnormal", "p_corrected", "diffuse_p", "focal_p", "findings")
 
 
@@ -38,7 +39,6 @@ class CrossValidation:
     options: ReferenceOptions
     min_cluster: float
     grid: Grid | None
-    design: Mapping[str, Array]
 
     @property
     def comparisons(self) -> dict[str, list[str]]:
@@ -62,27 +62,19 @@ def _score_subject(
     """The subject's row, its regions, and each map's counts against the truth, by its metrics' prefix."""
     scan, truth = subject.read(), subject.array("truth")
     try:
-        examined = examine(
-            subject.id,
-            scan,
-            subject.array("labels"),
-            reference,
-            alpha=reference.alpha,
-            min_cluster=study.min_cluster,
-            design_row=study.design[subject.id],
-        )
+        result = examine(reference, scan, Places(), study.min_cluster)
     except InputError as error:
         raise InputError(f"{subject.id}: {error}") from None
-    regions = examined.regions
-    if regions:
+    columns = (result.tables["regions"][name].tolist() for name in ("label", "voxels", "abnormal_voxels"))
+    if regions := list(zip(*columns, strict=True)):
         regions.append((0, sum(region[1] for region in regions), sum(region[2] for region in regions)))
-    maps = {"": examined.found.anomaly, "focal_": examined.found.focal} if truth is not None else {}
     counts = {
-        prefix: LesionCounts.of(one.scores, one.flags, truth, scan.indices, scan.grid)
-        for prefix, one in maps.items()
-        if one
+        prefix: LesionCounts.of(result.maps[scores], result.maps[flags], truth, scan.indices, scan.grid)
+        for prefix, (scores, flags) in _MAPS.items()
+        if truth is not None and flags in result.maps
     }
-    return {name: examined.row[name] for name in _SUBJECT_COLUMNS if name in examined.row}, regions, counts
+    row = {name: result.summary[name] for name in _SUBJECT_COLUMNS if name in result.summary}
+    return row | {"examined_with": ",".join(result.examined)}, regions, counts
 
 
 def _group_metrics(prefix: str, subjects: list[dict[str, Any]], trained_on: int) -> dict[str, Any]:
@@ -104,16 +96,17 @@ def _rows(
     study: CrossValidation,
     subjects: list[dict[str, Any]],
     lesions_by_group: dict[tuple[str, str], LesionCounts],
+    trained_on: int,
 ) -> list[dict[str, Any]]:
     controls = [row for row in subjects if row["group"] == study.control]
-    rows, trained_on = [], len(study.subjects) - len(subjects)
+    rows = []
     for name, groups in (study.comparisons or {study.control: []}).items():
         row: dict[str, Any] = {"group": name}
         if patients := [subject for subject in subjects if subject["group"] in groups]:
             percents = (np.array([one["percent_abnormal"] for one in side]) for side in (controls, patients))
             row |= classify_subjects(*percents) | _group_metrics("patient", patients, trained_on)
         row |= _group_metrics("control", controls, trained_on)
-        for prefix in ("", "focal_"):
+        for prefix in _MAPS:
             known = [
                 lesions_by_group[group, prefix] for group in groups if (group, prefix) in lesions_by_group
             ]
@@ -123,22 +116,17 @@ def _rows(
     return rows
 
 
-def run_fold(run: Run, study: CrossValidation, people: set[str]) -> Fold:
+def run_fold(run: Run, study: CrossValidation, people: set[str]) -> tuple[Fold, Reference]:
     """Train on the control scans of these `people`, and test on all other scans."""
-    training = {
-        name for name, group in study.groups.items() if group == study.control and person_key(name) in people
-    }
+    training: list[UnpackedScan] = []
+    tested: list[UnpackedScan] = []
+    for one in study.subjects:
+        is_trained_on = study.groups[one.id] == study.control and one.participant.person in people
+        (training if is_trained_on else tested).append(one)
     clock = [run.meter.read()]
-    fitted = fit_controls(
-        run,
-        [one for one in study.subjects if one.id in training],
-        study.options,
-        grid=study.grid,
-        design=study.design,
-    )
+    reference = fit_controls(run, training, study.options, grid=study.grid).reference
     clock.append(run.meter.read())
-    tested = [one for one in study.subjects if one.id not in training]
-    scoring = run.workers.map(partial(_score_subject, study, fitted.reference), tested)
+    scoring = run.workers.map(partial(_score_subject, study, reference), tested)
     subjects, regions = [], defaultdict(list)
     lesions_by_group: dict[tuple[str, str], LesionCounts] = {}
     for subject, (row, counts, lesion_counts) in zip(
@@ -152,10 +140,11 @@ def run_fold(run: Run, study: CrossValidation, people: set[str]) -> Fold:
             before = lesions_by_group.get((group, prefix))
             lesions_by_group[group, prefix] = before + own if before else own
     clock.append(run.meter.read())
-    cost = {"parameters": fitted.reference.mixture.free_parameters, "peak_rss_mb": clock[-1]["peak_rss_mb"]}
+    cost = {"parameters": reference.mixture.mixture.free_parameters, "peak_rss_mb": clock[-1]["peak_rss_mb"]}
     for stage, start, end in zip(("fit", "detect"), clock, clock[1:], strict=False):
         cost |= {f"{stage}_{key}": round(end[key] - start[key], 3) for key in ("wall_s", "energy_j")}
-    return Fold([row | cost for row in _rows(study, subjects, lesions_by_group)], subjects, dict(regions))
+    rows = [row | cost for row in _rows(study, subjects, lesions_by_group, len(people))]
+    return Fold(rows, subjects, dict(regions)), reference
 
 
 def region_rows(study: CrossValidation, folds: list[Fold]) -> list[dict[str, Any]]:

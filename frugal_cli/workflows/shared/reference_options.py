@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from frugal_cli.anomaly.options import ReferenceOptions
-from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.scores import SCORES
-from frugal_cli.anomaly.spatial.model import DEFAULT_POOLING_MM
-from frugal_cli.anomaly.thresholds import MAX_ALPHA, MIN_ALPHA
+from frugal_cli.anomaly.calibration import MAX_ALPHA, MIN_ALPHA
+from frugal_cli.anomaly.options import DEFAULT_POOLING_MM, ReferenceOptions
+from frugal_cli.anomaly.scan import Channels
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.covariates import define_covariates
+from frugal_cli.io.study.derivatives import SCALARS
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
 from frugal_cli.options.fit_reference import FittingOptions
 from frugal_cli.runtime import limits
@@ -23,23 +23,7 @@ from frugal_cli.workflows.shared.updates import Update
 PAPER_FEATURES = ("t1w", "fa", "md")
 PAPER_COMPONENTS = {"mst": 8, "gmm": 14}
 PAPER_ALPHA = 0.02
-_QUANTITATIVE = {
-    "fa",
-    "md",
-    "ad",
-    "rd",
-    "adc",
-    "mk",
-    "ak",
-    "rk",
-    "ndi",
-    "odi",
-    "cbf",
-    "r1",
-    "r2star",
-    "qsm",
-    "mtr",
-}
+_QUANTITATIVE = {*SCALARS, "adc", "mk", "ak", "rk", "ndi", "odi", "cbf", "r1", "r2star", "qsm", "mtr"}
 _WEIGHTED = {"t1w", "t2w", "t1", "t2", "flair", "pd", "pdw", "swi"}
 
 
@@ -53,11 +37,11 @@ def subject_files(
         )
     return scan_files(
         cohort,
-        options.features,
+        Channels(tuple(options.features), tuple(contrasts)),
         normalize=options.normalize,
+        covariates=options.covariates,
         transforms=options.through_transforms,
         extras=extras,
-        contrasts=contrasts,
     )
 
 
@@ -147,7 +131,7 @@ def resolve_options(cohort: Cohort, given: FittingOptions) -> ReferenceOptions:
         model=model,
         components=_components(given.components, model),
         alpha=require_alpha(PAPER_ALPHA if given.alpha is None else given.alpha),
-        score=given.score or SCORES[0],
+        score=given.score or "proximity",
         spatial=given.spatial,
         pooling=given.pooling or DEFAULT_POOLING_MM,
         gain=_gain(given.gain, features) if given.spatial else [],
@@ -156,38 +140,19 @@ def resolve_options(cohort: Cohort, given: FittingOptions) -> ReferenceOptions:
     )
 
 
-def options_of(reference: Reference, alpha: float | None = None) -> ReferenceOptions:
-    spatial = reference.spatial
-    return ReferenceOptions(
-        reference.features,
-        reference.normalize,
-        reference.mixture.family,
-        reference.mixture.components,
-        require_alpha(reference.alpha if alpha is None else alpha),
-        reference.score,
-        spatial is not None,
-        spatial.variances.pooling_mm if spatial else DEFAULT_POOLING_MM,
-        reference.gain_features,
-        spatial is not None and spatial.through_transforms,
-        spatial.covariates.covariates if spatial and spatial.covariates else (),
-    )
-
-
-def inherit_options(saved: Update, reference: Reference, given: FittingOptions) -> ReferenceOptions:
-    """The options of a saved model, which those `given` may repeat but not contradict. Only α may change."""
-    options = options_of(reference, given.alpha)
+def inherit_options(saved: Update, options: ReferenceOptions, given: FittingOptions) -> ReferenceOptions:
+    """A saved model's `options`, which those `given` may repeat but not contradict. Only α may change."""
     same_terms = {
         "spatial": given.spatial or None,
         "gain": given.gain and _gain(given.gain, options.features),
         "components": given.components and (_components(given.components, options.model) or "auto"),
     }
-    for name in shaping_options(reference):
+    for name in shaping_options(options):
         saved.option(name, same_terms.get(name, getattr(given, name)), ordered=name == "features")
-    return options
+    return replace(options, alpha=require_alpha(options.alpha if given.alpha is None else given.alpha))
 
 
-def shaping_options(reference: Reference) -> dict[str, Any]:
-    options = options_of(reference)
+def shaping_options(options: ReferenceOptions) -> dict[str, Any]:
     shaping = options.as_parameters() | {"score": options.score}
     return {name: value for name, value in shaping.items() if name != "alpha"}
 

@@ -91,7 +91,7 @@ def fit(method, work, controls, effort):
     )
     parameters = report["metrics"]["parameters"]
     if method == "spatial":
-        with np.load(next(model.glob("*.npz"))) as arrays:
+        with np.load(next(model.glob("model-controls-*.npz"))) as arrays:
             parameters = sum(arrays[name].size for name in SPATIAL_PARAMETERS)
     return report["resources"] | {"parameters": parameters}
 

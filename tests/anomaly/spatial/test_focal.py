@@ -2,18 +2,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from frugal_cli.anomaly.spatial.calibration import diffuse_p
 from frugal_cli.anomaly.spatial.covariates import fit_spread
-from frugal_cli.anomaly.spatial.domain import Domain, working_grid
-from frugal_cli.anomaly.spatial.findings import p_with_tail
-from frugal_cli.anomaly.spatial.model import Means
-from frugal_cli.anomaly.spatial.passes import learn_slopes
-from frugal_cli.anomaly.spatial.sampling import anatomy_rows, block_means
-from frugal_cli.anomaly.spatial.within_subject import compare_within
-from frugal_cli.anomaly.voxels import Scan
+from frugal_cli.anomaly.spatial.distance import diffuse_p
+from frugal_cli.anomaly.spatial.domain import Domain
+from frugal_cli.anomaly.spatial.fitting import learn_slopes
+from frugal_cli.anomaly.spatial.focal_test import p_with_tail
+from frugal_cli.anomaly.spatial.parameters import BaselineParameters
+from frugal_cli.anomaly.spatial.residuals import from_others
+from frugal_cli.anomaly.spatial.sampling import Sampler, block_means
+from frugal_cli.anomaly.spatial.within_subject import WithinSubjectParameters, compare_within
 from frugal_cli.mri.bias import fit_around_lesions
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
-from frugal_cli.runtime.grid import Grid, voxel_positions
+from frugal_cli.runtime.grid import Grid, in_blocks, voxel_positions
+from tests.anomaly.spatial.building import means_of
 
 
 def whole(shape, mm):
@@ -41,9 +42,10 @@ def test_every_fine_voxel_counts_in_any_order_of_axes():
     volume = np.random.default_rng(2).random(fine.shape, np.float32)
     turned = Grid((6, 9, 3), fine.affine @ [[0, -1, 0, 8], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     for grid in (fine, turned):
-        scan = Scan(grid, np.arange(fine.size), fine.reorient(volume, grid).reshape(1, -1, order="F"))
+        values = fine.reorient(volume, grid).reshape(1, -1, order="F")
+        found, _ = block_means(values, np.arange(fine.size), grid, in_blocks(fine, np.full(3, 3)))
         expected = volume.reshape(3, 3, 2, 3, 1, 3).mean(axis=(1, 3, 5)).ravel(order="F")
-        np.testing.assert_allclose(block_means(scan, working_grid(fine)).values[0], expected, atol=1e-6)
+        np.testing.assert_allclose(found[0], expected, atol=1e-6)
 
 
 def test_anatomy_has_the_log_jacobian_and_the_loss_of_detail():
@@ -52,7 +54,8 @@ def test_anatomy_has_the_log_jacobian_and_the_loss_of_detail():
     positions[:, 0] = 100 * np.exp(positions[:, 0] / 100)
     warp = CoordinateMap(domain.grid, positions.reshape(*domain.grid.shape, 3))
     values = np.random.default_rng(3).normal(1, np.where(x < 20, 0.05, 0.1)).astype(np.float32)
-    volume, flatness = anatomy_rows(values[None], domain, warp)
+    sampler = Sampler(domain, BaselineParameters(), with_anatomy=True)
+    volume, flatness = sampler.anatomy(values[None], values, warp)
     inner = (x > 4) & (x < 76)
     np.testing.assert_allclose(volume[inner], (x[inner] - 40) / 100, atol=0.01)
     assert flatness[x < 12].mean() - flatness[x > 30].mean() == pytest.approx(np.log(2), abs=0.1)
@@ -68,12 +71,13 @@ def test_slopes_are_ridge_regression_and_a_member_is_left_out_exactly():
         slopes = np.linalg.solve(centred.T @ centred + 8 * np.eye(2), centred.T @ images[:, 0])
         return (row - rows.mean(axis=0)) @ slopes
 
-    means = Means(domain, np.full(64, 15, np.float32), images.mean(axis=0), np.ones(1), np.zeros(1, bool))
-    residuals = [means.residual(image, member=True) for image in images]
+    means = means_of(domain, images.mean(axis=0), 15)
+    residuals = [from_others(means, image[None]) for image in images]
     slopes = learn_slopes(means, rows, residuals, None)
     np.testing.assert_allclose(slopes.shift(np.ones(2))[0], ridge(rows, images, np.ones(2)), atol=1e-5)
-    left_out = slopes.shift_of_member(rows[0], residuals[0])[0]
-    np.testing.assert_allclose(left_out, ridge(rows[1:], images[1:], rows[0]), atol=1e-5)
+    sessions = rows[0] + [[-0.4, 0], [0.4, 0]]
+    left_out = slopes.shifts_of_member(sessions, residuals[0][0])[:, 0]
+    np.testing.assert_allclose(left_out, ridge(rows[1:], images[1:], sessions), atol=1e-5)
 
 
 def test_the_spread_recovers_a_known_scale():
@@ -101,7 +105,14 @@ def test_a_contrast_with_only_noise_and_bright_csf_has_few_findings():
     csf = np.linalg.norm(domain.positions - 30, axis=1) < 16
     own = np.where(csf, 0.2, usual) + rng.normal(0, 0.01, len(domain))
     found = [
-        compare_within(3 - 2 * own + rng.normal(0, 0.1, len(domain)), own, usual, np.zeros((2, 1)), domain)
+        compare_within(
+            3 - 2 * own + rng.normal(0, 0.1, len(domain)),
+            own,
+            usual,
+            np.zeros((2, 1)),
+            domain,
+            WithinSubjectParameters(),
+        )
         for _ in range(20)
     ]
-    assert sum(one.findings.outline.any() for one in found) <= 2
+    assert sum(test.outline.any() for _, test in found) <= 2

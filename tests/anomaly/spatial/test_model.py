@@ -2,9 +2,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from frugal_cli.anomaly.spatial.domain import Domain, interpolate, working_grid
-from frugal_cli.anomaly.spatial.model import Covariances, Means, Variances, _squared_distances, outer_products
-from frugal_cli.runtime.grid import Grid, to_volume, world_positions
+from frugal_cli.anomaly.spatial.baseline import Variances
+from frugal_cli.anomaly.spatial.distance import Distance, DistanceParameters
+from frugal_cli.anomaly.spatial.domain import Domain, Interpolator
+from frugal_cli.anomaly.spatial.mahalanobis import outer_products, squared_distances
+from frugal_cli.anomaly.spatial.residuals import from_others
+from frugal_cli.runtime.grid import Grid, in_blocks, to_volume, world_positions
+from tests.anomaly.spatial.building import means_of
 
 GRID = Grid((14, 11, 9), np.diag([2.0, -2.5, 3, 1]))
 
@@ -34,16 +38,16 @@ def test_interpolation_is_trilinear_over_the_voxels_that_exist():
         ndimage.map_coordinates(to_volume(row, domain.indices, GRID), places.T, order=1, mode="grid-constant")
         for row in (values[0], np.ones(len(domain)))
     )
-    found, cover = interpolate(values, domain.indices, GRID, GRID.to_world(places))
+    found, cover = Interpolator(GRID, GRID.to_world(places))(values, domain.indices)
     np.testing.assert_allclose(cover, weight, atol=0.004)
     np.testing.assert_allclose(found[0, weight > 0.5], total[weight > 0.5] / weight[weight > 0.5], atol=0.004)
 
 
 def test_the_working_grid_averages_blocks():
     fine = Grid((6, 4, 4), np.eye(4))
-    coarse, volume = working_grid(fine), np.random.default_rng(2).random(fine.shape)
+    coarse, volume = in_blocks(fine, np.full(3, 2)), np.random.default_rng(2).random(fine.shape)
     points = world_positions(np.arange(coarse.size), coarse)
-    found = interpolate(volume.reshape(1, -1, order="F"), np.arange(fine.size), fine, points)[0]
+    found = Interpolator(fine, points)(volume.reshape(1, -1, order="F"), np.arange(fine.size))[0]
     np.testing.assert_allclose(
         found[0], volume.reshape(3, 2, 2, 2, 2, 2).mean(axis=(1, 3, 5)).ravel(order="F"), atol=1e-6
     )
@@ -54,7 +58,12 @@ def test_distances_equal_a_direct_solve():
     samples, vectors = rng.standard_normal((12, 3, 50)), rng.standard_normal((3, 50))
     inverses = np.linalg.inv(np.einsum("sin,sjn->nij", samples, samples))
     expected = np.einsum("in,nij,jn->n", vectors, inverses, vectors)
-    np.testing.assert_allclose(_squared_distances(sum(map(outer_products, samples)), vectors), expected)
+    covariances = sum(map(outer_products, samples))
+    np.testing.assert_allclose(squared_distances(covariances, vectors, 1e-3), expected)
+    inverses = np.linalg.inv(np.einsum("sin,sjn->nij", samples[:, ::2], samples[:, ::2]))
+    without_second = np.einsum("in,nij,jn->n", vectors[::2], inverses, vectors[::2])
+    vectors[1] = np.nan
+    np.testing.assert_allclose(squared_distances(covariances, vectors, 1e-3), without_second)
 
 
 def test_a_member_is_compared_with_the_others_alone():
@@ -62,35 +71,33 @@ def test_a_member_is_compared_with_the_others_alone():
     domain = some_domain(rng)
     controls = rng.normal(3, 0.1, (10, 2, len(domain))).astype(np.float32)
 
-    def means_of(members):
-        return Means(
-            domain,
-            np.full(len(domain), len(members), np.float32),
-            members.mean(axis=0),
-            np.ones(2),
-            np.zeros(2, bool),
+    all_means = means_of(domain, controls.mean(axis=0), 10)
+
+    def fitted(members):
+        means = means_of(domain, members.mean(axis=0), len(members))
+        residuals = np.array([from_others(means, member[None])[0] for member in members])
+        variances = Variances(all_means, means.counts, (residuals**2).sum(axis=0))
+        model = Distance(variances, DistanceParameters(), None)
+        measures = [
+            model.measure(residual, variances.precision_without(residual**2)) for residual in residuals
+        ]
+        return (
+            Distance(variances, DistanceParameters(), sum(map(model.summands, measures))),
+            residuals,
+            measures,
         )
 
-    means = means_of(controls)
-    residuals = np.array([means.residual(control, member=True) for control in controls])
-    np.testing.assert_allclose(residuals[0], means_of(controls[1:]).residual(controls[0]), atol=1e-5)
+    everyone, residuals, measures = fitted(controls)
     # The others' residuals are taken afresh: among all the controls, they hold the member's values too.
-    afresh = np.array([means_of(controls[1:]).residual(control, member=True) for control in controls[1:]])
-    everyone, others = (
-        Variances(means, np.full(len(domain), len(own)), (own**2).sum(axis=0), 3.0, 2)
-        for own in (residuals, afresh)
+    others = fitted(controls[1:])[0]
+    np.testing.assert_allclose(
+        residuals[0], means_of(domain, controls[1:].mean(axis=0), 9).residual(controls[0]), atol=1e-5
     )
-    evidence = np.array(
-        [everyone.evidence(residual, everyone.precision_without(residual)) for residual in residuals]
+    np.testing.assert_allclose(measures[0], others.measure(residuals[0]), atol=1e-5)
+    left_out, unseen = (
+        everyone.scores(measures[0], everyone.summands(measures[0])),
+        others.scores(measures[0]),
     )
-    np.testing.assert_allclose(evidence[0], others.evidence(residuals[0]), atol=1e-5)
-    their_evidence = np.array(
-        [others.evidence(residual, others.precision_without(residual)) for residual in afresh]
-    )
-    left_out = Covariances(everyone, sum(map(outer_products, evidence[:, :-1]))).score(
-        evidence[0], member=True
-    )
-    unseen = Covariances(others, sum(map(outer_products, their_evidence[:, :-1]))).score(evidence[0])
     # Only the covariance borrowed from the whole brain still includes the member.
     assert left_out.mean() == pytest.approx(unseen.mean(), rel=0.03)
 
@@ -104,14 +111,7 @@ def test_a_smooth_gain_is_removed_and_a_lesion_is_not(spares_lesions, centre, ra
     x, y, z = (domain.positions.T / 75 - 1).astype(np.float32)
     mean = 4 + np.sin(9 * x + 5 * z)
     lesion = (x - centre) ** 2 + y**2 + z**2 < radius**2
-    means = Means(
-        domain,
-        np.full(grid.size, 20, np.float32),
-        mean[None],
-        np.array([0.05]),
-        np.array([True]),
-        spares_lesions,
-    )
+    means = means_of(domain, mean[None], 20, 0.05, has_gain=True, gain_spares_lesions=spares_lesions)
     gain = 1.05 + 0.08 * x * y - 0.05 * z**2
     residual = means.residual((mean * gain - 0.6 * lesion)[None])[0]
     depth = 0.6 / np.median(gain) if spares_lesions else 0.6

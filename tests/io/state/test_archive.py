@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from frugal_cli.io.state import archive as state
-from frugal_cli.io.state.references import load_reference, load_samples
+from frugal_cli.io.state.references import load_controls, load_reference
 from frugal_cli.runtime.errors import InputError
 from tests.io.saving import damaged
 
@@ -39,6 +39,6 @@ def test_a_damaged_model_opens_or_gives_our_error(tmp_path_factory, pattern, dat
     path = next(folder.glob(pattern))
     path.write_bytes(data.draw(damaged(path.read_bytes())))
     try:
-        assert len(load_reference(folder)[0].features) == len(load_samples(folder).fitted.values)
+        assert len(load_reference(folder)[0].options.features) == len(load_controls(folder).fitted.values)
     except InputError as error:
         assert str(folder) in str(error)

@@ -5,13 +5,12 @@ import pytest
 from nilearn import datasets
 from sklearn.utils import Bunch
 
-from frugal_cli.anomaly.detection import Flagged
 from frugal_cli.anomaly.locations import Locator
-from frugal_cli.anomaly.voxels import Scan
 from frugal_cli.io.formats.transforms import write_coordinate_map
 from frugal_cli.io.study.template_tissues import read_template_tissues
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.grid import Grid
+from tests.anomaly.spatial.building import scan_of
 from tests.cohorts import read, save, write
 
 # The left centrum semiovale and the right putamen.
@@ -89,7 +88,7 @@ def test_a_finding_in_pieces_goes_by_the_piece_at_its_peak(study):
     grid, pieces = Grid(study.patient.shape, study.affine), (study.patient > 200).ravel(order="F")
     indices = np.flatnonzero(study.patient.ravel(order="F"))
     values = study.patient.ravel(order="F")[indices]
-    locator = Locator.of(Scan(grid, indices, values[None]), None, read_template_tissues)
+    locator = Locator.of(scan_of(grid, indices, values[None]), None, read_template_tissues)
     peak = np.flatnonzero(pieces[indices])[-1:]
-    columns = locator.columns(Flagged(values, pieces[indices], {}, peak, None), [])
+    columns = locator.columns(pieces[indices], peak, [])
     assert (columns["side"], columns["tissue"]) == (["left"], ["white matter"])

@@ -76,7 +76,7 @@ def test_ids_are_text_and_repeats_are_listed(run, table):
     ids = ["0506", "506", "007", "08", "09"]
     result = run(write(table, read(table).assign(participant_id=ids)))
     if run.command == "fit-reference":
-        assert set(json.loads((result.out / "model.json").read_text())["controls"]) == set(ids)
+        assert set(result.metrics["control_ids"]) == set(ids)
     else:
         assert set(read(result.out / "subjects.tsv")["participant_id"]) <= set(ids)
     assert (
@@ -86,10 +86,15 @@ def test_ids_are_text_and_repeats_are_listed(run, table):
 
 
 @pytest.mark.parametrize("missing", ["n/a", "NA", ""])
-def test_who_is_left_out_is_said(run, table, missing):
+def test_who_lacks_a_feature_is_said(run, table, missing):
     rows = read(table)
     rows.loc[4, "fa"] = missing
-    assert "Left out, with no fa in s.tsv: s4." in run(write(table, rows)).report["warnings"]
+    said = (
+        "s4 has no fa, and was examined without it."
+        if run.command == "detect"
+        else "Left out, with no fa in s.tsv: s4."
+    )
+    assert said in run(write(table, rows)).report["warnings"]
 
 
 @pytest.mark.slow

@@ -42,7 +42,7 @@ def test_the_papers_protocol(frugal, cohort, tmp_path, monkeypatch):
     assert ill["voxel_auroc"] > 0.99
     by_region = regions.query("group == 'ill'").set_index("region")
     assert by_region["percent_abnormal"]["Pu"] == 100
-    assert by_region["voxels"]["subcortical"] == LESION.sum() + MASK[11:].sum()
+    assert by_region["voxels"]["all structures"] == LESION.sum() + MASK[11:].sum()
     assert not (tmp_path / ".frugal" / "unpacked").exists()
 
 

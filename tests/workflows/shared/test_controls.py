@@ -40,8 +40,8 @@ def test_the_seed_changes_nothing(fit, controls):
 
 def test_a_cohort_larger_than_the_buffer_forgets_nobody(fit, controls, monkeypatch):
     monkeypatch.setattr("frugal_cli.mixture.streaming.MAX_SUBJECTS", 2)
-    model = fit(controls, "--model", "gmm", components=1)[1]
-    fitted = set(model["controls"]) - set(model["held_out"])
+    result, model = fit(controls, "--model", "gmm", components=1)
+    fitted = set(result.metrics["control_ids"]) - set(result.metrics["held_out"])
     means = [
         np.mean([load(controls.with_name(f"{one}_{key}.nii.gz"))[MASK] for one in fitted]) for key in FEATURES
     ]
@@ -67,9 +67,9 @@ def test_a_copy_counts_once_and_a_near_copy_is_another_control(fit, controls, op
     changed = load(controls.with_name("near_fa.nii.gz"))
     changed[5, 5, 5] += 0.01
     save(controls.with_name("near_fa.nii.gz"), changed)
-    result, model = fit(write(controls, rows), *options)
+    result, _ = fit(write(controls, rows), *options)
     assert "copy has the same voxel values as c0" in result.stderr
-    assert model["controls"] == ["c0", "c1", "c2", "near"]
+    assert result.metrics["control_ids"] == ["c0", "c1", "c2", "near"]
 
 
 def test_a_global_fit_loads_none_of_scipys_slow_parts(frugal, controls, tmp_path):

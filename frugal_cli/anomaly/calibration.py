@@ -1,4 +1,4 @@
-"""From the scores of healthy voxels to the threshold for any false-positive rate α."""
+"""One calibration for all of a reference's evidence: what healthy people score when they are left out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,24 +8,47 @@ import numpy as np
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 MIN_ALPHA, MAX_ALPHA = 1e-5, 0.5
-_RUNGS = 220
+_ALPHAS = 220
 # A control stands out at this many times α, and this many robust SDs of the log rate above the median.
 _OUTLYING_RATE, _OUTLYING_SD = 5.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
+class NullDistribution:
+    """Named statistics, such as the largest cluster mass. Each has a row for every left-out person."""
+
+    statistics: Mapping[str, Array]
+
+    @classmethod
+    def empty(cls) -> "NullDistribution":
+        return cls({})
+
+    def __getitem__(self, name: str) -> Array:
+        return self.statistics.get(name, np.empty(0))
+
+    def with_person(self, own: Mapping[str, Array]) -> "NullDistribution":
+        longer = {name: np.array([*self[name], row]) for name, row in own.items()}
+        return NullDistribution({**self.statistics, **longer})
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
-    """The scores that a share `alphas` of `voxels` healthy voxels exceed. `source` says whose they were."""
+    """`thresholds` are the scores that a share `alphas` of `voxels` healthy voxels exceed.
+
+    `source` says whose voxels those were. Corrected p-values are ranks in the `null`.
+    """
 
     alphas: Array
     thresholds: Array
     voxels: int
     source: str
+    null: NullDistribution
 
     @classmethod
     def of(cls, scores: Array, source: str) -> "Calibration":
-        alphas = np.geomspace(MIN_ALPHA, MAX_ALPHA, _RUNGS)
-        return cls(alphas, np.quantile(np.sort(scores).astype(float), 1 - alphas), len(scores), source)
+        alphas = np.geomspace(MIN_ALPHA, MAX_ALPHA, _ALPHAS)
+        thresholds = np.quantile(np.sort(scores).astype(float), 1 - alphas)
+        return cls(alphas, thresholds, len(scores), source, NullDistribution.empty())
 
     def threshold(self, alpha: float) -> float:
         """Rounded to float32, so that it cuts a saved score map exactly as it cut the scores."""
@@ -33,7 +56,7 @@ class Calibration:
 
 
 def left_out_rates(scores: Array, owners: Array, alpha: float) -> dict[int, float]:
-    """Each subject's share of flagged voxels at the threshold that the other subjects set."""
+    """Each person's share of flagged voxels at the threshold that the other people set."""
     subjects, sizes = np.unique(owners, return_counts=True)
     if len(subjects) < 2:
         return {}
@@ -48,7 +71,7 @@ def left_out_rates(scores: Array, owners: Array, alpha: float) -> dict[int, floa
 
 
 def outlying_controls(rates: Mapping[str, float], alpha: float) -> list[str]:
-    """Those of whom far more is flagged than of the rest."""
+    """The controls whose false-positive rate is far above the others'."""
     logs = np.log(np.array(list(rates.values())) + alpha / 10)
     if len(logs) < 3:
         return []
