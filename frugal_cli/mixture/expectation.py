@@ -14,7 +14,7 @@ from frugal_cli.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class SufficientStatistics:
     """Sums over `count` voxels, with responsibilities t and expected scale weights w (1 for Gaussians).
 
     `mass` (K,) is Σ t; `moments` (K, R, M + 1, M + 1) is Σ t w [1, y][1, y]ᵀ; `log_weights` (K, R) is
@@ -27,8 +27,8 @@ class Statistics:
     moments: Array
     log_weights: Array
 
-    def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(
+    def __add__(self, other: "SufficientStatistics") -> "SufficientStatistics":
+        return SufficientStatistics(
             self.count + other.count,
             self.log_likelihood + other.log_likelihood,
             self.mass + other.mass,
@@ -36,10 +36,10 @@ class Statistics:
             self.log_weights + other.log_weights,
         )
 
-    def scaled_to(self, count: float) -> "Statistics":
+    def scaled_to(self, count: float) -> "SufficientStatistics":
         factor = count / self.count
         sums = self.mass * factor, self.moments * factor, self.log_weights * factor
-        return Statistics(count, self.log_likelihood * factor, *sums)
+        return SufficientStatistics(count, self.log_likelihood * factor, *sums)
 
     @property
     def mean_log_likelihood(self) -> float:
@@ -61,7 +61,7 @@ def _about_origin(triangles: Array, means: Array) -> Array:
     return moments
 
 
-def expect(mixture: Mixture, voxels: Array) -> Statistics:
+def expect(mixture: Mixture, voxels: Array) -> SufficientStatistics:
     """The statistics of voxels (features, n) under the mixture."""
     components, features = mixture.means.shape
     triangle = (features + 1) * (features + 2) // 2
@@ -77,4 +77,4 @@ def expect(mixture: Mixture, voxels: Array) -> Statistics:
         log_weights = mass[:, None] * central_log_weights(mixture.dof) - LN2 * log_weights
     # The kernel centred on the means as rounded to float32.
     moments = _about_origin(triangles, packed[2])
-    return Statistics(voxels.shape[1], float(totals[0]) * LN2, mass.copy(), moments, log_weights)
+    return SufficientStatistics(voxels.shape[1], float(totals[0]) * LN2, mass.copy(), moments, log_weights)

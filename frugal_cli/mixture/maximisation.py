@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from frugal_cli.mixture.expectation import Statistics
+from frugal_cli.mixture.expectation import SufficientStatistics
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.special import solve_dof
 from frugal_cli.runtime.arrays import Array
@@ -32,7 +32,7 @@ def _rotate_axes(scatters: Array, axes: Array) -> Array:
     return axes
 
 
-def maximise(statistics: Statistics, previous: Mixture) -> Mixture:
+def maximise(statistics: SufficientStatistics, previous: Mixture) -> Mixture:
     """The parameters that the statistics point to. Axes keep their order, as the statistics need.
 
     For MST the weights' own scale is estimated too and folded into A (Liu, Rubin and Wu's parameter

@@ -7,7 +7,7 @@ from operator import add
 
 import numpy as np
 
-from frugal_cli.mixture.expectation import Statistics, expect
+from frugal_cli.mixture.expectation import SufficientStatistics, expect
 from frugal_cli.mixture.maximisation import maximise
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.seeding import seed_gaussians, split_into
@@ -53,9 +53,9 @@ class OnlineEM:
     def __init__(self, mixture: Mixture, *, exact: bool = False) -> None:
         self.mixture = mixture
         self._exact, self._steps = exact, 0
-        self._running: Statistics | None = None
+        self._running: SufficientStatistics | None = None
 
-    def step(self, batch: Statistics) -> Statistics:
+    def step(self, batch: SufficientStatistics) -> SufficientStatistics:
         """Take in a batch's statistics under the current mixture, and give them back."""
         rate = 0.8 * (1 + self._steps / _STEP_DELAY) ** -_STEP_DECAY
         if self._running is None or self._exact:
@@ -66,7 +66,7 @@ class OnlineEM:
         self._steps += 1
         return batch
 
-    def run(self, batches: list[Array], steps: int) -> Statistics:
+    def run(self, batches: list[Array], steps: int) -> SufficientStatistics:
         """Cycle through the batches. Returns the sum of their statistics: the Polyak average, up to scale."""
         taken = itertools.islice(itertools.cycle(batches), steps)
         return reduce(add, (self.step(expect(self.mixture, batch)) for batch in taken))

@@ -10,7 +10,7 @@ from operator import add
 
 import numpy as np
 
-from frugal_cli.mixture.expectation import Statistics, expect
+from frugal_cli.mixture.expectation import SufficientStatistics, expect
 from frugal_cli.mixture.maximisation import maximise
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.online_em import BATCH, OnlineEM
@@ -70,7 +70,7 @@ class ShuffleBuffer:
         self.voxels = self._subjects = self._bytes = 0
 
 
-def _statistics(mixture: Mixture, scaling: Scaling, task: list[Slice]) -> Statistics:
+def _statistics(mixture: Mixture, scaling: Scaling, task: list[Slice]) -> SufficientStatistics:
     return expect(mixture, scaling.apply(np.hstack([read() for read in task])))
 
 

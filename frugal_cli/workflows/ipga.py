@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from frugal_cli.geometry import sphere
-from frugal_cli.geometry.sphere.pga import METHODS, SPARE_COMPONENTS, Analysis, IncrementalPGA
+from frugal_cli.geometry.sphere.pga import METHODS, SPARE_COMPONENTS, IncrementalPGA, PgaFit
 from frugal_cli.inference.statistics.sphere_classification import classify, held_out
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.stacks.sphere_points import PointStack
@@ -125,7 +125,7 @@ def _model_arrays(model: IncrementalPGA, count: int) -> dict[str, Array]:
 
 def _fit_incrementally(
     run: Run, source: PointStack, rows: list[int], model: IncrementalPGA, count: int
-) -> Analysis:
+) -> PgaFit:
     for row, point in track(source.read(rows, run.workers), "Subjects", len(rows)):
         try:
             if point.any():
@@ -145,7 +145,7 @@ def _load(run: Run, source: PointStack, rows: list[int]) -> tuple[list[int], Arr
     return present, points[: len(present)]
 
 
-def _fit(run: Run, source: PointStack, rows: list[int], method: str, count: int) -> Analysis:
+def _fit(run: Run, source: PointStack, rows: list[int], method: str, count: int) -> PgaFit:
     present, points = _load(run, source, rows)
     if not present:
         raise InputError(f"Every vector of {source.stack.path} is zero or not finite. Check the data.")
@@ -155,7 +155,7 @@ def _fit(run: Run, source: PointStack, rows: list[int], method: str, count: int)
         raise source.antipodal(present[error.sample or 0], error.element) from None
 
 
-def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
+def _check_result(source: PointStack, analysis: PgaFit, asked: int) -> None:
     if not len(analysis.variances):
         raise InputError(
             f"{source.stack.path} does not have two different points, so nothing varies. Give more subjects."
@@ -167,7 +167,7 @@ def _check_result(source: PointStack, analysis: Analysis, asked: int) -> None:
         )
 
 
-def _score(run: Run, source: PointStack, rows: list[int], analysis: Analysis) -> dict[int, Array]:
+def _score(run: Run, source: PointStack, rows: list[int], analysis: PgaFit) -> dict[int, Array]:
     """The scores of the rows that have any data, from a pass that also checks their spread."""
     scores, spread = {}, np.zeros(source.elements, bool)
     min_cosine = np.sqrt(0.5) if analysis.axial else 0
@@ -195,7 +195,7 @@ def _with_data(source: PointStack, members: dict[str, list[int]]) -> dict[str, l
 
 
 def _write(
-    run: Run, source: PointStack, analysis: Analysis, scores: dict[int, Array], members: dict[str, list[int]]
+    run: Run, source: PointStack, analysis: PgaFit, scores: dict[int, Array], members: dict[str, list[int]]
 ) -> list[str]:
     """Write the analysis, and return the group of each subject that has scores."""
     shares = analysis.variances / analysis.total_variance

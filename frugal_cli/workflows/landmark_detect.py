@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.geometry.landmarks.average import Round
+from frugal_cli.geometry.landmarks.average import ShootingRound
 from frugal_cli.geometry.landmarks.procrustes import principal_axes
 from frugal_cli.inference.permutation.resampling import plan_relabellings
 from frugal_cli.inference.predictive.mean_momentum import unusually_large
@@ -155,7 +155,7 @@ def landmark_detect(run: Run, options: LandmarkDetectOptions) -> Report:
 
     shooting = Shooting(run, study.shapes)
     average = find_average(shooting, study, range(controls), options.weights)
-    shots = average.shots + shooting.shoot(Round(average.template, study.shapes[controls:]))
+    shots = average.shots + shooting.shoot(ShootingRound(average.template, study.shapes[controls:]))
     record_failed_shots(run, landmarks.ids, shots)
     momenta = momenta_of(shots)
     modelled = tested = study.shapes

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import special_ortho_group
 
 from frugal_cli.geometry.landmarks import average as landmark_average
-from frugal_cli.geometry.landmarks.geodesics import Template
+from frugal_cli.geometry.landmarks.geodesics import ShapeTemplate
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.inference.predictive.mean_momentum import unusually_large
 from frugal_cli.io.landmarks.collection import read_landmarks
@@ -88,7 +88,7 @@ def test_outputs_agree_with_each_other(clean):
     average, momenta, aligned = (
         read_landmarks(result.out / f"{name}.tsv").shapes for name in ("average", "momenta", "aligned")
     )
-    template = Template(average[0], Kernel(result.metrics["kernel_width"] / result.metrics["unit"]))
+    template = ShapeTemplate(average[0], Kernel(result.metrics["kernel_width"] / result.metrics["unit"]))
     np.testing.assert_allclose(template.exp(momenta[3]), aligned[3], atol=1e-6)
     subjects = table(result, "subjects")
     np.testing.assert_allclose(subjects.distance**2 / 2, subjects.hamiltonian)
@@ -296,8 +296,8 @@ def test_a_long_run_goes_on_after_an_interruption_to_the_same_numbers(
             raise KeyboardInterrupt
         return shoot(self, *arguments)
 
-    shoot = landmark_average.Round.shoot
-    monkeypatch.setattr(landmark_average.Round, "shoot", counted)
+    shoot = landmark_average.ShootingRound.shoot
+    monkeypatch.setattr(landmark_average.ShootingRound, "shoot", counted)
     monkeypatch.setattr(shooting, "LONG_RUN_PAIRS", 0)
     (tmp_path / "in.csv").write_text(CLEAN)
     words, out = (command, tmp_path / "in.csv", *QUICK[command], "-j", 1, "-o"), tmp_path / "out"

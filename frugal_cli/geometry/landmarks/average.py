@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frugal_cli.geometry.landmarks.geodesics import MISS_TOLERANCE, Shot, Template
+from frugal_cli.geometry.landmarks.geodesics import MISS_TOLERANCE, ShapeTemplate, Shot
 from frugal_cli.geometry.landmarks.kernels import Kernel
-from frugal_cli.geometry.landmarks.mixing import Mixer
+from frugal_cli.geometry.landmarks.mixing import AndersonMixer
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
@@ -26,7 +26,7 @@ _SECANTS = 6
 class Average:
     """`steps` has the size of each iteration's step. A subject whose shot failed has weight 0."""
 
-    template: Template
+    template: ShapeTemplate
     shots: list[Shot]
     weights: Array
     steps: list[float]
@@ -34,10 +34,10 @@ class Average:
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
-    """A shot at each of (subjects, landmarks, dim), with the options of `Template.log`."""
+class ShootingRound:
+    """A shot at each of (subjects, landmarks, dim), with the options of `ShapeTemplate.log`."""
 
-    template: Template
+    template: ShapeTemplate
     shapes: Array
     guesses: Sequence[Shot] = ()
     tolerance: float = MISS_TOLERANCE
@@ -82,7 +82,7 @@ def median_weights(points: Array, resolution: float) -> Array:
     return weights
 
 
-def _weigh(template: Template, shots: list[Shot], robust: bool) -> tuple[Array, Array]:
+def _weigh(template: ShapeTemplate, shots: list[Shot], robust: bool) -> tuple[Array, Array]:
     """Each subject's weight, and the weighted mean momentum."""
     hit = np.array([shot.converged for shot in shots])
     weights = hit / max(hit.sum(), 1)
@@ -114,23 +114,23 @@ def average_shapes(
     kernel: Kernel,
     *,
     robust: bool = False,
-    shoot: Callable[[Round], list[Shot]] = Round.shoot,
+    shoot: Callable[[ShootingRound], list[Shot]] = ShootingRound.shoot,
     on_step: Callable[[int, float], None] = lambda iteration, step: None,
 ) -> Average:
     """The shape from which the weighted mean momentum to (subjects, landmarks, dim) is zero.
 
     Equal weights minimise the sum of squared geodesic distances, and robust ones the sum of distances.
     """
-    template = Template(_first_guess(shapes, robust), kernel)
+    template = ShapeTemplate(_first_guess(shapes, robust), kernel)
     shots = [template.flat_guess(shape) for shape in shapes]
     failures = np.zeros(len(shapes), int)
     steps: list[float] = []
     tolerance, stride, exact = _FIRST_TOLERANCE, 1.0, False
     # Where landmarks are close, plain steps along the mean momentum overshoot, to and fro.
-    mixer = Mixer(shapes[0].size, _SECANTS)
+    mixer = AndersonMixer(shapes[0].size, _SECANTS)
     while True:
         rows = np.flatnonzero(failures < _FAILURES_ALLOWED)
-        found = shoot(Round(template, shapes[rows], [shots[row] for row in rows], tolerance, exact))
+        found = shoot(ShootingRound(template, shapes[rows], [shots[row] for row in rows], tolerance, exact))
         for row, shot in zip(rows, found, strict=True):
             shots[row] = replace(shot, retries=max(shot.retries, shots[row].retries))
             failures[row] += not shot.converged
@@ -145,10 +145,10 @@ def average_shapes(
         if step <= STEP_TOLERANCE or len(steps) >= MAX_ITERATIONS:
             return Average(template, shots, weights, steps, step <= STEP_TOLERANCE and bool(weights.any()))
         if len(steps) > 2 and step > max(*steps[-3:-1], 10 * tolerance):
-            stride, mixer = max(stride / 2, 1 / 16), Mixer(mean.size, _SECANTS)
+            stride, mixer = max(stride / 2, 1 / 16), AndersonMixer(mean.size, _SECANTS)
         mixed, velocity = mixer.mix(template.shape, velocity)
         move = template.inverse @ (mixed - template.shape + stride * velocity)
-        template = Template(template.exp(move), kernel)
+        template = ShapeTemplate(template.exp(move), kernel)
         tolerance, exact = min(tolerance, _next_tolerance(steps)), False
         shots = [
             replace(shot, momenta=shot.momenta - move)

@@ -7,7 +7,7 @@ import numpy as np
 
 from frugal_cli.geometry.landmarks.flow import flow
 from frugal_cli.geometry.landmarks.kernels import Kernel
-from frugal_cli.geometry.landmarks.mixing import Mixer
+from frugal_cli.geometry.landmarks.mixing import AndersonMixer
 from frugal_cli.geometry.landmarks.procrustes import radius
 from frugal_cli.geometry.landmarks.tableau import ORDER
 from frugal_cli.runtime.arrays import Array
@@ -39,7 +39,7 @@ class Shot:
     retries: int = 0
 
 
-class Template:
+class ShapeTemplate:
     """A shape from which geodesics start."""
 
     def __init__(self, shape: Array, kernel: Kernel) -> None:
@@ -141,7 +141,7 @@ class Template:
         """The best momenta of p ← p + gain · K⁻¹ (target − Exp p) (eq. 2.14 and 2.15), and their end."""
         gain = _GAINS[min(retries, len(_GAINS) - 1)]
         best, least, stalled = (momenta, np.full_like(target, np.inf)), math.inf, 0
-        mixer = Mixer(target.size, _SECANTS)
+        mixer = AndersonMixer(target.size, _SECANTS)
         for _ in range(_CORRECTIONS):
             end = self.shoot(momenta, steps)[0]
             error, stalled = self.separation(end, target), stalled + 1

@@ -7,7 +7,7 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 
 
-class Mixer:
+class AndersonMixer:
     """Remembers how earlier changes of x changed r. Those of r are kept orthonormal, so nothing is solved."""
 
     def __init__(self, size: int, memory: int) -> None:

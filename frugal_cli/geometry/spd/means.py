@@ -53,7 +53,7 @@ def recursive_mean(subjects: Iterable[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class Descent:
+class AffineFit:
     """`gradient` (elements,) is the norm at the last step, which bounds the distance to the true mean."""
 
     mean: Array
@@ -77,7 +77,9 @@ def _pull(inverse_root: Array, elements: Array, matrices: Array) -> Array:
     return terms
 
 
-def affine_mean(subjects: Callable[[], Iterable[Array]], start: Array, workers: Workers = SERIAL) -> Descent:
+def affine_mean(
+    subjects: Callable[[], Iterable[Array]], start: Array, workers: Workers = SERIAL
+) -> AffineFit:
     """The affine-invariant mean by gradient descent, with one pass over `subjects()` for each step.
 
     M ← M^½ exp(s · mean log(M^-½ X M^-½)) M^½. The Hessian's eigenvalues lie between 1 and the mean
@@ -96,4 +98,4 @@ def affine_mean(subjects: Callable[[], Iterable[Array]], start: Array, workers: 
         gradient[active] = np.sqrt(spd.squared_norm(total[:, :-2]))
         active = active[gradient[active] > TOLERANCE]
         iterations += 1
-    return Descent(mean, iterations, gradient)
+    return AffineFit(mean, iterations, gradient)

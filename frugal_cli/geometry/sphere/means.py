@@ -95,7 +95,7 @@ class Resultant:
 
 
 @dataclass(frozen=True)
-class Descent:
+class BatchMean:
     """`fit` has the exact dispersion and radius; `gradient` (elements,) is the length of the last step."""
 
     fit: RunningMean
@@ -139,7 +139,7 @@ def _starting_point(passes: Passes, axial: bool) -> Array:
     return np.ascontiguousarray(np.where(sphere.length(start) * sphere.length(first) > 0, start, first))
 
 
-def batch_mean(passes: Passes, *, axial: bool = False, start: Array | None = None) -> Descent:
+def batch_mean(passes: Passes, *, axial: bool = False, start: Array | None = None) -> BatchMean:
     """The Fréchet mean by gradient descent, m ← exp_m(mean log_m x), with one pass for each step."""
     mean = _starting_point(passes, axial) if start is None else start
     iterations = 0
@@ -147,10 +147,10 @@ def batch_mean(passes: Passes, *, axial: bool = False, start: Array | None = Non
         fit, gradient = measure(passes, mean, axial=axial)
         step, iterations = sphere.length(gradient)[:, 0], iterations + 1
         if step.max() <= TOLERANCE or iterations == MAX_ITERATIONS:
-            return Descent(fit, iterations, step)
+            return BatchMean(fit, iterations, step)
         mean = sphere.exp(mean, gradient)
 
 
-def mean_of(points: Array, *, axial: bool = False, start: Array | None = None) -> Descent:
+def mean_of(points: Array, *, axial: bool = False, start: Array | None = None) -> BatchMean:
     """`batch_mean` of points (n, elements, k) in memory, with equal weights."""
     return batch_mean(lambda: [(points, np.ones(len(points)))], axial=axial, start=start)

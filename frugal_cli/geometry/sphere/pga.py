@@ -22,7 +22,7 @@ _NULL_SHARE, _NULL_VARIANCE = 1e-12, 1e-28
 
 
 @dataclass(frozen=True)
-class Analysis:
+class PgaFit:
     """Orthonormal `components` (r, elements, k), tangent at `mean` unless `flat`, with `variances` (r,)."""
 
     mean: Array
@@ -61,14 +61,14 @@ def _signed(components: Array, shape: tuple[int, ...]) -> Array:
     return components.reshape(len(components), *shape)
 
 
-def _decompose(mean: Array, offsets: Array, count: int, *, axial: bool, flat: bool) -> Analysis:
+def _decompose(mean: Array, offsets: Array, count: int, *, axial: bool, flat: bool) -> PgaFit:
     rows = offsets.reshape(len(offsets), -1)
     wide = len(rows) < rows.shape[1]
     scatter = rows @ rows.T if wide else rows.T @ rows
     values, vectors = _leading(scatter, min(count, len(rows) - 1))
     components = _signed((vectors / np.sqrt(values)[:, None]) @ rows if wide else vectors, mean.shape)
     freedom = max(len(rows) - 1, 1)
-    return Analysis(mean, components, values / freedom, float(np.trace(scatter)) / freedom, axial, flat)
+    return PgaFit(mean, components, values / freedom, float(np.trace(scatter)) / freedom, axial, flat)
 
 
 def _intrinsic_mean(points: Array, axial: bool) -> Array:
@@ -81,7 +81,7 @@ def _intrinsic_mean(points: Array, axial: bool) -> Array:
     return sphere.upright(descent.fit.mean) if axial else descent.fit.mean
 
 
-def batch_pga(points: Array, count: int, *, axial: bool = False) -> Analysis:
+def batch_pga(points: Array, count: int, *, axial: bool = False) -> PgaFit:
     """PCA of the logarithms of points (n, elements, k) at their Fréchet mean (Fletcher et al. 2004)."""
     mean = _intrinsic_mean(points, axial)
     return _decompose(mean, sphere.log(mean, points, axial=axial), count, axial=axial, flat=False)
@@ -97,7 +97,7 @@ def _flat_offsets(mean: Array, points: Array, axial: bool) -> Array:
     return np.asarray(offsets)
 
 
-def plain_pca(points: Array, count: int, *, axial: bool = False) -> Analysis:
+def plain_pca(points: Array, count: int, *, axial: bool = False) -> PgaFit:
     """PCA of the vectors themselves, about their arithmetic mean. Axes are first flipped to one side."""
     vectors = _facing(_intrinsic_mean(points, axial), points) if axial else points
     mean = vectors.sum(axis=0) / np.maximum(np.count_nonzero(sphere.dot(points, points), axis=0), 1)
@@ -164,7 +164,7 @@ class IncrementalPGA:
         scatter[: len(rows), : len(rows)] += self.scatter
         self.scatter = scatter
 
-    def analysis(self, count: int) -> Analysis:
+    def analysis(self, count: int) -> PgaFit:
         values, vectors = _leading(self.scatter, count)
         mean, axial, freedom = self.running.mean.copy(), self.running.axial, max(self.points - 1, 1)
         components = vectors @ self._rows
@@ -172,10 +172,10 @@ class IncrementalPGA:
             signs = np.where(sphere.dot(sphere.upright(mean), mean) < 0, -1, 1)
             mean, components = mean * signs, components * np.repeat(signs, mean.shape[1])
         total = float(self.running.totals[2].sum()) / freedom
-        return Analysis(mean, _signed(components, mean.shape), values / freedom, total, axial)
+        return PgaFit(mean, _signed(components, mean.shape), values / freedom, total, axial)
 
 
-def incremental_pga(points: Array, count: int, *, axial: bool = False) -> Analysis:
+def incremental_pga(points: Array, count: int, *, axial: bool = False) -> PgaFit:
     """iPGA of points (n, elements, k), taken in order."""
     model = IncrementalPGA.empty(points.shape[1], points.shape[2], count + SPARE_COMPONENTS, axial=axial)
     for point in points:

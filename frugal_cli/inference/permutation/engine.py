@@ -11,7 +11,13 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from frugal_cli.inference.permutation.exceedances import Counter, ExceedanceCounts, PValues, Rule, Total
+from frugal_cli.inference.permutation.exceedances import (
+    ExceedanceCounts,
+    PValues,
+    TailCounter,
+    TailRule,
+    TailTotals,
+)
 from frugal_cli.inference.permutation.plans import BATCH, Plan, Shuffling
 from frugal_cli.inference.permutation.resampling import TIE_TOLERANCE
 from frugal_cli.inference.statistics.sums import (
@@ -64,7 +70,7 @@ class Enhancer(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class PValueMaps:
     """p-values of the elements whose statistic is not NaN; with an enhancer, also of their `scores`."""
 
     elementwise: PValues
@@ -72,7 +78,7 @@ class Result:
     scores: Array | None = None
     enhanced: PValues | None = None
 
-    def or_larger(self, other: "Result") -> "Result":
+    def or_larger(self, other: "PValueMaps") -> "PValueMaps":
         """The larger of two tests' p-values, which are valid if either test is."""
         enhanced = self.enhanced and other.enhanced and self.enhanced.or_larger(other.enhanced)
         return replace(self, elementwise=self.elementwise.or_larger(other.elementwise), enhanced=enhanced)
@@ -82,7 +88,7 @@ class Result:
 class _Test:
     statistic: Statistic
     plan: Plan
-    rule: Rule
+    rule: TailRule
     single: bool
     shuffle_in_kernel: bool
 
@@ -166,7 +172,7 @@ def _count_elements(test: _Test, piece: _Piece) -> ExceedanceCounts:
     observed = piece.keys[tested]
     counts, maxima = np.empty((3, len(observed)), np.int32), np.full(test.plan.count(piece.batches), -np.inf)
     for tile in test.tiles(piece.chunk, tested):
-        counter = Counter(test.rule, observed[tile.elements], tile.features.dtype)
+        counter = TailCounter(test.rule, observed[tile.elements], tile.features.dtype)
         extremes = [counter.add(keys) for keys in test.keys(tile, piece.batches, piece.slots)]
         np.maximum(maxima, np.concatenate(extremes), out=maxima)
         counts[:, tile.elements] = counter.counts
@@ -196,7 +202,7 @@ def _test_elements(test: _Test, values: Values, keys: Array, workers: Workers, p
             yield from (_Piece(values[:, elements], keys[elements], batches, slots) for elements, _ in chunks)
 
     counted = progress(workers.map(partial(_count_elements, test), pieces()), len(spans) * len(chunks))
-    total, maxima = Total(test.rule, keys[~np.isnan(keys)]), np.zeros(0)
+    total, maxima = TailTotals(test.rule, keys[~np.isnan(keys)]), np.zeros(0)
     for index, piece in enumerate(counted):
         position = index % len(chunks)
         total.counts[:, chunks[position][1]] += piece.counts
@@ -228,7 +234,7 @@ def _count_maps(
     tiles: Callable[[], Iterator[Tile]],
     observed: Array,
     enhancer: Enhancer,
-    scoring: tuple[Rule, Array],
+    scoring: tuple[TailRule, Array],
     spare: list[Array],
     batches: range,
 ) -> tuple[ExceedanceCounts, ExceedanceCounts]:
@@ -243,10 +249,10 @@ def _count_maps(
     for tile in tiles():
         (keys,) = test.keys(tile, batches, slots)
         maps[:, as_slice(tile.elements)] = test.statistic.from_key(keys)
-        counter = Counter(test.rule, observed[tile.elements], keys.dtype)
+        counter = TailCounter(test.rule, observed[tile.elements], keys.dtype)
         np.maximum(maxima, counter.add(keys), out=maxima)
         counts[:, tile.elements] = counter.counts
-    enhanced = Counter(*scoring, maps.dtype)
+    enhanced = TailCounter(*scoring, maps.dtype)
     enhancer(maps, test.rule.alternative)
     largest = np.concatenate([enhanced.add(maps[start : start + 2]) for start in range(0, len(maps), 2)])
     spare.append(room)
@@ -257,9 +263,12 @@ def _test_maps(
     test: _Test, values: Values, keys: Array, enhancer: Enhancer, workers: Workers, progress: Progress
 ) -> tuple[PValues, Array, PValues]:
     observed, enhancer = keys[~np.isnan(keys)], enhancer.on(~np.isnan(keys))
-    rule = Rule(test.rule.alternative, False, _SCORE_TOLERANCE, 1e-9)
+    rule = TailRule(test.rule.alternative, False, _SCORE_TOLERANCE, 1e-9)
     scores = enhancer(test.statistic.from_key(observed)[None], rule.alternative)[0]
-    totals, spans = (Total(test.rule, observed), Total(rule, scores)), _split(range(test.plan.batches), 1)
+    totals, spans = (
+        (TailTotals(test.rule, observed), TailTotals(rule, scores)),
+        _split(range(test.plan.batches), 1),
+    )
     work = partial(_count_maps, test, _kept_tiles(test, values, keys), observed, enhancer, (rule, scores), [])
     for pieces in progress(workers.map(work, spans), len(spans)):
         for total, piece in zip(totals, pieces, strict=True):
@@ -288,7 +297,7 @@ def _make_test(
     rows = 2 * min(shuffling.first, shuffling.second) if labels else shuffling.rows
     single = sampled and shape[1] >= _SINGLE_MIN_ELEMENTS and rows >= _SINGLE_MIN_ROWS
     doubled = alternative == "two-sided" and _is_doubled(shuffling, two_sided)
-    rule = Rule(alternative, doubled, _SINGLE_TOLERANCE if single else TIE_TOLERANCE, 1.0)
+    rule = TailRule(alternative, doubled, _SINGLE_TOLERANCE if single else TIE_TOLERANCE, 1.0)
     few_elements = int(np.prod(shape[1:])) <= _KERNEL_MAX_COLUMNS
     in_kernel = sampled and few_elements and labels and plan.draws >= _KERNEL_MIN_DRAWS
     return _Test(statistic, plan, rule, single, in_kernel)
@@ -306,7 +315,7 @@ def permutation_test(
     enhancer: Enhancer | None = None,
     workers: Workers = SERIAL,
     progress: Progress = lambda pieces, _: pieces,
-) -> Result:
+) -> PValueMaps:
     """p-values, plain and corrected by the largest statistic over elements (Westfall and Young 1993).
 
     An `enhancer`'s scores are tested too. They and the correction always use absolute values for two sides.
@@ -318,4 +327,4 @@ def permutation_test(
     else:
         elementwise, scores, enhanced = _test_maps(test, values, keys, enhancer, workers, progress)
     null = statistic.from_key(elementwise.null)
-    return Result(replace(elementwise, null=null), test.rule.doubled, scores, enhanced)
+    return PValueMaps(replace(elementwise, null=null), test.rule.doubled, scores, enhanced)

@@ -13,7 +13,7 @@ KEPT_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
-class Rule:
+class TailRule:
     """What counts as reaching an observed value.
 
     A two-sided p-value is `doubled` from the smaller tail, or else counts absolute values. Values
@@ -52,10 +52,10 @@ class ExceedanceCounts:
     maxima: Array
 
 
-class Counter:
+class TailCounter:
     """Counts for some elements, from their `observed` values."""
 
-    def __init__(self, rule: Rule, observed: Array, dtype: np.dtype[np.floating]) -> None:
+    def __init__(self, rule: TailRule, observed: Array, dtype: np.dtype[np.floating]) -> None:
         self._rule = rule
         self._floor = rule.floor(observed if rule.doubled else rule.extremity(observed)).astype(dtype)
         self._ceiling = -rule.floor(-observed).astype(dtype) if rule.doubled else self._floor
@@ -95,10 +95,10 @@ class PValues:
         return PValues(np.maximum(self.p, other.p), np.maximum(self.fwe, other.fwe), np.maximum(ours, theirs))
 
 
-class Total:
+class TailTotals:
     """The sum of the pieces' counts."""
 
-    def __init__(self, rule: Rule, observed: Array) -> None:
+    def __init__(self, rule: TailRule, observed: Array) -> None:
         self._rule = rule
         self._extremity = rule.extremity(observed)
         self._reached = np.zeros(len(observed))

@@ -6,7 +6,7 @@ from typing import Any
 
 from frugal_cli.inference.permutation import exchange as choosing
 from frugal_cli.inference.permutation.blocks import Blocks
-from frugal_cli.inference.permutation.engine import Result, Values, observe, permutation_test
+from frugal_cli.inference.permutation.engine import PValueMaps, Values, observe, permutation_test
 from frugal_cli.inference.permutation.exchange import Exchange
 from frugal_cli.inference.permutation.plans import Plan, Shuffling, make_plan
 from frugal_cli.inference.statistics.linear_model import LinearModel
@@ -49,7 +49,7 @@ class Procedure:
     def observed(self) -> Observed:
         return self.observations[0]
 
-    def run(self, alternative: str = "two-sided", **options: Any) -> Result:
+    def run(self, alternative: str = "two-sided", **options: Any) -> PValueMaps:
         """`options` are those of `permutation_test`."""
         results = (
             permutation_test(
@@ -59,7 +59,7 @@ class Procedure:
             )
             for plan, observed in zip(self.plans, self.observations, strict=True)
         )
-        return reduce(Result.or_larger, results)
+        return reduce(PValueMaps.or_larger, results)
 
 
 def _choose(hypothesis: Hypothesis, values: Values, observed: Observed, wanted: str) -> Exchange:

@@ -17,7 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from frugal_cli.inference.permutation.plans import Shuffling
-from frugal_cli.inference.statistics.regression import Fit, fit, spans
+from frugal_cli.inference.statistics.regression import OlsFit, fit, spans
 from frugal_cli.inference.statistics.sums import (
     TILE_ELEMENTS,
     Observed,
@@ -102,7 +102,7 @@ class LinearModel:
         return int(self.tested.shape[1])
 
     @cached_property
-    def complete(self) -> Fit:
+    def complete(self) -> OlsFit:
         """The fit of an element that has every subject."""
         return self._fit(np.ones((len(self.tested), 1), bool), self.nuisance)
 
@@ -125,10 +125,10 @@ class LinearModel:
             values = values[: len(self.tested)] - values[len(self.tested) :]
         return from_largest(values) if self.has_constant else values
 
-    def _fit(self, present: Array, nuisance: Array) -> Fit:
+    def _fit(self, present: Array, nuisance: Array) -> OlsFit:
         return fit(nuisance, self.tested, present, robust=self.robust)
 
-    def fits(self, response: Array, nuisance: Array | None = None) -> Iterator[tuple[Array, Array, Fit]]:
+    def fits(self, response: Array, nuisance: Array | None = None) -> Iterator[tuple[Array, Array, OlsFit]]:
         """Runs of elements, with their values (0 if missing) and their fit."""
         gaps, whole = np.isnan(response.sum(axis=0)), self.complete
         if nuisance is None:
@@ -142,7 +142,7 @@ class LinearModel:
             own = columns(response, elements)
             yield elements, np.where(np.isnan(own), 0, own), self._fit(~np.isnan(own), nuisance)
 
-    def _power(self, fitted: Fit) -> Array:
+    def _power(self, fitted: OlsFit) -> Array:
         """After Bartlett, −(ν + q/2 − 1) log(1 − key²) is close to χ² whatever ν is."""
         shift = self.rank / 2 - 1
         return np.asarray((fitted.freedom + shift) / (self.complete.freedom + shift))
@@ -193,7 +193,7 @@ class LinearModel:
             yield self._tile(elements, unit, fitted, unmoved.shape[1], shuffling, single)
 
     def _tile(
-        self, elements: Array, unit: Array, fitted: Fit, skipped: int, shuffling: Shuffling, single: bool
+        self, elements: Array, unit: Array, fitted: OlsFit, skipped: int, shuffling: Shuffling, single: bool
     ) -> Tile:
         dtype, gaps = np.float32 if single else np.float64, not fitted.present.all()
         basis = fitted.basis[skipped:]

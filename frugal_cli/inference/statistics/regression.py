@@ -14,7 +14,7 @@ _NEARLY_DEPENDENT = 2e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class OlsFit:
     """A last axis runs over elements, or has length 1 if they all have every subject.
 
     `basis` (columns, rows, ·) is orthonormal on the `present` rows: the nuisance columns, 0 where
@@ -50,7 +50,7 @@ def _project(basis: Array, values: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> Fit:
+def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsFit:
     """Gram and Schmidt's method, for all patterns of `present` (rows, patterns) at once."""
     design, rank = np.hstack([nuisance, tested]), tested.shape[1]
     basis, independent = np.zeros((design.shape[1], *present.shape)), []
@@ -72,7 +72,7 @@ def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> Fit:
     if robust:
         weights = np.where(alone, 0, influence / (1 - leverage))
         freedom = np.minimum(rank**2 / (weights * influence).sum(axis=0), residual_freedom)
-    return Fit(present, basis, rank, length, leverage, weights, residual_freedom, freedom, usable)
+    return OlsFit(present, basis, rank, length, leverage, weights, residual_freedom, freedom, usable)
 
 
 def _unit_columns(matrix: Array) -> tuple[Array, Array]:

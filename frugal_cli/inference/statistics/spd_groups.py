@@ -83,7 +83,7 @@ def _distance(means: Array, variances: Array, priors: Array, targets: Array, cou
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _LogSample:
     """`terms` (subjects, elements, q + 2): centred logarithms, squared norms and 1; zeros if missing."""
 
     terms: Array
@@ -109,7 +109,7 @@ class _Sample:
 
 
 def _draw(
-    sample: _Sample, plan: resampling.Relabellings, element_f: Array, block: int
+    sample: _LogSample, plan: resampling.Relabellings, element_f: Array, block: int
 ) -> tuple[Array, Array, Array]:
     distances, ratios = sample.statistics(plan.block(block))
     reached = resampling.count_exceedances(ratios, element_f, tolerance=TIE_TOLERANCE, scale=1)
@@ -139,7 +139,7 @@ def compare_groups(
         terms[place, :, entries] = np.einsum("ij,ij->i", centred, centred)
         terms[place, np.isnan(subject[:, 0])] = 0
     known = np.empty(0) if variances is None else np.array(variances, float)
-    sample = _Sample(
+    sample = _LogSample(
         terms, terms.sum(axis=0, dtype=float), np.ascontiguousarray(centre * scale), known, shrunk
     )
     block_size = int(np.clip(_BLOCK_VALUES // terms[0].size, 1, 256))

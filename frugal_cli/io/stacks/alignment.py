@@ -18,7 +18,7 @@ _MIN_SHARED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
+class LabelOrder:
     """All the files' `labels` along each axis, or None to go by position, and their common `shape`."""
 
     first: Path
@@ -97,7 +97,7 @@ def _merge_axis(files: dict[Path, list[str] | None]) -> list[str] | None:
     return list(union.values())
 
 
-def find_alignment(files: Iterable[tuple[Path, Labelled]]) -> Alignment:
+def common_order(files: Iterable[tuple[Path, Labelled]]) -> LabelOrder:
     """It keeps only the labels of each file, and those once if they recur."""
     seen: dict[tuple[str, ...], list[str]] = {}
     shapes, labels = {}, {}
@@ -113,4 +113,4 @@ def find_alignment(files: Iterable[tuple[Path, Labelled]]) -> Alignment:
     ]
     shape = tuple(len(names) if names else size for names, size in zip(axes, shape, strict=True))
     limits.require_within(first, int(np.prod(shape)), limits.ARRAY_VALUES_PER_SUBJECT, "values per subject")
-    return Alignment(first, shape, axes)
+    return LabelOrder(first, shape, axes)

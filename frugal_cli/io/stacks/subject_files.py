@@ -20,7 +20,7 @@ from frugal_cli.io.formats.vertex_data import (
     read_vertex_file,
     require_same_structure,
 )
-from frugal_cli.io.stacks.alignment import find_alignment
+from frugal_cli.io.stacks.alignment import common_order
 from frugal_cli.io.stacks.layouts import (
     CiftiLayout,
     LabelledLayout,
@@ -130,11 +130,11 @@ def _arrays(
         return _read_labelled(path, feature_of[path], samples[feature_of[path]], only_labels)
 
     unlabelled = all(path.suffix.lower() == ".npy" for path in feature_of)
-    alignment = find_alignment(
+    order = common_order(
         (path, load(path, only_labels=True)) for path in (files[0][:1] if unlabelled else feature_of)
     )
-    layout = LabelledLayout(alignment.labels, parcels) if any(alignment.labels) else Layout()
-    return layout, alignment.shape, lambda _, path: alignment.apply(path, load(path))
+    layout = LabelledLayout(order.labels, parcels) if any(order.labels) else Layout()
+    return layout, order.shape, lambda _, path: order.apply(path, load(path))
 
 
 def _is_on_surface(path: Path) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from frugal_cli.geometry.sphere.pga import Analysis
+from frugal_cli.geometry.sphere.pga import PgaFit
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, element_figures
@@ -40,7 +40,7 @@ def _overview(shares: Array, scores: Array, labels: Sequence[str]) -> Figure:
 
 
 def ipga_page(
-    metrics: Mapping[str, Any], layout: Layout, analysis: Analysis, scores: Array, labels: Sequence[str]
+    metrics: Mapping[str, Any], layout: Layout, analysis: PgaFit, scores: Array, labels: Sequence[str]
 ) -> Page:
     methods = _METHODS[metrics["method"]]
     if "classification" in metrics:

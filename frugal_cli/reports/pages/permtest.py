@@ -31,7 +31,7 @@ _MAX_NAMED_COLUMNS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class MapSpace:
     """What a map is drawn on. `vertices` are the elements' places on the `meshes`, or −1."""
 
     layout: Layout
@@ -188,7 +188,7 @@ def add_topology(page: Page, metrics: Mapping[str, Any], means: Mapping[str, Arr
     )
 
 
-def _add_findings(page: Page, found: Array, place: Place, symbol: str) -> None:
+def _add_findings(page: Page, found: Array, place: MapSpace, symbol: str) -> None:
     """`found` is the statistic where it is significant, and 0 elsewhere."""
     extreme = found.reshape(len(found), -1)
     extreme = np.take_along_axis(extreme, np.abs(extreme).argmax(axis=1, keepdims=True), axis=1)[:, 0]
@@ -206,7 +206,7 @@ def add_maps(
     options: Record,
     test: Record,
     maps: Mapping[str, Array],
-    place: Place,
+    place: MapSpace,
     clusters: Mapping[str, Any] | None,
     peaks: Mapping[str, Any],
 ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import Result
+from frugal_cli.inference.permutation.engine import PValueMaps
 from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.permutation.procedure import Hypothesis, Procedure, prepare
 from frugal_cli.inference.statistics.correlations import CorrelationDifference
@@ -171,7 +171,7 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
             )
 
 
-def warn_of_p_floor(test: ContrastTest, result: Result, metrics: dict[str, Any], alpha: float) -> None:
+def warn_of_p_floor(test: ContrastTest, result: PValueMaps, metrics: dict[str, Any], alpha: float) -> None:
     """Too few draws keep p-values above `alpha`, or above what FDR needs."""
     plan = min(test.procedure.plans, key=lambda plan: plan.draws)
     unsigned = test.alternative == "two-sided" or test.contrast.kind == "F"

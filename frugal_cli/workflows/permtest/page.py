@@ -40,7 +40,7 @@ def build(
             pages.add_subjects(page, values, features, slope, paired=options["paired"])
         else:
             maps = {name: values.reshape(study.shape) for name, values in outputs.maps.items()}
-            place = pages.Place(space.layout, background, space.meshes, space.vertices)
+            place = pages.MapSpace(space.layout, background, space.meshes, space.vertices)
             pages.add_maps(page, own, metrics, maps, place, outputs.clusters, outputs.peaks)
         pages.add_null(page, own, metrics, outputs.maps, outputs.null)
     if not study.topology:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frugal_cli.inference.permutation.engine import Result
+from frugal_cli.inference.permutation.engine import PValueMaps
 from frugal_cli.inference.permutation.plans import Plan
 from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
 from frugal_cli.inference.statistics import wasserstein
@@ -62,7 +62,7 @@ def is_symmetric(stat: Array, space: Space) -> bool:
 
 
 def _maps(
-    study: GroupData, test: ContrastTest, result: Result, score: str | None, distinct: Array
+    study: GroupData, test: ContrastTest, result: PValueMaps, score: str | None, distinct: Array
 ) -> dict[str, Array]:
     """A constant element gets a statistic of 0 and p-values of 1, and is no part of any correction."""
     observed, plain, kind = test.procedure.observed, result.elementwise, test.contrast.kind
@@ -96,7 +96,7 @@ def _maps(
 
 
 def gather(
-    study: GroupData, space: Space, test: ContrastTest, result: Result, score: str | None, alpha: float
+    study: GroupData, space: Space, test: ContrastTest, result: PValueMaps, score: str | None, alpha: float
 ) -> ContrastOutputs:
     distinct, features = test.procedure.observed.tested, study.stack.source.features
     if space.symmetric:
@@ -158,7 +158,9 @@ def _single_test(outputs: ContrastOutputs, plan: Plan, doubled: bool) -> dict[st
     return {"statistic": statistic, "p_value": p, "monte_carlo_error": error, **rest}
 
 
-def summarise(test: ContrastTest, result: Result, outputs: ContrastOutputs, alpha: float) -> dict[str, Any]:
+def summarise(
+    test: ContrastTest, result: PValueMaps, outputs: ContrastOutputs, alpha: float
+) -> dict[str, Any]:
     """A contrast's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
     maps = {name: values[outputs.distinct] for name, values in outputs.maps.items()}
     procedure = test.procedure

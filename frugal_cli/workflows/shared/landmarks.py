@@ -8,7 +8,7 @@ import numpy as np
 
 from frugal_cli.geometry.landmarks import procrustes
 from frugal_cli.geometry.landmarks.average import OUTLIER_SCORE, Average, average_shapes, outlier_scores
-from frugal_cli.geometry.landmarks.geodesics import Shot, Template
+from frugal_cli.geometry.landmarks.geodesics import ShapeTemplate, Shot
 from frugal_cli.geometry.landmarks.kernels import CONIC, Kernel, separations
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.landmarks.collection import LandmarkSet
@@ -35,7 +35,7 @@ class AlignedShapes:
 
     landmarks: LandmarkSet
     groups: Sequence[str | None]
-    alignment: procrustes.Alignment
+    alignment: procrustes.AlignedShapes
     mirrored: Array
     kernel: Kernel
 
@@ -58,7 +58,7 @@ def _require_apart(landmarks: LandmarkSet) -> None:
         )
 
 
-def _choose_kernel(alignment: procrustes.Alignment, width: float | None, order: float) -> Kernel:
+def _choose_kernel(alignment: procrustes.AlignedShapes, width: float | None, order: float) -> Kernel:
     radii = procrustes.radius(alignment.shapes)
     radius, median_shape = float(np.median(radii)), alignment.shapes[np.argsort(radii)[len(radii) // 2]]
     # Smoother kernels reach further at the same width.
@@ -132,7 +132,7 @@ def momenta_of(shots: Sequence[Shot]) -> Array:
     )
 
 
-def _hamiltonian_drift(template: Template, shot: Shot) -> float:
+def _hamiltonian_drift(template: ShapeTemplate, shot: Shot) -> float:
     """The relative change along the geodesic, which exact integration would keep at 0."""
     if not shot.converged or not (start := float(template.hamiltonian(shot.momenta))):
         return 0.0 if shot.converged else np.nan

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli import __version__
-from frugal_cli.geometry.landmarks.average import Round
+from frugal_cli.geometry.landmarks.average import ShootingRound
 from frugal_cli.geometry.landmarks.geodesics import Shot
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import atomic_write
@@ -26,7 +26,7 @@ LONG_RUN_PAIRS = 2_000_000
 _FIELDS = [field.name for field in fields(Shot)]
 
 
-def _digest(shots: Round) -> str:
+def _digest(shots: ShootingRound) -> str:
     options = (__version__, shots.template.kernel, shots.tolerance, shots.check, shots.shapes.shape)
     digest = hashlib.sha256(repr([options, [(one.steps, one.converged) for one in shots.guesses]]).encode())
     for array in (shots.template.shape, shots.shapes, *(guess.momenta for guess in shots.guesses)):
@@ -47,7 +47,7 @@ class Shooting:
         if run.settings.force:
             self.discard()
 
-    def shoot(self, shots: Round) -> list[Shot]:
+    def shoot(self, shots: ShootingRound) -> list[Shot]:
         if not self._long:
             return shots.shoot(self._run.workers)
         path = self._folder / f"{_digest(shots)}.npz"

@@ -6,7 +6,7 @@ from frugal_cli.geometry.landmarks import geodesics as landmark_geodesics
 from frugal_cli.geometry.landmarks import procrustes
 from frugal_cli.geometry.landmarks.average import average_shapes, median_weights, outlier_scores
 from frugal_cli.geometry.landmarks.flow import flow
-from frugal_cli.geometry.landmarks.geodesics import Template
+from frugal_cli.geometry.landmarks.geodesics import ShapeTemplate
 from frugal_cli.geometry.landmarks.kernels import Kernel
 from frugal_cli.geometry.landmarks.paths import relaxed_momenta
 from tests.geometry.landmarks import twin as landmark_twin
@@ -46,7 +46,7 @@ def test_compiled_flow_equals_its_twin(dim, order, spread):
 def test_exp_undoes_log_and_conserves_the_hamiltonian(dim, order):
     start, target = cohort(dim)[:2]
     kernel = Kernel(40.0, order)
-    template, other = Template(start, kernel), Template(target, kernel)
+    template, other = ShapeTemplate(start, kernel), ShapeTemplate(target, kernel)
     shot = template.log(target)
     assert shot.converged
     np.testing.assert_allclose(template.exp(shot.momenta), target, atol=1e-4)
@@ -58,7 +58,7 @@ def test_exp_undoes_log_and_conserves_the_hamiltonian(dim, order):
 
 def test_two_landmarks_drawn_apart_have_the_closed_form_distance():
     # The metric is dr² / (2 (1 − exp(−r))) in their separation r.
-    template = Template(np.array([[-0.25, 0], [0.25, 0]]), Kernel(1.0))
+    template = ShapeTemplate(np.array([[-0.25, 0], [0.25, 0]]), Kernel(1.0))
     shot = template.log(np.array([[-1.0, 0], [1.0, 0]]))
     expected = np.sqrt(2) * np.diff(np.arctanh(np.sqrt(1 - np.exp(-np.array([0.5, 2])))))[0]
     assert np.sqrt(2 * template.hamiltonian(shot.momenta)) == pytest.approx(expected, rel=1e-6)
@@ -67,7 +67,7 @@ def test_two_landmarks_drawn_apart_have_the_closed_form_distance():
 def test_a_hard_shot_is_retried_and_ends_on_the_relaxed_path():
     start, target = cohort(2, landmarks=13)[:2]
     target = target[np.random.default_rng(0).permutation(13)]
-    template = Template(start, Kernel(50.0))
+    template = ShapeTemplate(start, Kernel(50.0))
     shot = template.log(target)
     assert shot.converged and shot.retries
     np.testing.assert_allclose(template.exp(shot.momenta), target, atol=1e-3)
@@ -79,7 +79,7 @@ def test_a_shot_that_needs_more_time_steps_than_allowed_has_not_converged(monkey
     monkeypatch.setattr(landmark_geodesics, "MAX_STEPS", 2)
     monkeypatch.setattr(landmark_geodesics, "INTEGRATION_TOLERANCE", 0)
     start, target = cohort(2)[:2]
-    assert not Template(start, Kernel(50.0)).log(start + 8 * (target - start), tolerance=1e-12).converged
+    assert not ShapeTemplate(start, Kernel(50.0)).log(start + 8 * (target - start), tolerance=1e-12).converged
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -87,7 +87,7 @@ def test_the_average_minimises_its_sum_of_distances(robust):
     shapes, kernel = cohort(2), Kernel(50.0)
 
     def cost(shape):
-        template = Template(shape, kernel)
+        template = ShapeTemplate(shape, kernel)
         squares = np.array([2 * template.hamiltonian(template.log(target).momenta) for target in shapes])
         return np.sqrt(squares).sum() if robust else squares.sum()
 
