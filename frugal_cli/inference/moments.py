@@ -18,10 +18,10 @@ _SINGULAR = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """What is kept of some subjects' values y (elements,) and covariates x (c,).
+    """Sufficient statistics of some subjects' values y (elements,) and covariates x (c,).
 
     The mean of y is `origin + offset`, where `origin` is the first value seen, so that a large mean
-    costs no digits. `yy` (elements,), `xy` (c, elements) and `xx` (c, c, ·) are centred sums of products.
+    loses no precision. `yy` (elements,), `xy` (c, elements) and `xx` (c, c, ·) are centred sums of products.
     `count` (·,), `x_mean` (c, ·) and `xx` have one entry for all elements until a value is missing.
     """
 
@@ -51,7 +51,7 @@ class Moments:
         return np.where(self.count > 1, self.yy / np.maximum(self.count - 1, 1), np.nan)
 
     def add(self, values: Array, covariates: Array) -> "Moments":
-        """With one more subject, whose NaNs and infinities are missing. Our arrays may be reused."""
+        """Welford's update with one subject; non-finite values are missing. It may overwrite our arrays."""
         present = np.isfinite(values)
         if not self.count.any() or not present.all():
             whole = bool(present.all())
@@ -77,7 +77,7 @@ class Moments:
         return replace(self, count=count, x_mean=self.x_mean + x_step / count, xx=xx)
 
     def minus(self, other: "Moments") -> Array:
-        """The difference of the means, origins first."""
+        """The difference of the means. Origins are subtracted first, to avoid cancellation."""
         return np.asarray((self.origin - other.origin) + (self.offset - other.offset))
 
     def merge(self, other: "Moments") -> "Moments":
@@ -97,18 +97,18 @@ class Moments:
         )
 
     def take(self, elements: Array | slice) -> "Moments":
-        """At some elements, in that order."""
+        """The moments of these elements, in that order."""
         return Moments(
             *(a if a.shape[-1] < len(self.origin) else a[..., elements] for a in self.arrays().values())
         )
 
     def gather(self, elements: Array) -> "Moments":
-        """As `take`, with no subjects where the element is -1."""
+        """As `take`, but an index of -1 gives an element with no subjects."""
         taken, known = self.take(elements), elements >= 0
         return taken if known.all() else Moments(*(array * known for array in taken.arrays().values()))
 
     def widen(self, placement: Array) -> "Moments":
-        """For the covariates `placement` (wider, c) @ x, such as with a category not seen before."""
+        """The moments of the covariates `placement` (new, c) @ x, as when a category gains a level."""
         xx = np.einsum("ai,bj,ijs->abs", placement, placement, self.xx)
         return replace(self, x_mean=placement @ self.x_mean, xx=xx, xy=placement @ self.xy)
 
@@ -139,9 +139,9 @@ def _regress_block(groups: Sequence[Moments]) -> Array:
     inverse = _inverse(sum((group.xx for group in groups[:-1]), base.xx))
     xy = sum((group.xy for group in groups[:-1]), base.xy)
     slopes = (inverse @ xy.T[..., None])[..., 0].T
-    freedom = sum(group.count for group in groups) - len(groups) - len(xy)
-    left = np.maximum(sum(group.yy for group in groups) - (slopes * xy).sum(axis=0), 0)
-    # Each contrast of group means is moved along the slopes, to where the covariates are zero or equal.
+    dof = sum(group.count for group in groups) - len(groups) - len(xy)
+    rss = np.maximum(sum(group.yy for group in groups) - (slopes * xy).sum(axis=0), 0)
+    # ANCOVA: each contrast of group means is adjusted for its difference in the covariates.
     contrasts = [(base.mean, base.x_mean, 1 / base.count)] + [
         (group.minus(base), group.x_mean - base.x_mean, 1 / group.count + 1 / base.count)
         for group in groups[:-1]
@@ -151,8 +151,8 @@ def _regress_block(groups: Sequence[Moments]) -> Array:
         for y, x, share in contrasts
     ] + [(slope, inverse[:, k, k]) for k, slope in enumerate(slopes)]
     beta = np.array([estimate for estimate, _ in terms])
-    t = np.array([estimate / np.sqrt(factor * left / freedom) for estimate, factor in terms])
-    usable = (freedom > 0) & np.isfinite(sum(1 / group.count for group in groups))
+    t = np.array([estimate / np.sqrt(factor * rss / dof) for estimate, factor in terms])
+    usable = (dof > 0) & np.isfinite(sum(1 / group.count for group in groups))
     return np.where(usable, [beta, np.where(beta == 0, 0, t)], np.nan)
 
 

@@ -12,9 +12,9 @@ from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.mixture.streaming import Slice, slice_of, stream
 from frugal_cli.runtime.arrays import Array
 
-# The fit starts afresh on its sample when the rows have multiplied by this,
+# The fit restarts on its sample when the number of rows has grown by this factor.
 _GROWTH = 4.0
-# or by this, if the mixture explains the new ones so badly that the mean log-likelihood fell by `_DRIFT`.
+# A smaller factor suffices under drift: when new rows have lowered the mean log-likelihood by `_DRIFT`.
 _GROWTH_WITH_DRIFT, _DRIFT = 1.05, 0.05
 
 
@@ -22,16 +22,16 @@ class IncrementalFit:
     """Each batch is one step of online EM, beside a replayed sample of earlier rows at their full weight.
 
     Online EM only moves the components that it has. When the rows have changed too much for that, the fit
-    starts afresh on the sample, which also sets the scaling again.
+    restarts on the sample, which also sets the scaling again.
     """
 
     def __init__(self, rows: Array, components: int, family: str, seed: int) -> None:
         self._components, self._family, self._seed = components, family, seed
         self._rng = np.random.default_rng(seed)
         self.sample = Reservoir.draw(rows, self._rng)
-        self._start_afresh(rows, None)
+        self._restart(rows, None)
 
-    def _start_afresh(self, rows: Array, past: Reservoir | None) -> None:
+    def _restart(self, rows: Array, past: Reservoir | None) -> None:
         scaling = Scaling.of(self.sample.values)
         self.scaling = Scaling(
             scaling.centre, np.where(np.ptp(self.sample.values, axis=1), scaling.spread, 1)
@@ -53,7 +53,7 @@ class IncrementalFit:
                 self._step(rows[:, step::steps], past, past.seen / steps)
         drifted = self._lost_likelihood > _DRIFT * self.sample.seen
         if growth >= (_GROWTH_WITH_DRIFT if drifted else _GROWTH):
-            self._start_afresh(rows, past)
+            self._restart(rows, past)
 
     def _step(self, rows: Array, past: Reservoir, past_weight: float) -> None:
         first = self._rng.integers(len(past))

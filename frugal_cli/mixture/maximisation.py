@@ -15,9 +15,9 @@ _MIN_WEIGHT = 1e-12
 
 
 def _rotate_axes(scatters: Array, axes: Array) -> Array:
-    """Lower Σ_m log d_mᵀ S_m d_m for each component by one sweep of plane rotations.
+    """Lower Σ_m log d_mᵀ S_m d_m for each component by one sweep of Jacobi rotations.
 
-    Each rotation minimises the tangent of the two logarithms, which lies above them, so none can raise
+    Each rotation is a majorise–minimise step on the logarithms' tangents, so none can raise
     the sum. It starts from the last step's axes, so one sweep keeps up with the statistics.
     """
     axes = axes.copy()
@@ -33,7 +33,7 @@ def _rotate_axes(scatters: Array, axes: Array) -> Array:
 
 
 def maximise(statistics: SufficientStatistics, previous: Mixture) -> Mixture:
-    """The parameters that the statistics point to. Axes keep their order, as the statistics need.
+    """The maximum-likelihood parameters. Axes keep their order, as the statistics need.
 
     For MST the weights' own scale is estimated too and folded into A (Liu, Rubin and Wu's parameter
     expansion). At a fixed point it is 1, which gives Oudoumanessah et al.'s equations; ν gets there sooner.

@@ -22,16 +22,16 @@ TOLERANCE = 1e-4
 _STEP_DECAY = 0.6
 # γ stays near 1 for about this many steps: early on, speed matters more than noise.
 _STEP_DELAY = 100
-# Whether each start is from k-means, and its first steps as Gaussians. Those find better optima for MSTs,
-# by 0.003 per voxel on simulated brains; the starts without them are for data with far outliers.
+# Each start: whether it uses k-means, and its warm-up steps as Gaussians. Warming up finds better optima for
+# MSTs, by 0.003 per voxel on simulated brains. The starts without it are for data with far outliers.
 _STARTS = ((True, 48), (False, 48)) * 3 + ((True, 0), (False, 0))
 _PLAIN_START = _STARTS.index((True, 0))
-# How many of the starts go on, and for how many steps. Gaussians' steps cost half as much.
-_HEATS = {"mst": ((len(_STARTS), 24), (2, 64)), "gmm": ((len(_STARTS), 48), (4, 96), (2, 128))}
+# Successive halving: how many starts go on, and for how many steps. Gaussians' steps cost half as much.
+_STAGES = {"mst": ((len(_STARTS), 24), (2, 64)), "gmm": ((len(_STARTS), 48), (4, 96), (2, 128))}
 _STARTING_DOF = 15.0
 _AVERAGED_STEPS = 16
 _SEEDING_VOXELS = 4_096
-_ROUNDS_WITH_REVIVAL = 5
+_RESEEDING_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class OnlineEM:
         self._running: SufficientStatistics | None = None
 
     def step(self, batch: SufficientStatistics) -> SufficientStatistics:
-        """Take in a batch's statistics under the current mixture, and give them back."""
+        """One update from a batch's statistics under the current mixture, which it returns."""
         rate = 0.8 * (1 + self._steps / _STEP_DELAY) ** -_STEP_DECAY
         if self._running is None or self._exact:
             self._running = batch.scaled_to(1)
@@ -91,7 +91,7 @@ def refine(mixture: Mixture, sample: Array, tolerance: float = TOLERANCE) -> Fit
     """Run online EM from `mixture` until a round gains less than the tolerance.
 
     The result of a round comes from the Polyak average of its statistics. A component with fewer voxels
-    than it has parameters on one axis is moved early on, and dropped later.
+    than features + 1 is reseeded in the early rounds, and dropped in later ones.
     """
     batches = _batches(sample)
     start = partial(OnlineEM, exact=len(batches) == 1)
@@ -104,8 +104,8 @@ def refine(mixture: Mixture, sample: Array, tolerance: float = TOLERANCE) -> Fit
         empty = mixture.weights * sample.shape[1] < mixture.features + 1
         empty[mixture.weights.argmax()] = False
         if empty.any():
-            revive = round_number < _ROUNDS_WITH_REVIVAL
-            mixture = split_into(mixture, np.flatnonzero(empty)) if revive else mixture.take(~empty)
+            reseed = round_number < _RESEEDING_ROUNDS
+            mixture = split_into(mixture, np.flatnonzero(empty)) if reseed else mixture.take(~empty)
             em, best = start(mixture), -np.inf
         elif trace[-1] - best < tolerance:
             return Fit(mixture, trace, True, wanted - mixture.components)
@@ -115,9 +115,9 @@ def refine(mixture: Mixture, sample: Array, tolerance: float = TOLERANCE) -> Fit
 
 
 def _start(batches: list[Array], components: int, family: str, seed: int, number: int) -> Mixture:
-    settled, steps = _STARTS[number]
+    kmeans, steps = _STARTS[number]
     rng = np.random.default_rng([seed, components, number])
-    em = OnlineEM(seed_gaussians(batches[0][:, :_SEEDING_VOXELS], components, rng, settled=settled))
+    em = OnlineEM(seed_gaussians(batches[0][:, :_SEEDING_VOXELS], components, rng, kmeans=kmeans))
     if steps:
         em.run(batches, steps)
     dof = np.full(em.mixture.scales.shape, _STARTING_DOF) if family == "mst" else None
@@ -133,7 +133,7 @@ def fit_sample(
     if components == 1:
         return refine(start(_PLAIN_START), sample)
     mixtures = list(workers.map(start, range(len(_STARTS)), where="here"))
-    for count, steps in _HEATS[family]:
+    for count, steps in _STAGES[family]:
         trials = workers.map(partial(_trial, batches, steps, sample), mixtures[:count], where="here")
         mixtures = [mixture for _, mixture in sorted(trials, key=lambda trial: -trial[0])]
     return refine(mixtures[0], sample)

@@ -1,4 +1,4 @@
-"""A uniform sample of a cohort's voxels in bounded memory.
+"""Reservoir (bottom-k) sampling: a uniform sample of a cohort's voxels in bounded memory.
 
 Every voxel has a key between 0 and 1, and the smallest keys are kept. That does not depend on the order
 of the subjects, two samples merge into a sample of both, and sorting by key shuffles them.
@@ -30,10 +30,10 @@ class Reservoir:
 
     @classmethod
     def draw(cls, voxels: Array, rng: np.random.Generator, ceiling: float = 1.0) -> "Reservoir":
-        """A subject's voxels with keys under `ceiling`; no others could enter the reservoir that has it.
+        """A subject's voxels with keys under `ceiling`, the largest key in the reservoir to be joined.
 
         Keys rise evenly along a walk that visits every voxel once, in strides of the golden section. So
-        the first few are spread evenly over the brain, and the others cost nothing.
+        the first few cover the brain evenly, and the others need never be visited.
         """
         count = int(voxels.shape[1])
         if not count:

@@ -9,7 +9,7 @@ from frugal_cli.runtime.arrays import Array
 # The 2nd and 98th percentiles of a normal distribution are this many standard deviations apart.
 _NORMAL_SPAN = 4.1075
 # Keeps squared distances finite in float32, whatever a damaged voxel holds.
-_FARTHEST = 1e6
+_CLIP = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Scaling:
             precision = np.result_type(voxels, np.float32)
             standard = np.subtract(voxels, self.centre[:, None], dtype=precision, order="C")
             standard /= self.spread[:, None].astype(precision)
-        return np.asarray(np.clip(standard, -_FARTHEST, _FARTHEST, out=standard), np.float32)
+        return np.asarray(np.clip(standard, -_CLIP, _CLIP, out=standard), np.float32)
 
     @property
     def log_jacobian(self) -> float:

@@ -1,4 +1,4 @@
-"""Where EM starts: k-means clusters, and new places for components that emptied."""
+"""Initialising EM by k-means, and reseeding empty components."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from frugal_cli.runtime.arrays import Array
 _LLOYD_STEPS = 8
 _CANDIDATES = 4
 # In standardised units. Without it, far outliers would take every seed.
-_REACH = 8.0
+_CLIP = 8.0
 
 
 def _squared_distances(centres: Array, voxels: Array) -> Array:
@@ -19,7 +19,7 @@ def _squared_distances(centres: Array, voxels: Array) -> Array:
     )
 
 
-def _spread_centres(voxels: Array, count: int, rng: np.random.Generator) -> Array:
+def _kmeans_plus_plus(voxels: Array, count: int, rng: np.random.Generator) -> Array:
     """Greedy k-means++ (Arthur and Vassilvitskii 2007)."""
     centres = [voxels[:, rng.integers(voxels.shape[1])]]
     nearest = _squared_distances(np.array(centres), voxels)[0]
@@ -33,24 +33,24 @@ def _spread_centres(voxels: Array, count: int, rng: np.random.Generator) -> Arra
     return np.array(centres)
 
 
-def seed_gaussians(voxels: Array, components: int, rng: np.random.Generator, *, settled: bool) -> Mixture:
+def seed_gaussians(voxels: Array, components: int, rng: np.random.Generator, *, kmeans: bool) -> Mixture:
     """A Gaussian for each cluster of standardised voxels (features, n).
 
-    `settled` clusters are those of k-means, which are good but nearly the same from any start. The others
-    gather around random voxels, and lead to other optima.
+    With `kmeans`, the clusters are good but nearly the same from any seed. Without it, they gather around
+    random voxels, and lead to other optima.
     """
-    voxels = np.clip(voxels, -_REACH, _REACH)
-    if settled:
-        centres = _spread_centres(voxels, components, rng)
+    voxels = np.clip(voxels, -_CLIP, _CLIP)
+    if kmeans:
+        centres = _kmeans_plus_plus(voxels, components, rng)
     else:
         centres = voxels.T[rng.choice(voxels.shape[1], components, replace=False)]
-    for _ in range(_LLOYD_STEPS if settled else 1):
+    for _ in range(_LLOYD_STEPS if kmeans else 1):
         labels = ((centres**2).sum(axis=1) - 2 * voxels.T @ centres.T).argmin(axis=1)
         sizes = np.bincount(labels, minlength=components)
         sums = np.array([np.bincount(labels, feature, components) for feature in voxels]).T
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
     offsets = voxels - centres[labels].T.astype(float)
-    # A few voxels' worth of the pooled spread keeps a tiny cluster from starting collapsed.
+    # Shrinkage towards the pooled variance, with the weight of 3 voxels, keeps a tiny cluster regular.
     prior = (np.mean(offsets**2) + SCALE_FLOOR) * np.eye(len(voxels))
     members = [offsets[:, labels == k] for k in range(components)]
     scales, axes = np.linalg.eigh([(part @ part.T + 3 * prior) / (part.shape[1] + 3) for part in members])
@@ -58,7 +58,7 @@ def seed_gaussians(voxels: Array, components: int, rng: np.random.Generator, *, 
 
 
 def split_into(mixture: Mixture, empty: Array) -> Mixture:
-    """Give each component in `empty` half of the broadest heavy one."""
+    """Reseed each component in `empty` by splitting the one with the largest weight × SD."""
     for index in empty:
         breadth = mixture.weights * np.sqrt(mixture.scales.max(axis=1))
         breadth[index] = 0

@@ -19,10 +19,7 @@ VOXELS = 65_536
 
 @dataclass(frozen=True)
 class Selection:
-    """One entry for each size tried.
-
-    Log-likelihoods are per voxel; `slope` and `penalty` also per parameter.
-    """
+    """One entry per size tried. Log-likelihoods are per voxel; `slope` and `penalty` also per parameter."""
 
     components: list[int]
     parameters: list[int]
@@ -33,7 +30,7 @@ class Selection:
 
 
 def slope_of_largest(parameters: Array, log_likelihoods: Array) -> float:
-    """Theil and Sen's slope over the larger half of the models, where only overfitting still gains."""
+    """The Theil–Sen slope over the larger half of the models, where only overfitting still gains."""
     x, y = parameters[len(parameters) // 2 :], log_likelihoods[len(parameters) // 2 :]
     run, rise = x[:, None] - x, y[:, None] - y
     return float(np.median(rise[run > 0] / run[run > 0])) if (run > 0).any() else 0.0

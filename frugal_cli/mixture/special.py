@@ -6,7 +6,7 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 
-# Past 200, a t is a Gaussian to within what any cohort can tell; towards 0 it collapses onto repeated values.
+# Past 200, a t is indistinguishable from a Gaussian. Towards 0, it collapses onto repeated values.
 MIN_DOF, MAX_DOF = 0.5, 200.0
 _RECURRENCE = np.arange(10.0)
 _log_gamma = np.frompyfunc(math.lgamma, 1, 1)

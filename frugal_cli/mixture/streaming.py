@@ -1,6 +1,6 @@
 """One pass of online EM over every voxel of a cohort.
 
-A cohort is no i.i.d. stream: fed subject after subject, online EM would forget the first. So each subject
+A cohort is not an i.i.d. stream: fed subject after subject, online EM would forget the first. So each subject
 is dealt into slices that are spread over its brain, and each step takes a slice of every subject.
 """
 
@@ -25,7 +25,7 @@ MAX_BYTES, MAX_SUBJECTS = 2**30, 256
 # The divisors of `SLICES`, so that all steps are of one size.
 _STEP_COUNTS = (1, 5, 25, 125)
 _MAX_REPLAY_BATCHES = 25
-# Neighbours are dealt together, which is faster. An odd number does not fall in time with a grid's rows.
+# Runs of neighbours are dealt together, which is faster. An odd length avoids aliasing with a grid's rows.
 _RUN = 67
 _MIN_VOXELS_PER_TASK = 65_536
 # Called by the worker that needs the voxels, so that reading them is parallel too.
@@ -87,7 +87,7 @@ def stream(
 
     `past` stands in for the voxels of earlier passes: each step replays a part of it, at their weight.
     Returns the mixture of the Polyak average, in which all voxels weigh alike, and the mean
-    log-likelihood that the standardised voxels had when they came.
+    log-likelihood of the standardised voxels, each under the mixture of its own step.
     """
     steps = max(count for count in _STEP_COUNTS if count == 1 or count * BATCH <= voxels)
     if past:

@@ -121,10 +121,10 @@ def evaluate_series(points: Array, series: Array, workers: Workers = SERIAL) -> 
 
 
 class VertexGrid:
-    """A regular grid, with weights, that sums any product of two series exactly as the vertices do.
+    """A quadrature grid whose weights reproduce the sum over vertices of any product of two series.
 
     Such a product has at most twice the degree, so its sum over vertices depends only on `density`,
-    the moments of 1 up to twice the degree. YᵀY is then applied at a cost that ignores their number.
+    the moments of 1 up to twice the degree. YᵀY is then applied at a cost independent of the vertices.
     """
 
     def __init__(self, density: Array, degree: int) -> None:

@@ -15,11 +15,11 @@ from frugal_cli.geometry.harmonics.basis import (
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
-# Of |Yᵀ residual| relative to |Yᵀ f|.
+# The fit has converged when |Yᵀ residual| / |Yᵀ f| is below this.
 TOLERANCE = 1e-12
 MAX_PASSES = 5_000
-# A degree below the last is left once a pass removes less than this share of the squared error.
-_WORTHWHILE_GAIN = 1e-4
+# The fit moves on to the next degree once a pass removes less than this share of the squared error.
+_MIN_GAIN = 1e-4
 _MAX_EARLY_PASSES = 30
 _COLUMNS_PER_BATCH = 8
 
@@ -55,10 +55,10 @@ def _dot(first: Array, second: Array) -> Array:
 def _refit(
     grid: VertexGrid, table: Array, target: Array, found: Array, squares: Array, last: bool
 ) -> tuple[Array, int, bool]:
-    """Improve `found` in place. Returns each column's squared error, the passes, and whether they sufficed.
+    """Improve `found` in place. Returns each column's squared error, the passes, and whether it converged.
 
-    One fit of the residual is least squares only on evenly spread vertices. Further passes fit what
-    is left, each along a direction conjugate to the earlier ones, so that none undoes another.
+    These are conjugate gradients on the normal equations. A single fit of the residual would be least
+    squares only on evenly spread vertices.
     """
 
     def gram(coefficients: Array) -> Array:
@@ -77,7 +77,7 @@ def _refit(
         found += step * direction
         residual -= step * effect
         error -= step * size
-        if not last and (step * size <= _WORTHWHILE_GAIN * np.abs(error)).all():
+        if not last and (step * size <= _MIN_GAIN * np.abs(error)).all():
             return error, passes + 1, False
         previous, size = size, _dot(residual, residual)
         direction = residual + direction * np.divide(size, previous, out=np.zeros_like(size), where=active)

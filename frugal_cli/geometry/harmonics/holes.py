@@ -1,7 +1,7 @@
 """Holes in spherical data that are too wide for least squares, such as a masked medial wall.
 
-Inside a cap of radius r, about (degree × r / 2)² combinations of harmonics hide from the data. Least
-squares gives them wild values, which spoil every coefficient, and smoothing carries them out of the hole.
+Inside a cap of radius r, about (degree × r / 2)² combinations of harmonics are unconstrained. Least
+squares gives them huge values, which spoil every coefficient, and smoothing spreads them beyond the hole.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from frugal_cli.runtime.arrays import Array
 
-# At this degree × radius, the best hidden function has about 2.5% of its energy outside the cap.
+# At this degree × radius, the most concentrated function has about 2.5% of its energy outside the cap.
 _WIDEST = 4.0
 _RIM_POINTS = 512
 _BLOCK = 4096
@@ -26,7 +26,7 @@ def bridge_holes(points: Array, values: Array, degree: int) -> Array | None:
     missing, filled = np.flatnonzero(~known), values.astype(float)
     for start in range(0, len(missing), _BLOCK):
         block = missing[start : start + _BLOCK]
-        # Shepard's weights, 1 / distance⁴: smooth within the hole, and equal to the data at its edge.
+        # Shepard interpolation, 1 / distance⁴: smooth within the hole, and equal to the data at its edge.
         weights = np.maximum(1 - points[block] @ points[rim].T, 1e-12) ** -2
         filled[block] = weights @ values[rim] / weights.sum(axis=1, keepdims=True)
     return filled

@@ -63,7 +63,7 @@ def median_weights(points: Array, resolution: float) -> Array:
     """Weights that sum to 1 and combine the rows of `points` into their geometric median.
 
     Weiszfeld's weights are 1/distance. Rows within `resolution` of the estimate would divide by
-    zero; they hold it back by their number instead (Vardi and Zhang 2000).
+    zero, so they damp the step instead (Vardi and Zhang 2000).
     """
     weights = np.full(len(points), 1 / len(points))
     for _ in range(1000):
@@ -94,8 +94,8 @@ def _weigh(template: ShapeTemplate, shots: list[Shot], robust: bool) -> tuple[Ar
     return weights, np.tensordot(weights[hit], momenta, 1)
 
 
-def _first_guess(shapes: Array, robust: bool) -> Array:
-    """The flat median or mean. A wild subject is kept out, or it would spoil everyone's first shot."""
+def _initial_shape(shapes: Array, robust: bool) -> Array:
+    """The Euclidean median or mean. A gross outlier is left out, or it would spoil every first shot."""
     flat = shapes.reshape(len(shapes), -1)
     median = median_weights(flat, 1e-6 * float(np.median(shapes.std(axis=1).max(axis=1)))) @ flat
     distances = np.linalg.norm(flat - median, axis=1)
@@ -121,12 +121,12 @@ def average_shapes(
 
     Equal weights minimise the sum of squared geodesic distances, and robust ones the sum of distances.
     """
-    template = ShapeTemplate(_first_guess(shapes, robust), kernel)
+    template = ShapeTemplate(_initial_shape(shapes, robust), kernel)
     shots = [template.flat_guess(shape) for shape in shapes]
     failures = np.zeros(len(shapes), int)
     steps: list[float] = []
     tolerance, stride, exact = _FIRST_TOLERANCE, 1.0, False
-    # Where landmarks are close, plain steps along the mean momentum overshoot, to and fro.
+    # Where landmarks are close, plain steps along the mean momentum oscillate.
     mixer = AndersonMixer(shapes[0].size, _SECANTS)
     while True:
         rows = np.flatnonzero(failures < _FAILURES_ALLOWED)
@@ -161,7 +161,7 @@ def average_shapes(
 def outlier_scores(distances: Array, radius: float) -> Array:
     """Robust z-scores of log distance (Iglewicz and Hoaglin 1993); NaN for fewer than four subjects.
 
-    The spread is taken as at least 15%, so that a very even group has no outliers by a hair, and
+    The spread is taken as at least 15%, so that a very even group has no marginal outliers, and
     distances that are mere rounding beside the shapes' `radius` count as equal.
     """
     logs = np.log(np.maximum(distances, 1e-5 * radius))

@@ -41,7 +41,7 @@ def _decay(s: float) -> float:
 
 
 @kernel(fast=True, allocates=False)
-def _rates(work: Array, count: int, solid: bool | None, spline: Array | None) -> None:
+def _rates(work: Array, count: int, is_3d: bool | None, spline: Array | None) -> None:
     """The rates at the state in the first block. Each pair of landmarks is met once, and acts on both.
 
     Tests for None are settled when compiling, so flat shapes skip z and no loop has a branch. Three
@@ -51,11 +51,11 @@ def _rates(work: Array, count: int, solid: bool | None, spline: Array | None) ->
         x, y, z = work[i], work[_Y + i], work[_Z + i]
         px, py, pz = work[_PX + i], work[_PY + i], work[_PZ + i]
         vx, vy, vz, fx, fy, fz = px, py, pz, 0.0, 0.0, 0.0
-        # Whole vector registers are quicker than a remainder; the pairs too many count for nothing.
+        # Padded to whole vector registers, which beats a remainder loop. The extra pairs get weight 0.
         before = (i + _LANES - 1) // _LANES * _LANES
         for j in range(before):
             dx, dy = x - work[j], y - work[_Y + j]
-            dz = 0.0 if solid is None else z - work[_Z + j]
+            dz = 0.0 if is_3d is None else z - work[_Z + j]
             s = math.sqrt(dx * dx + dy * dy + dz * dz + 1e-60)
             work[_VALUE + j], work[_PUSH + j] = s, (j < i) / s
         for j in range(before):
@@ -75,14 +75,14 @@ def _rates(work: Array, count: int, solid: bool | None, spline: Array | None) ->
         for j in range(before):
             dx, dy = x - work[j], y - work[_Y + j]
             value, qx, qy = work[_VALUE + j], work[_PX + j], work[_PY + j]
-            qz = 0.0 if solid is None else work[_PZ + j]
-            push = work[_PUSH + j] * (px * qx + py * qy + (0.0 if solid is None else pz * qz))
+            qz = 0.0 if is_3d is None else work[_PZ + j]
+            push = work[_PUSH + j] * (px * qx + py * qy + (0.0 if is_3d is None else pz * qz))
             vx, vy, fx, fy = vx + value * qx, vy + value * qy, fx + push * dx, fy + push * dy
             work[_RATES + j] += value * px
             work[_RATES + _Y + j] += value * py
             work[_RATES + _PX + j] -= push * dx
             work[_RATES + _PY + j] -= push * dy
-            if solid is not None:
+            if is_3d is not None:
                 dz = z - work[_Z + j]
                 vz, fz = vz + value * qz, fz + push * dz
                 work[_RATES + _Z + j] += value * pz
@@ -92,12 +92,12 @@ def _rates(work: Array, count: int, solid: bool | None, spline: Array | None) ->
 
 
 @kernel(fast=True, allocates=False)
-def _integrate(work: Array, stages: Array, steps: int, solid: bool | None, spline: Array | None) -> None:
+def _integrate(work: Array, stages: Array, steps: int, is_3d: bool | None, spline: Array | None) -> None:
     """Advance the first block. `stages` is room for each stage's rates, and last for a step's start."""
     count = stages.shape[2]
     for _ in range(steps):
         for stage in range(STAGES):
-            _rates(work, count, solid, spline)
+            _rates(work, count, is_3d, spline)
             for row in range(6):
                 for i in range(count):
                     if stage == 0:

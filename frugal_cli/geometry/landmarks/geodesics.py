@@ -1,4 +1,4 @@
-"""Exp and Log between sets of landmarks. Shapes and momenta are (landmarks, dim), with dim 2 or 3."""
+"""Geodesic shooting: Exp and Log for landmarks. Shapes and momenta are (landmarks, dim), with dim 2 or 3."""
 
 import math
 from dataclasses import dataclass
@@ -109,7 +109,7 @@ class ShapeTemplate:
 
                 momenta = relaxed_momenta(self.shape, target, self.kernel)
             elif retries == len(_GAINS) and not guess.converged:
-                # From a blind guess, Newton's method may find a geodesic that is not the shortest.
+                # From a poor guess, Newton's method may find a geodesic that is not the shortest.
                 continue
             trusted = guess.converged and not check and not retries
             with np.errstate(over="ignore", invalid="ignore"):

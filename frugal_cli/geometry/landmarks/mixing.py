@@ -1,4 +1,4 @@
-"""Anderson's mixing, which speeds up an iteration x ← x + P r(x) that drives a residual r to zero."""
+"""Anderson acceleration of a fixed-point iteration x ← x + P r(x) that drives a residual r to zero."""
 
 import math
 
@@ -8,7 +8,7 @@ from frugal_cli.runtime.arrays import Array
 
 
 class AndersonMixer:
-    """Remembers how earlier changes of x changed r. Those of r are kept orthonormal, so nothing is solved."""
+    """Keeps secant pairs (Δx, Δr). The Δr are orthonormal, so least squares is a projection."""
 
     def __init__(self, size: int, memory: int) -> None:
         self._secants = np.empty((memory, 2 * size))
@@ -16,7 +16,7 @@ class AndersonMixer:
         self._last: Array | None = None
 
     def mix(self, x: Array, residual: Array) -> tuple[Array, Array]:
-        """The x with the least residual that the changes so far can predict, and that residual."""
+        """The x with the smallest residual that the secants predict, and that residual."""
         pair = np.concatenate([x.ravel(), residual.ravel()])
         if self._last is not None:
             self._remember(pair - self._last)
@@ -29,7 +29,7 @@ class AndersonMixer:
         return np.asarray(pair - (secants[:, self._size :] @ pair[self._size :]) @ secants)
 
     def _remember(self, change: Array) -> None:
-        """The memory starts afresh when it is full, or when a change tells nothing new."""
+        """Restart when the memory is full, or when the new secant depends linearly on the others."""
         self._count %= len(self._secants)
         new = self._unexplained(change)
         square, whole = (one[self._size :] @ one[self._size :] for one in (new, change))

@@ -1,4 +1,4 @@
-"""A first guess for shots that miss: relax a whole path between two shapes until its energy is least."""
+"""Path relaxation: minimising a whole path's energy gives initial momenta where shooting has failed."""
 
 import numpy as np
 from scipy.optimize import minimize

@@ -70,7 +70,7 @@ class Spectrum:
 
     @property
     def resolved(self) -> Array:
-        """The eigenvalues of matrices known to be SPD, of which rounding may have made the least negative."""
+        """The eigenvalues of SPD matrices, floored since rounding can make the smallest negative."""
         return np.asarray(np.maximum(self.values, self.values.max(axis=0) * np.finfo(float).eps / 8))
 
 

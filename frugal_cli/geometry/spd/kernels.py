@@ -1,7 +1,7 @@
 """Compiled algebra of symmetric 3 × 3 matrices, packed as xx xy yy xz yz zz.
 
 Eigenvectors come from Jacobi rotations. Unlike the closed-form roots of the cubic, these stay
-orthonormal when eigenvalues repeat, and they have no branches, so many matrices share an instruction.
+orthonormal when eigenvalues repeat, and they have no branches, so they vectorise across matrices.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ def _rotate(work: Array, p: int, q: int, r: int) -> None:
     for i in range(_BLOCK):
         entry = work[_OFF + r * _BLOCK + i]
         half = 0.5 * (work[q * _BLOCK + i] - work[p * _BLOCK + i])
-        # The addend keeps 0 / 0 away, and the flush keeps slow subnormal numbers away.
+        # Flushing to zero avoids slow subnormal numbers, and the 1e-150 avoids 0 / 0.
         entry = entry if abs(entry) > 1e-100 else 0.0
         tangent = entry / (half + np.copysign(np.sqrt(half * half + entry * entry) + 1e-150, half))
         cosine = 1.0 / np.sqrt(1.0 + tangent * tangent)

@@ -65,7 +65,7 @@ class AffineFit:
         return int(np.count_nonzero(self.gradient > TOLERANCE))
 
 
-def _pull(inverse_root: Array, elements: Array, matrices: Array) -> Array:
+def _gradient_terms(inverse_root: Array, elements: Array, matrices: Array) -> Array:
     """One subject's terms (elements, q + 2): its whitened logarithm, its bound on the Hessian, and 1."""
     terms = np.ones((len(elements), matrices.shape[1] + 2))
     for block in spd.blocks(inverse_root):
@@ -91,7 +91,7 @@ def affine_mean(
     while len(active) and iterations < MAX_ITERATIONS:
         root, inverse_root = spd.roots(mean[active])
         total = np.zeros((len(active), start.shape[1] + 2))
-        for terms in workers.map(partial(_pull, inverse_root, active), subjects(), where="here"):
+        for terms in workers.map(partial(_gradient_terms, inverse_root, active), subjects(), where="here"):
             total += terms
         total /= total[:, -1:]
         mean[active] = spd.sandwich(root, spd.exp(total[:, :-2] * 2 / (1 + total[:, -2:-1])))

@@ -17,9 +17,9 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
 
 MIN_ELEMENTS = 3
-# Past this many elements, those whose variances agree within 1.6% are pooled during the search for λ.
-_POOLS = 4096
-_POOL_SHIFT = 46
+# Past this many elements, those whose variances agree within 1.6% share a bin during the search for λ.
+_BINS = 4096
+_BIN_SHIFT = 46
 _GRID_POINTS = 32
 _HALVINGS = 20
 
@@ -41,24 +41,24 @@ class Shrinkage:
 
 def element_variances(scatter: Array, count: Array, entries: int) -> Array:
     """Unbiased estimates of each element's A_i. An element with one subject takes the pooled estimate."""
-    freedom = entries * np.maximum(count - 1, 0)
-    pooled = scatter.sum() / max(freedom.sum(), 1)
-    return np.asarray(np.where(freedom > 0, scatter / np.maximum(freedom, 1), pooled))
+    dof = entries * np.maximum(count - 1, 0)
+    pooled = scatter.sum() / max(dof.sum(), 1)
+    return np.asarray(np.where(dof > 0, scatter / np.maximum(dof, 1), pooled))
 
 
 @kernel(fast=True)
-def _pool(means: Array, variances: Array, centre: Array) -> tuple[Array, float]:
+def _bin_by_variance(means: Array, variances: Array, centre: Array) -> tuple[Array, float]:
     """Rows of count, mean V, Σ‖X̄ − centre‖² and Σ(X̄ − centre); and the largest ‖X̄ − centre‖²."""
     elements, entries = means.shape
-    table = np.zeros((min(elements, _POOLS), entries + 3))
+    table = np.zeros((min(elements, _BINS), entries + 3))
     # A positive float's leading bits rise with its logarithm.
     bits = variances.view(np.int64)
     top, farthest = 0, 0.0
     for i in range(elements):
-        top = max(top, bits[i] >> _POOL_SHIFT)
+        top = max(top, bits[i] >> _BIN_SHIFT)
     for i in range(elements):
         if variances[i] > 0:
-            row = i if elements <= _POOLS else min(top - (bits[i] >> _POOL_SHIFT), _POOLS - 1)
+            row = i if elements <= _BINS else min(top - (bits[i] >> _BIN_SHIFT), _BINS - 1)
             squared = 0.0
             for j in range(entries):
                 offset = means[i, j] - centre[j]
@@ -73,7 +73,7 @@ def _pool(means: Array, variances: Array, centre: Array) -> tuple[Array, float]:
 
 @kernel(fast=True)
 def _profile(table: Array, prior_variance: float, target: Array) -> float:
-    """The part of p · SURE that depends on λ, at the best μ; `target` receives μ less the centre."""
+    """The part of p · SURE that depends on λ, at the best μ; `target` receives μ minus the centre."""
     entries = len(target)
     total, risk = 0.0, 0.0
     for j in range(entries):
@@ -109,7 +109,7 @@ def fit_priors(means: Array, variances: Array, priors: Array, targets: Array) ->
         for j in range(entries):
             targets[fit, j] = centre[j]
         if ceiling > 0:
-            table, farthest = _pool(means[fit], variances[fit], centre)
+            table, farthest = _bin_by_variance(means[fit], variances[fit], centre)
             # SURE only rises once λ is past every ‖X̄ − μ‖² / q.
             low, high = np.log(1e-9 * ceiling), np.log(4 * farthest / entries + ceiling)
             step = (high - low) / _GRID_POINTS
@@ -128,16 +128,16 @@ def fit_priors(means: Array, variances: Array, priors: Array, targets: Array) ->
                 targets[fit, j] += offset[j]
 
 
-def _debiased_weights(spread: Array, prior_variance: float, freedom: Array) -> Array:
-    """g such that V̂ g is unbiased for V b(V̂), when V̂ is V χ²_m / m with m = `freedom`.
+def _debiased_weights(mean_variance: Array, prior_variance: float, dof: Array) -> Array:
+    """g such that V̂ g is unbiased for V b(V̂), when V̂ is V χ²_m / m with m = `dof`.
 
-    Putting V̂ b(V̂) in SURE would flatter the risk, since both factors err together. Stein's identity for
+    Putting V̂ b(V̂) in SURE would understate the risk, since the factors are correlated. Stein's identity for
     the χ² law gives g = E b(V̂ exp(−2T / m)), over a standard exponential T.
     """
-    rate = np.where(freedom > 0, 2 / np.maximum(freedom, 1), 0)
-    weights = np.zeros(len(spread))
+    rate = np.where(dof > 0, 2 / np.maximum(dof, 1), 0)
+    weights = np.zeros(len(mean_variance))
     for node, share in zip(*np.polynomial.laguerre.laggauss(8), strict=True):
-        lowered = spread * np.exp(-rate * node)
+        lowered = mean_variance * np.exp(-rate * node)
         weights += share * lowered / (prior_variance + lowered)
     return weights
 
@@ -149,18 +149,18 @@ def shrink(logs: Array, variances: Array, count: Array, *, estimated: bool = Fal
     """
     entries, present = logs.shape[1], count > 0
     scale = spd.isometry(entries)
-    spread = np.where(present, variances / np.maximum(count, 1), 0.0)
+    mean_variance = np.where(present, variances / np.maximum(count, 1), 0.0)
     prior, target = np.empty(1), np.empty((1, entries))
-    fit_priors(np.ascontiguousarray(logs * scale)[None], spread[None], prior, target)
-    weights = spread / (prior[0] + spread)
+    fit_priors(np.ascontiguousarray(logs * scale)[None], mean_variance[None], prior, target)
+    weights = mean_variance / (prior[0] + mean_variance)
     pull = (target[0] / scale - logs) * weights[:, None]
-    gained = _debiased_weights(spread, prior[0], entries * (count - 1)) if estimated else weights
-    risk = spd.squared_norm(pull) + entries * spread * (1 - 2 * gained)
+    gained = _debiased_weights(mean_variance, prior[0], entries * (count - 1)) if estimated else weights
+    risk = spd.squared_norm(pull) + entries * mean_variance * (1 - 2 * gained)
     return Shrinkage(
         logs + pull,
         weights,
-        float(prior[0]) if spread.any() else np.inf,
+        float(prior[0]) if mean_variance.any() else np.inf,
         target[0] / scale,
         float(risk[present].mean()),
-        float(entries * spread[present].mean()),
+        float(entries * mean_variance[present].mean()),
     )

@@ -22,7 +22,7 @@ def _separation(mean: Array, point: Array, element: int) -> tuple[float, float]:
 
 @kernel(fast=True, allocates=False)
 def advance(mean: Array, totals: Array, point: Array, weight: float, axial: bool) -> int:
-    """Move `mean` towards `point` by its share of the weight. Returns an element where it cannot, or −1.
+    """One iFME step of `mean` towards `point`. Returns an element where the two are antipodal, or −1.
 
     The rows of `totals` are the count, the weight, the scatter, and a bound on any point's distance.
     """
@@ -51,7 +51,9 @@ def advance(mean: Array, totals: Array, point: Array, weight: float, axial: bool
 
 
 @kernel(fast=True, allocates=False)
-def pull(mean: Array, points: Array, weights: Array, axial: bool, gradient: Array, totals: Array) -> int:
+def add_gradient(
+    mean: Array, points: Array, weights: Array, axial: bool, gradient: Array, totals: Array
+) -> int:
     """Add the weighted logarithms of `points` (n, elements, k) to `gradient`, and fill `advance`'s `totals`.
 
     Returns sample × elements + element for a point opposite to the mean, or −1.

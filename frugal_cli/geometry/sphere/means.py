@@ -112,7 +112,7 @@ def measure(passes: Passes, mean: Array, *, axial: bool = False) -> tuple[Runnin
     fit, gradient = RunningMean(mean, np.zeros((4, len(mean))), axial), np.zeros(mean.shape)
     seen = 0
     for points, weights in passes():
-        if (position := sphere_kernels.pull(mean, points, weights, axial, gradient, fit.totals)) >= 0:
+        if (position := sphere_kernels.add_gradient(mean, points, weights, axial, gradient, fit.totals)) >= 0:
             raise sphere.AntipodalError(seen + position // len(mean), position % len(mean))
         seen += len(points)
     return fit, gradient / np.where(fit.totals[1] > 0, fit.totals[1], 1)[:, None]

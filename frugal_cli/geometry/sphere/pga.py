@@ -15,7 +15,7 @@ from frugal_cli.geometry.sphere.means import RunningMean, mean_of
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.messages import warn
 
-# iPGA keeps these beyond the components wanted, so that what a cut discards hardly touches those.
+# iPGA keeps these beyond the components wanted, so that truncation hardly affects the leading ones.
 SPARE_COMPONENTS = 20
 # A variance below this share of the largest is rounding, as is any below the square of rounding itself.
 _NULL_SHARE, _NULL_VARIANCE = 1e-12, 1e-28
@@ -34,11 +34,8 @@ class PgaFit:
 
     def scores(self, points: Array) -> Array:
         """The coordinates (n, r) of points (n, elements, k) along the components."""
-        offsets = _flat_offsets(self.mean, points, self.axial) if self.flat else self._logs(points)
+        offsets = (_flat_offsets if self.flat else sphere.log)(self.mean, points, axial=self.axial)
         return np.asarray(offsets.reshape(len(points), -1) @ self.components.reshape(-1, self.mean.size).T)
-
-    def _logs(self, points: Array) -> Array:
-        return sphere.log(self.mean, points, axial=self.axial)
 
     def modes(self, deviations: float) -> Array:
         """The points (r, elements, k) that lie so many standard deviations along each component."""
@@ -67,8 +64,8 @@ def _decompose(mean: Array, offsets: Array, count: int, *, axial: bool, flat: bo
     scatter = rows @ rows.T if wide else rows.T @ rows
     values, vectors = _leading(scatter, min(count, len(rows) - 1))
     components = _signed((vectors / np.sqrt(values)[:, None]) @ rows if wide else vectors, mean.shape)
-    freedom = max(len(rows) - 1, 1)
-    return PgaFit(mean, components, values / freedom, float(np.trace(scatter)) / freedom, axial, flat)
+    dof = max(len(rows) - 1, 1)
+    return PgaFit(mean, components, values / dof, float(np.trace(scatter)) / dof, axial, flat)
 
 
 def _intrinsic_mean(points: Array, axial: bool) -> Array:
@@ -91,7 +88,7 @@ def _facing(mean: Array, points: Array) -> Array:
     return np.where(sphere.dot(points, mean) < 0, -points, points)
 
 
-def _flat_offsets(mean: Array, points: Array, axial: bool) -> Array:
+def _flat_offsets(mean: Array, points: Array, *, axial: bool) -> Array:
     offsets = (_facing(mean, points) if axial else points) - mean
     offsets *= sphere.dot(points, points) * sphere.dot(mean, mean) > 0
     return np.asarray(offsets)
@@ -101,7 +98,7 @@ def plain_pca(points: Array, count: int, *, axial: bool = False) -> PgaFit:
     """PCA of the vectors themselves, about their arithmetic mean. Axes are first flipped to one side."""
     vectors = _facing(_intrinsic_mean(points, axial), points) if axial else points
     mean = vectors.sum(axis=0) / np.maximum(np.count_nonzero(sphere.dot(points, points), axis=0), 1)
-    return _decompose(mean, _flat_offsets(mean, points, axial), count, axial=axial, flat=True)
+    return _decompose(mean, _flat_offsets(mean, points, axial=axial), count, axial=axial, flat=True)
 
 
 @dataclass
@@ -110,7 +107,7 @@ class IncrementalPGA:
 
     The scatter of the tangent vectors is Bᵀ S B, for the orthonormal rows B of `basis` in use and the small
     matrix S in `scatter`. When the mean moves, B is parallel-transported with it, and the point adds
-    n / (n + 1) y yᵀ, with y its transported logarithm. A full basis is cut to its leading half.
+    n / (n + 1) y yᵀ, with y its transported logarithm. A full basis is truncated to its leading half.
     """
 
     running: RunningMean
@@ -126,7 +123,7 @@ class IncrementalPGA:
 
     @property
     def rank(self) -> int:
-        """The number of components that survive a cut."""
+        """The number of components that survive truncation."""
         return len(self.basis) // 2
 
     @property
@@ -152,10 +149,10 @@ class IncrementalPGA:
         self.points += 1
 
     def _absorb(self, inside: Array, outside: Array, size: float) -> None:
-        """Add y yᵀ to the scatter, given y's coordinates in the basis, what is left of it, and its length."""
+        """Add y yᵀ to the scatter, given y's coordinates in the basis, its residual, and its length."""
         rows = self._rows
         if np.linalg.norm(outside) < 0.5 * size:
-            # After much cancellation, one projection leaves the remainder short of orthogonal.
+            # Reorthogonalise: after much cancellation, one projection is not enough.
             outside -= (rows @ outside) @ rows
         if (remainder := np.linalg.norm(outside)) > max(1e-9 * size, 1e-14):
             self.basis[len(rows)] = (outside / remainder).reshape(self.basis.shape[1:])
@@ -166,13 +163,13 @@ class IncrementalPGA:
 
     def analysis(self, count: int) -> PgaFit:
         values, vectors = _leading(self.scatter, count)
-        mean, axial, freedom = self.running.mean.copy(), self.running.axial, max(self.points - 1, 1)
+        mean, axial, dof = self.running.mean.copy(), self.running.axial, max(self.points - 1, 1)
         components = vectors @ self._rows
         if axial:
             signs = np.where(sphere.dot(sphere.upright(mean), mean) < 0, -1, 1)
             mean, components = mean * signs, components * np.repeat(signs, mean.shape[1])
-        total = float(self.running.totals[2].sum()) / freedom
-        return PgaFit(mean, _signed(components, mean.shape), values / freedom, total, axial)
+        total = float(self.running.totals[2].sum()) / dof
+        return PgaFit(mean, _signed(components, mean.shape), values / dof, total, axial)
 
 
 def incremental_pga(points: Array, count: int, *, axial: bool = False) -> PgaFit:

@@ -1,8 +1,8 @@
-"""Checks of what a shuffle assumes, made on the data before it is chosen.
+"""Tests of exchangeability and symmetry, which decide between permutations and sign flips.
 
-Permuting assumes that all subjects' errors are alike, and flipping signs that each one's is symmetric.
-Each check is itself a permutation test, of the sum over elements, for a departure that they share, and of
-fourth powers, for one that a few have. Its seed is fixed, so that the choice does not depend on --seed.
+Permutations assume exchangeable errors, and sign flips symmetric ones. Each check is a permutation test with
+two statistics: the sum over elements finds a departure that they share, and the sum of fourth powers one
+that only a few have. The seed is fixed, so that the choice does not depend on --seed.
 """
 
 from functools import lru_cache
@@ -20,14 +20,14 @@ _DRAWS = 199
 # Further nuisance columns, such as one per subject, would only add time and noise.
 _MAX_NUISANCE = 12
 _LEVEL = 0.01
-# Keeping missing values in place loses nothing, so it takes little evidence.
+# Keeping missing values in place costs no power, so a lenient level is safe.
 _MISSING_LEVEL = 0.05
 # Skew multiplies one tail's area by about exp(skewness × z³ / 3). Below this exponent, that is tolerable.
 _HARMFUL_SKEW = 0.5
 
 
 def _p_values(observed: Array, null: Array) -> Array:
-    """Of both summaries, for sums (columns, elements) and their draws (columns, draws, elements)."""
+    """Both statistics' p-values, from sums (columns, elements) and draws (columns, draws, elements)."""
 
     def summaries(sums: Array) -> Array:
         powers = np.square(sums)
@@ -42,7 +42,7 @@ def _draws(scheme: Scheme, labels: tuple[int, ...], whole: bool) -> Array:
     return Shuffling(scheme, Blocks(np.array(labels), whole)).sampled(0, 0, _DRAWS)
 
 
-def _related(scores: Array, against: Array, blocks: Blocks, level: float, *, locally: bool = True) -> bool:
+def _associated(scores: Array, against: Array, blocks: Blocks, level: float, *, locally: bool = True) -> bool:
     """Whether `scores` (rows, elements), NaN if missing, depend on the columns `against` (rows, k).
 
     Unless `locally`, only a dependence that the elements share counts.
@@ -61,36 +61,40 @@ def _related(scores: Array, against: Array, blocks: Blocks, level: float, *, loc
 
 
 def missing_by_design(missing: Array, tested: Array) -> bool:
-    """Whether being `missing` (rows, elements) goes with the `tested` columns (rows, q)."""
-    return _related(missing * 1.0, tested, Blocks.none(len(missing)), _MISSING_LEVEL)
+    """Whether `missing` (rows, elements) is associated with the `tested` columns (rows, q)."""
+    return _associated(missing * 1.0, tested, Blocks.none(len(missing)), _MISSING_LEVEL)
 
 
-def _may_set_the_spread(tested: Array) -> Array:
+def _variance_predictors(tested: Array) -> Array:
     return np.column_stack([tested, squares(tested.T) / np.abs(tested).max()])
 
 
-def spreads_differ(
+def variances_differ(
     reduced: Array, errors: Array, tested: Array, blocks: Blocks, nuisance: Array | None = None
 ) -> bool:
-    """Whether the size of residuals (rows, elements) goes with the design, or with the `tested` squared.
+    """A Levene-type test: whether |residuals| (rows, elements) depend on the design or on `tested` squared.
 
-    It must hold both for the residuals without the tested effect, `reduced`, whose test is exact but
-    also answers to that effect, and for the `errors` with it, whose test is liberal on skewed data.
+    Two tests must both reject. That of the `reduced` model's residuals is exact, but also sensitive to the
+    tested effect. That of the full model's `errors` is liberal on skewed data.
     """
-    if all(_related(np.abs(own), _may_set_the_spread(tested), blocks, _LEVEL) for own in (reduced, errors)):
+    if all(
+        _associated(np.abs(own), _variance_predictors(tested), blocks, _LEVEL) for own in (reduced, errors)
+    ):
         return True
     if nuisance is None or not nuisance[:, :_MAX_NUISANCE].any():
         return False
-    # Fitting skewed data ties the residuals' sizes to the fitted columns, and their squares far less.
-    return _related(errors**2, nuisance[:, :_MAX_NUISANCE], blocks, _LEVEL, locally=False)
+    # On skewed data, |residuals| correlate with the fitted columns even under the null; squares hardly do.
+    return _associated(errors**2, nuisance[:, :_MAX_NUISANCE], blocks, _LEVEL, locally=False)
 
 
-def shared_spreads(errors: Array, tested: Array, nuisance: Array) -> Array:
+def predicted_sds(errors: Array, tested: Array, nuisance: Array) -> Array:
     """(rows,): each subject's SD as the design predicts it, up to a factor, pooled over the elements."""
     sizes = np.abs(errors[:, np.nansum(errors**2, axis=0) > 0])
     sizes /= np.nanmean(sizes, axis=0)
     means = np.nansum(sizes, axis=1) / np.maximum(np.count_nonzero(~np.isnan(sizes), axis=1), 1)
-    design = np.column_stack([np.ones(len(errors)), _may_set_the_spread(tested), nuisance[:, :_MAX_NUISANCE]])
+    design = np.column_stack(
+        [np.ones(len(errors)), _variance_predictors(tested), nuisance[:, :_MAX_NUISANCE]]
+    )
     known = means > 0
     return np.asarray(np.exp(design @ np.linalg.lstsq(design[known], np.log(means[known]), 1e-6)[0]))
 
@@ -98,8 +102,8 @@ def shared_spreads(errors: Array, tested: Array, nuisance: Array) -> Array:
 def skew_matters(errors: Array, tested: Array, blocks: Blocks, elements: int) -> bool:
     """Whether `errors` (rows, sampled elements) are too skewed for sign flips over so many `elements`.
 
-    The harm goes by the skewness of the estimate along the orthonormal columns `tested`, which cancels
-    between two like groups of one size. The evidence may also be the errors' own skew, which does not.
+    The level depends on the skewness of the estimate along the orthonormal columns `tested`, which cancels
+    between equal groups. The errors' own skewness does not cancel, so it also counts as evidence.
     """
     signs = _draws("signs", (0,) * (int(blocks.units.max()) + 1), False).astype(np.float32)
     tolerable = 3 * _HARMFUL_SKEW / NormalDist().inv_cdf(1 - 0.025 / elements) ** 3
@@ -110,10 +114,10 @@ def skew_matters(errors: Array, tested: Array, blocks: Blocks, elements: int) ->
         if not terms.size:
             continue
         terms = terms / np.sqrt(squares(terms))
-        # Less the part that centring the residuals has taken from the third moment.
+        # The third moment, corrected for the bias that centring the residuals gives it.
         cubes = (terms * (terms * terms - 3 * shares)).astype(np.float32)
         skewness = cubes.sum(axis=0)
-        # Skew that differs in sign between elements must be clear: flips understate its noise a little.
+        # Skewness of mixed sign needs a margin, since sign flips understate its sampling variance.
         mixed = max(np.mean(skewness**2) - 1.5 * np.mean(squares(cubes)), 0) ** 0.5
         harmful = np.array([abs(skewness.mean()), mixed]) > tolerable
         for own in (cubes, np.where(sides < 0, -cubes, cubes)) if harmful.any() else ():

@@ -12,7 +12,7 @@ from frugal_cli.runtime.arrays import Array
 def _shuffles(ranks: Array, sizes: list[int]) -> Array:
     """(ranks, Σ sizes): the permutations with these ranks, of successive runs of `sizes` items.
 
-    The digits of a rank in the factorial number system are the swaps of a shuffle.
+    A rank's digits in the factorial number system are the swaps of a Fisher–Yates shuffle.
     """
     slots, draw = np.tile(np.arange(sum(sizes)), (len(ranks), 1)), np.arange(len(ranks))
     for item, left in enumerate(left for size in sizes for left in range(size, 0, -1)):
@@ -70,7 +70,7 @@ class Blocks:
         return self._slots(np.argsort(np.sort(self.labels) + random.random((draws, len(self.labels)))))
 
     def _slots(self, moves: Array) -> Array:
-        """From permutations of the blocks, or of the rows sorted by block."""
+        """Each row's slot, from permutations of the blocks or of the rows sorted by block."""
         if self.whole:
             moves = (moves[..., None] * self.sizes[0] + np.arange(self.sizes[0])).reshape(len(moves), -1)
         order = np.argsort(self.labels, kind="stable")

@@ -23,7 +23,7 @@ def _label(signs: Array, links: Array, size: int) -> Array:
 
 
 def label_components(graph: Graph, signs: Array) -> Array:
-    """A number for each element's cluster of like `signs`, 1 or −1. Those that are 0 stay alone."""
+    """Connected components of equal `signs`, 1 or −1. An element of sign 0 is a component of its own."""
     return _label(signs, graph.links, graph.size)
 
 

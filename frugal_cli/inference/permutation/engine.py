@@ -1,7 +1,7 @@
 """A permutation test at many elements, in pieces of bounded size that any worker can take.
 
-A piece is some elements and some batches of draws, and sends back counts and each draw's extreme. Scores
-of clusters need whole maps, so their pieces are all the elements and one batch.
+A piece is some elements and some batches of draws. It returns exceedance counts and each draw's maximum
+statistic. Cluster inference needs whole maps, so there a piece is all the elements and one batch.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,6 +26,7 @@ from frugal_cli.inference.statistics.sums import (
     Statistic,
     Tile,
     as_slice,
+    batched,
     columns,
     product_sums,
     without_rounding,
@@ -38,12 +39,12 @@ PIECE_KEYS = 2**26
 PIECE_DRAWS = 2**17
 _SHARED_SLOTS = 2**23
 _BATCH_VALUES = 3 * BATCH * TILE_ELEMENTS
-# float32 is twice as quick. Its keys are good to about 3e-7, and nearer ones count as ties.
+# float32 is twice as quick. Its keys are good to about 3e-7, so closer ones count as ties.
 _SINGLE_TOLERANCE = 4e-6
 _SINGLE_MIN_ELEMENTS = 1000
 _SINGLE_MIN_ROWS = 20
 _SCORE_TOLERANCE = 1e-4
-# Tiles for whole maps are made once if they take no more bytes than this, and else for each batch.
+# Tiles of whole maps are cached up to this size. Larger ones are rebuilt for each batch.
 _KEPT_TILE_BYTES = 2**27
 # Loading a kernel takes about as long as this many of NumPy's shuffles.
 _KERNEL_MIN_DRAWS = 100_000
@@ -78,10 +79,10 @@ class PValueMaps:
     scores: Array | None = None
     enhanced: PValues | None = None
 
-    def or_larger(self, other: "PValueMaps") -> "PValueMaps":
+    def maximum(self, other: "PValueMaps") -> "PValueMaps":
         """The larger of two tests' p-values, which are valid if either test is."""
-        enhanced = self.enhanced and other.enhanced and self.enhanced.or_larger(other.enhanced)
-        return replace(self, elementwise=self.elementwise.or_larger(other.elementwise), enhanced=enhanced)
+        enhanced = self.enhanced and other.enhanced and self.enhanced.maximum(other.enhanced)
+        return replace(self, elementwise=self.elementwise.maximum(other.elementwise), enhanced=enhanced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +102,16 @@ class _Test:
         return self.plan.method != "transposition" and not self.shuffle_in_kernel
 
     def keys(self, tile: Tile, batches: range, slots: Array | None) -> Iterator[Array]:
-        """The tile's keys (draws, elements), a few batches at a time. `slots` are their draws, if made."""
+        """The tile's keys (draws, elements), a few batches at a time. `slots` are the draws, if known."""
         by_slots: Callable[[Array], Array] = partial(product_sums, tile, self.plan.shuffling)
         if tile.weights.ndim == 3:
-            from frugal_cli.inference.permutation.gaps import GapSums
+            from frugal_cli.inference.permutation.missing import MissingValueSums
 
-            by_slots = GapSums(tile)
+            by_slots = MissingValueSums(tile)
         width = max(
             tile.features.shape[2], tile.features.shape[1] if self.by_products else _KERNEL_MAX_COLUMNS
         )
-        for part in _split(batches, max(1, _BATCH_VALUES // (BATCH * width * tile.sums))):
+        for part in batched(batches, max(1, _BATCH_VALUES // (BATCH * width * tile.sums))):
             if not self.by_products:
                 from frugal_cli.inference.permutation.transpositions import shuffled_sums, walked_sums
 
@@ -124,7 +125,7 @@ class _Test:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A chunk of values with its observed keys, and the draws to try: as `slots` if tiles share them."""
+    """A chunk of values, its observed keys and its batches. `slots` holds their draws if tiles share them."""
 
     chunk: Array
     keys: Array
@@ -146,17 +147,13 @@ def element_chunks(values: Values) -> list[slice]:
     return [slice(start, min(start + width, elements)) for start in range(0, elements, width)]
 
 
-def _split(batches: range, size: int) -> list[range]:
-    return [batches[start : start + size] for start in range(0, len(batches), size)]
-
-
 @np.errstate(all="ignore")
 def _observe_chunk(statistic: Statistic, values: Values, elements: slice) -> Observed:
     return statistic.observe(without_rounding(as_float64(values[:, elements])))
 
 
 def observe(statistic: Statistic, values: Values, workers: Workers = SERIAL) -> Observed:
-    """The statistic and its companions at every element, for the subjects as they are."""
+    """The statistic and effect size at every element, for the unpermuted data."""
     parts = list(
         workers.map(partial(_observe_chunk, statistic, values), element_chunks(values), where="here")
     )
@@ -194,7 +191,7 @@ def _test_elements(test: _Test, values: Values, keys: Array, workers: Workers, p
     shared = test.by_products and len(keys) > TILE_ELEMENTS
     draws = min(PIECE_KEYS // (chunks[0][0].stop - chunks[0][0].start), PIECE_DRAWS)
     draws = min(draws, _SHARED_SLOTS // values.shape[0]) if shared else draws
-    spans = _split(range(test.plan.batches), max(1, draws // BATCH))
+    spans = batched(range(test.plan.batches), max(1, draws // BATCH))
 
     def pieces() -> Iterator[_Piece]:
         for batches in spans:
@@ -238,7 +235,7 @@ def _count_maps(
     spare: list[Array],
     batches: range,
 ) -> tuple[ExceedanceCounts, ExceedanceCounts]:
-    """Pieces hand their memory on in `spare`, since fresh pages would cost a tenth of the time."""
+    """`spare` is a pool of buffers, since fresh pages for each piece would cost a tenth of the time."""
     try:
         room = spare.pop()
     except IndexError:
@@ -267,7 +264,7 @@ def _test_maps(
     scores = enhancer(test.statistic.from_key(observed)[None], rule.alternative)[0]
     totals, spans = (
         (TailTotals(test.rule, observed), TailTotals(rule, scores)),
-        _split(range(test.plan.batches), 1),
+        batched(range(test.plan.batches), 1),
     )
     work = partial(_count_maps, test, _kept_tiles(test, values, keys), observed, enhancer, (rule, scores), [])
     for pieces in progress(workers.map(work, spans), len(spans)):
@@ -280,9 +277,9 @@ def _test_maps(
 def _is_doubled(shuffling: Shuffling, two_sided: str) -> bool:
     """Whether a two-sided p-value is twice the smaller tail, and not the tail of the absolute value.
 
-    For two groups, they differ only if the sizes do. Where those can be enumerated, "auto" doubles by any
-    method, to equal `scipy.stats.permutation_test`. Beyond, it takes absolute values, with which Welch's t
-    keeps its level far better when the groups' variances differ.
+    The two differ only for groups of unequal size. If the labellings are few enough to enumerate, "auto"
+    doubles, as `scipy.stats.permutation_test` does. Otherwise it takes absolute values, with which Welch's t
+    keeps its level far better under unequal variances.
     """
     if two_sided != "auto":
         return two_sided == "doubled"
@@ -316,7 +313,7 @@ def permutation_test(
     workers: Workers = SERIAL,
     progress: Progress = lambda pieces, _: pieces,
 ) -> PValueMaps:
-    """p-values, plain and corrected by the largest statistic over elements (Westfall and Young 1993).
+    """Uncorrected p-values, and FWE-corrected ones by the maximum statistic (Westfall and Young 1993).
 
     An `enhancer`'s scores are tested too. They and the correction always use absolute values for two sides.
     """

@@ -1,4 +1,4 @@
-"""Counting how often draws reach the observed values, without keeping the draws."""
+"""Exceedance counts: how many draws are as extreme as the observed values, without keeping the draws."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ KEPT_DRAWS = 20_000
 
 @dataclass(frozen=True)
 class TailRule:
-    """What counts as reaching an observed value.
+    """What counts as being at least as extreme as an observed value.
 
     A two-sided p-value is `doubled` from the smaller tail, or else counts absolute values. Values
     tie within `tolerance`, which is absolute up to `scale` and relative beyond.
@@ -44,12 +44,10 @@ def _count(reached: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ExceedanceCounts:
-    """A piece's result. `counts` (3, elements) are the draws that reach the observed value, that reach it
-    from the other side (for a doubled p-value), and that are undefined; `maxima` are each draw's extreme.
-    """
+    """`counts` (3, elements): the draws in the tail, in the other tail (for a doubled p), and undefined."""
 
     counts: Array
-    maxima: Array
+    maxima: Array  # Each draw's extreme over the elements.
 
 
 class TailCounter:
@@ -85,7 +83,7 @@ class PValues:
     fwe: Array
     null: Array
 
-    def or_larger(self, other: "PValues") -> "PValues":
+    def maximum(self, other: "PValues") -> "PValues":
         """The null distribution is then, at each quantile, the larger of the two."""
         count = min(len(self.null), len(other.null))
         ours, theirs = (
@@ -121,7 +119,7 @@ class TailTotals:
         self._waiting = np.zeros(0)
 
     def p_values(self) -> PValues:
-        """An element's p-value is among the draws that define its statistic, as the observed one does."""
+        """Draws that leave an element's statistic undefined do not count towards its p-value."""
         self._count_waiting()
         above, below, undefined = self.counts
         defined = self._draws - undefined

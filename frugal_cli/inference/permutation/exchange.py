@@ -1,9 +1,9 @@
 """Choosing what to exchange, so that p-values hold for the design and the data at hand.
 
-Permutations are exact for errors of any shape, if all subjects' are alike. Sign flips allow each subject
-a spread of its own, if errors are symmetric. So permutations are used unless the design rules them out or
-the spreads differ. Where the errors are skewed as well, neither is exact. Residuals are then also permuted,
-rescaled to the spread of their new slot, and a p-value is the larger of the two kinds.
+Permutations are exact for exchangeable errors of any distribution. Sign flips allow unequal variances, but
+need symmetric errors. So permutations are used unless the design rules them out or the variances differ.
+With unequal variances and skew, neither is exact. The test then runs both sign flips and permutations of
+residuals rescaled to each subject's SD, and reports the larger p-value.
 """
 
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from frugal_cli.runtime.errors import InputError
 
 # With fewer blocks, flipping them whole gives too few draws.
 _MIN_FLIPPED_BLOCKS = 12
-# Permuting around missing values is slower than flipping, which tells beyond this many elements.
-_MANY_GAPS = 5_000
+# Permuting around missing values is slower than flipping, which matters beyond this many elements.
+_MANY_INCOMPLETE = 5_000
 # Permuting the tested column's residuals (Smith's method; Winkler et al. 2014) keeps the level as well as
-# permuting the data's, and needs one matrix product however many the covariates. From here on, that tells.
+# permuting the data's, and needs one matrix product for any covariates. That pays from this size on.
 _MANY_ELEMENTS = 10_000
-_ALIKE, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
+_EQUAL_VARIANCES, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class Exchange:
 
     shufflings: tuple[Shuffling, ...]
     reason: str
-    spreads_differ: bool = False
+    variances_differ: bool = False
     skewed: bool = False
-    forced: bool = False  # Labels are exchanged although the groups are unlike.
+    forced: bool = False  # --method forces relabelling, although the groups are not exchangeable.
 
 
 def _sample(values: Values, observed: Observed) -> Array:
-    """Tested elements from all over the stack."""
+    """A random sample of the tested elements."""
     tested = np.flatnonzero(observed.tested)
     chosen = np.zeros(values.shape[1], bool)
     chosen[np.random.default_rng(0).permutation(tested)[: assumptions.SAMPLED_ELEMENTS]] = True
@@ -50,7 +50,7 @@ def _sample(values: Values, observed: Observed) -> Array:
 
 
 def _is_missing_by_group(values: Values, observed: Observed, first: int) -> bool:
-    """Judged on the elements that lack the most subjects, since a single one can spoil the maximum."""
+    """Tested where the most subjects are missing, since one element can distort the maximum statistic."""
     wanted = observed.incomplete & observed.tested
     missing = np.zeros((values.shape[0], 0), bool)
     for part in element_chunks(values):
@@ -81,7 +81,7 @@ def for_groups(
 
 @np.errstate(all="ignore")
 def _residuals(model: LinearModel, sample: Array, blocks: Blocks) -> Array:
-    """(2, rows, elements): without and with the tested effect, scaled to have equal variances."""
+    """(2, rows, elements): the reduced and the full model's residuals, divided by √(1 − leverage)."""
     response = model.response(sample)
     residuals = np.empty((2, *response.shape))
     for elements, own, fitted in model.fits(response):
@@ -96,8 +96,7 @@ def _residuals(model: LinearModel, sample: Array, blocks: Blocks) -> Array:
     return residuals
 
 
-def _obstacle(model: LinearModel, blocks: Blocks, incomplete: bool) -> str | None:
-    """Why the rows cannot be permuted, if so."""
+def _why_unpermutable(model: LinearModel, blocks: Blocks, incomplete: bool) -> str | None:
     if model.paired:
         return "each pair gives one difference, whose mean is tested"
     if np.abs(model.complete.basis[-model.rank :].sum(axis=1)).max() > 1e-4:
@@ -117,38 +116,38 @@ def for_model(
 ) -> Exchange:
     """`first` is the size of the first group, if the model is of two groups and nothing else."""
     tested = model.complete.basis[-model.rank :, :, 0].T
-    obstacle = _obstacle(model, blocks, bool(observed.incomplete.any()))
+    obstacle = _why_unpermutable(model, blocks, bool(observed.incomplete.any()))
     if obstacle and wanted in ("permute", "both"):
         raise InputError(f"--exchange {wanted} is not possible: {obstacle}. Leave it out.")
     if obstacle and not blocks.whole:
         blocks = Blocks.none(len(tested))
     reduced, errors = _residuals(model, _sample(values, observed), blocks)
     nuisance = model.complete.basis[: -model.rank, :, 0].T
-    unequal = not obstacle and assumptions.spreads_differ(reduced, errors, tested, blocks, nuisance)
+    unequal = not obstacle and assumptions.variances_differ(reduced, errors, tested, blocks, nuisance)
     flipped = replace(blocks, whole=blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
     signs = (Shuffling("signs", flipped),)
-    gappy = first is None and observed.incomplete.sum() > max(_MANY_GAPS, len(observed.incomplete) / 5)
-    flips = bool(obstacle) or wanted in ("flip", "both") or ((unequal or gappy) and wanted == "auto")
+    many_missing = first is None and observed.incomplete.sum() > max(
+        _MANY_INCOMPLETE, len(observed.incomplete) / 5
+    )
+    flips = bool(obstacle) or wanted in ("flip", "both") or ((unequal or many_missing) and wanted == "auto")
     skewed = flips and assumptions.skew_matters(errors, tested, flipped, int(observed.tested.sum()))
     if obstacle:
         return Exchange(signs, obstacle, skewed=skewed)
     if unequal and (wanted == "both" or (skewed and wanted == "auto")):
-        rescaled = Shuffling(
-            "residuals", blocks, spreads=assumptions.shared_spreads(errors, tested, nuisance)
-        )
+        rescaled = Shuffling("residuals", blocks, sds=assumptions.predicted_sds(errors, tested, nuisance))
         reason = "the spreads differ and the errors are skewed" if skewed else _ASKED
         return Exchange((rescaled, *signs), reason, True, skewed)
-    permuted = Exchange((Shuffling("residuals", blocks),), _ALIKE)
+    permuted = Exchange((Shuffling("residuals", blocks),), _EQUAL_VARIANCES)
     if first is not None and len(blocks.sizes) == 1:
-        permuted = for_groups(values, observed, first, blocks, _ALIKE)
+        permuted = for_groups(values, observed, first, blocks, _EQUAL_VARIANCES)
     if wanted != "auto":
         chosen = {"permute": permuted.shufflings, "flip": signs, "both": permuted.shufflings + signs}[wanted]
         return Exchange(chosen, _ASKED, unequal, skewed)
     if unequal:
         return Exchange(signs, "the spread of the errors depends on the design", True)
-    if gappy and not skewed:
+    if many_missing and not skewed:
         return Exchange(signs, "many elements have missing values, and skew is no concern")
     many = observed.tested.sum() >= _MANY_ELEMENTS and nuisance.shape[1] > 2 and len(blocks.sizes) == 1
     if many and model.rank == 1 and not (model.robust or observed.incomplete.any()):
-        return Exchange((Shuffling("residuals", blocks, regressor=True),), _ALIKE)
+        return Exchange((Shuffling("residuals", blocks, regressor=True),), _EQUAL_VARIANCES)
     return permuted

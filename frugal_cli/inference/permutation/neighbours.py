@@ -13,10 +13,10 @@ CONNECTIVITIES = {6: 1, 18: 2, 26: 3}
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`links` (2, links) join elements, each of which adds its one of `extents` to a cluster's size.
+    """`links` (2, links) join elements. `extents` (elements,) is what each adds to a cluster's size.
 
-    Numbers past the last element are junctions, which join all the elements linked to them. They come in
-    twos, for positive and for negative values, and take the place of a link between each two such elements.
+    Numbers past the last element are junctions: hubs that replace the links between all pairs of their
+    elements. They come in pairs, one for positive values and one for negative.
     """
 
     links: Array
@@ -49,7 +49,7 @@ class Graph:
 
 
 def lattice(points: Array, connectivity: int = 6) -> Graph:
-    """For whole-numbered `points` (elements, axes), such as the indices of voxels."""
+    """For integer `points` (elements, axes), such as the indices of voxels."""
     places = points - points.min(axis=0) + 1
     numbers = np.full(places.max(axis=0) + 2, -1, np.int32)
     numbers[tuple(places.T)] = np.arange(len(points))
@@ -62,7 +62,7 @@ def lattice(points: Array, connectivity: int = 6) -> Graph:
 
 
 def mesh(triangles: Array, vertices: Array) -> Graph:
-    """For elements at these `vertices` of a mesh; at −1 for those that are not on it."""
+    """The mesh's edges. `vertices` is each element's vertex, or −1 for an element off the mesh."""
     count, numbers = len(vertices), np.full(max(triangles.max(), vertices.max()) + 2, -1, np.int64)
     numbers[vertices] = np.arange(count)
     sides = np.sort(numbers[triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)], axis=1)
@@ -71,7 +71,7 @@ def mesh(triangles: Array, vertices: Array) -> Graph:
 
 
 def profiles(tracts: Array, positions: Array) -> Graph:
-    """Nodes in the order of their `positions` along each tract. Where nodes are left out, it is broken."""
+    """A chain of nodes along each tract, in order of `positions`. It breaks where nodes are left out."""
     order = np.lexsort((positions, tracts))
     steps, same = np.diff(positions[order]), tracts[order][1:] == tracts[order][:-1]
     joined = same & (steps < 1.5 * np.median(steps[same])) if same.any() else same

@@ -31,14 +31,14 @@ BATCH = 80
 class Shuffling:
     """What is exchanged. `first` is the size of the first group, for labels and pairs.
 
-    With `spreads` (rows,), a residual is rescaled from its own subject's spread to that of its slot. With
-    `regressor`, the residuals permuted are those of the tested column and not those of the data.
+    With `sds` (rows,), a residual is rescaled from its own subject's SD to that of its slot. With
+    `regressor`, the tested column's residuals are permuted in place of the data's (Smith's method).
     """
 
     scheme: Scheme
     blocks: Blocks
     first: int = 0
-    spreads: Array | None = None
+    sds: Array | None = None
     regressor: bool = False
 
     @classmethod
@@ -55,7 +55,7 @@ class Shuffling:
         return self.rows - self.first
 
     @property
-    def _coins(self) -> int:
+    def _flippable(self) -> int:
         return self.first if self.scheme == "pairs" else int(self.blocks.units.max()) + 1
 
     @property
@@ -63,7 +63,7 @@ class Shuffling:
         """How many different draws there are, the observed one included."""
         if self.scheme == "labels":
             return math.comb(self.rows, self.first)
-        return self.blocks.permutations if self.scheme == "residuals" else 1 << self._coins
+        return self.blocks.permutations if self.scheme == "residuals" else 1 << self._flippable
 
     @property
     def can_enumerate(self) -> bool:
@@ -79,7 +79,7 @@ class Shuffling:
         """The correlation of a sum over subjects with itself one transposition later."""
         if self.scheme == "labels":
             return 1 - 1 / self.first - 1 / self.second
-        return 1 - 2 / (self.rows if self.scheme == "residuals" else self._coins + 1)
+        return 1 - 2 / (self.rows if self.scheme == "residuals" else self._flippable + 1)
 
     def enumerated(self, ranks: Array) -> Array:
         """(ranks, rows): slots or signs. Rank 0 is the observed arrangement."""
@@ -87,7 +87,7 @@ class Shuffling:
             return self._labelled(combinations(self.rows, self.first, ranks))
         if self.scheme == "residuals":
             return self.blocks.enumerated(ranks)
-        return self._flipped(ranks[:, None] >> np.arange(self._coins) & 1)
+        return self._flipped(ranks[:, None] >> np.arange(self._flippable) & 1)
 
     def sampled(self, seed: int, batch: int, draws: int = BATCH) -> Array:
         """(draws, rows): independent slots or signs."""
@@ -97,14 +97,14 @@ class Shuffling:
         random = np.random.default_rng([seed, batch])
         if self.scheme == "residuals":
             return self.blocks.sampled(random, draws)
-        return self._flipped(random.integers(2, size=(draws, self._coins)))
+        return self._flipped(random.integers(2, size=(draws, self._flippable)))
 
     def weigh(self, weights: Array, draws: Array) -> Array:
         """(sums, draws, rows): the weight that each draw gives each subject, from `weights` (sums, rows)."""
         return weights[:, None] * draws if self.scheme == "signs" else np.take(weights, draws, axis=1)
 
     def _labelled(self, in_first: Array) -> Array:
-        # The slots of a group are all alike, so one stands for them all.
+        # A group's slots are equivalent, so its first stands for them all.
         return np.where(in_first, 0, self.first)
 
     def _flipped(self, flips: Array) -> Array:

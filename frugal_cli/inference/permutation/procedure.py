@@ -29,7 +29,7 @@ class Hypothesis:
     paired: bool = False
 
     def statistic_for(self, scheme: str) -> Statistic:
-        """Between plain labels, the model's t needs fewer sums, and missing values go with their subjects."""
+        """Relabelling uses the two-sample t, which needs fewer sums and moves missing values too."""
         if scheme == "labels" and isinstance(self.statistic, LinearModel) and self.first:
             return GroupT(self.first, len(self.statistic.tested) - self.first, self.statistic.robust)
         return self.statistic
@@ -59,7 +59,7 @@ class Procedure:
             )
             for plan, observed in zip(self.plans, self.observations, strict=True)
         )
-        return reduce(PValueMaps.or_larger, results)
+        return reduce(PValueMaps.maximum, results)
 
 
 def _choose(hypothesis: Hypothesis, values: Values, observed: Observed, wanted: str) -> Exchange:
@@ -74,7 +74,7 @@ def _choose(hypothesis: Hypothesis, values: Values, observed: Observed, wanted: 
 
 
 def _within_method(chosen: Exchange, hypothesis: Hypothesis, method: str, incomplete: int) -> Exchange:
-    """Two groups can always be walked, and are the quickest to enumerate, by flips or else by labels."""
+    """If `method` cannot run the chosen shuffles, two groups fall back on sign flips, then on labels."""
 
     def is_possible(shuffling: Shuffling) -> bool:
         if method == "transposition":

@@ -77,7 +77,7 @@ def combinations(size: int, chosen: int, ranks: Array) -> Array:
 
 
 def tie_floor(observed: Array | float, tolerance: float = TIE_TOLERANCE, scale: float = 0.0) -> Array:
-    """The least value that counts as reaching `observed`, so that rounding breaks no tie.
+    """The smallest value that counts as ≥ `observed`, so that rounding breaks no tie.
 
     Give the statistic's typical size as `scale` if it can be zero through cancellation, as t can.
     """

@@ -48,9 +48,9 @@ def _pack(heights: Array, positive: bool, negative: bool, keys: Array) -> int:
 
 
 @kernel(allocates=False)
-def _rank(keys: Array, codes: Array, items: Array, sizes: Array) -> None:
-    """From sorted keys: each element's code, and each rank's element and size."""
-    bits = sizes.view(np.uint32)
+def _rank(keys: Array, codes: Array, items: Array, magnitudes: Array) -> None:
+    """From sorted keys: each element's code, and each rank's element and magnitude."""
+    bits = magnitudes.view(np.uint32)
     for item in range(len(codes)):
         codes[item] = _ABSENT
     for rank in range(len(keys)):
@@ -94,7 +94,7 @@ def _find_basins(items: Array, codes: Array, higher: Array, basins: Array, ranke
 
 @kernel()
 def _find_saddles(runs: Array, codes: Array, basins: Array, saddles: Array, pairs: Array) -> int:
-    """List `pairs` of basins that touch, and as `saddles` the rank where they do, then the pair's place.
+    """List the `pairs` of adjacent basins. `saddles` packs the rank where each meets with its index.
 
     A small cache finds most of the pairs that are listed already.
     """
@@ -119,13 +119,13 @@ def _find_saddles(runs: Array, codes: Array, basins: Array, saddles: Array, pair
 
 
 @kernel(allocates=False)
-def _raise(sizes: Array, exponent: float, levels: Array) -> None:
+def _to_power(magnitudes: Array, exponent: float, levels: Array) -> None:
     if exponent == 3:
-        for rank in range(len(sizes)):
-            levels[rank] = np.float64(sizes[rank]) ** 3
+        for rank in range(len(magnitudes)):
+            levels[rank] = np.float64(magnitudes[rank]) ** 3
     else:
-        for rank in range(len(sizes)):
-            levels[rank] = np.float64(sizes[rank]) ** exponent
+        for rank in range(len(magnitudes)):
+            levels[rank] = np.float64(magnitudes[rank]) ** exponent
 
 
 @kernel()
@@ -141,9 +141,11 @@ def _integrate(
     positive: int,
     scores: Array,
 ) -> None:
-    """A cluster keeps its integral as if it grew no more; a score is the part below where an element joined.
+    """Integrate from the top down, merging clusters at their saddles.
 
-    `cluster` takes a basin to the one that stands for its cluster, and `ring` links a cluster's basins.
+    A cluster's integral runs down to 0 at its current extent. An element's score is the final integral, minus
+    the part above the height at which it joined. `cluster` is each basin's root, and `ring` a circular list
+    of each cluster's basins.
     """
     cluster, ring = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
     for basin in range(count + 1):
@@ -222,13 +224,13 @@ class Tfce:
                 _raise_junctions(heights, links, elements)
             count = _pack(heights, alternative != "less", alternative != "greater", keys)
             keys.sort()
-            items, sizes, levels = all_items[:count], heights[:count], all_levels[:count]
-            _rank(keys[:count], codes, items, sizes)
+            items, magnitudes, levels = all_items[:count], heights[:count], all_levels[:count]
+            _rank(keys[:count], codes, items, magnitudes)
             _climb(self._runs, codes, higher)
             peaks = _find_basins(items, codes, higher, basins, ranked)
             saddles = all_saddles[: _find_saddles(self._runs, codes, basins, all_saddles, pairs)]
             saddles.sort()
-            _raise(sizes, self.height + 1.0, levels)
+            _to_power(magnitudes, self.height + 1.0, levels)
             scores.fill(0)
             positive = int(np.searchsorted(keys[:count], np.uint64(2**63)))
             _integrate(items, ranked, peaks, saddles, pairs, *self._tables, levels, positive, scores)

@@ -1,9 +1,9 @@
 """Sums redrawn in compiled code: by a walk of transpositions (Chung et al. 2019), or by shuffles.
 
-The walk is made a valid test by Besag and Clifford's (1989) serial scheme. It runs in batches of
-equal length, each from a fresh shuffle, but for the first: there the observed arrangement takes a
-random place, and the walk runs both ways from it. Every transposition is its own reverse, so under
-the null hypothesis the observed arrangement is as likely to be any one state as any other.
+Besag and Clifford's (1989) serial scheme makes the walk a valid test. It runs in batches of equal length.
+In the first, the observed arrangement takes a random place, and the walk runs both ways from it. The others
+start from fresh shuffles. The walk is reversible, so under the null hypothesis the observed arrangement is
+exchangeable with the other states.
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ def _below(bits: np.uint64, size: int) -> np.uint64:
 
 @kernel(inline=True)
 def _pick(scheme: int, bits: np.uint64, first: int, rows: int) -> tuple[np.uint64, np.uint64]:
-    """Two slots to transpose. Pairs and residuals may stay put, or parity would split their walks."""
+    """Two slots to transpose. Pairs and residuals may stay put: a lazy walk avoids periodicity."""
     if scheme == _LABELS:
         return _below(bits, first), np.uint64(first) + _below(bits >> _HALF, rows - first)
     if scheme == _PAIRS:

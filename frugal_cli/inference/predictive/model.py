@@ -1,7 +1,7 @@
 """The hierarchical model of Huzurbazar, Kuang and Lee's appendix A, sampled by Metropolis within Gibbs.
 
 A cell is one landmark in one group. Its vectors are normal with mean μ, standard deviations σ and
-correlations ρ, and each component of those has a population over the cells:
+correlations ρ, and each component of those has a prior that the cells share:
 
     μ ~ N(m, 1/t)                m ~ N(0, 10)    t ~ U(0, 1)
     σ ~ Gamma(a, rate b)         a ~ U(0, ½)     b ~ U(0, 1)
@@ -21,7 +21,7 @@ from frugal_cli.runtime.arrays import Array
 
 CHAINS = 8
 _WARM_UP = 150
-# Of the mean scatter. It keeps the posterior proper where a landmark never varies along some axis.
+# Relative to the mean scatter. It keeps the posterior proper where a landmark never varies along some axis.
 _RIDGE = 1e-8
 
 
@@ -73,7 +73,7 @@ class _Sampler:
         self.root = np.linalg.cholesky(scatter).transpose(1, 2, 0)[:, :, None]
         self.jeffreys_powers = (1 + np.tril_indices(self.dim, -1)[1]) / 2
         self.shape = (self.dim, CHAINS, len(self.count))
-        self.mean, self.deviation, self.correlation = self._draw_without_priors()
+        self.mean, self.deviation, self.correlation = self._draw_jeffreys()
         self.m, self.t, self.a, self.b = rng.uniform(0.1, 0.5, (4, self.dim, CHAINS, 1))
         self.r, self.v = rng.uniform(0.1, 0.9, (2, len(self.correlation), CHAINS, 1))
 
@@ -81,7 +81,7 @@ class _Sampler:
         noise = (factor * self.rng.standard_normal(self.shape)).sum(axis=1)
         return np.asarray(self.sample_mean + noise / np.sqrt(self.count))
 
-    def _draw_without_priors(self) -> tuple[Array, Array, Array]:
+    def _draw_jeffreys(self) -> tuple[Array, Array, Array]:
         """The normal-inverse-Wishart posterior under Jeffreys' prior, by Bartlett's decomposition."""
         bartlett = self.rng.standard_normal((self.dim, *self.shape))
         for axis in range(self.dim):
@@ -114,7 +114,7 @@ class _Sampler:
     def _accept(self, log_ratio: Array) -> Array:
         return np.asarray(self.rng.standard_exponential(log_ratio.shape) > -log_ratio)
 
-    def _move(self, score: Callable[[Array, Array, Array], Array], *proposal: Array) -> None:
+    def _metropolis_cells(self, score: Callable[[Array, Array, Array], Array], *proposal: Array) -> None:
         current = self.mean, self.deviation, self.correlation
         accepted = self._accept(score(*proposal) - score(*current))
         self.mean, self.deviation, self.correlation = (
@@ -122,32 +122,36 @@ class _Sampler:
         )
 
     def update_cells(self) -> None:
-        """A fresh draw that only the priors can refuse; then small steps, for when the priors are tight."""
-        self._move(self._log_prior_over_jeffreys, *self._draw_without_priors())
+        """An independence proposal from Jeffreys' posterior; then random-walk steps, for tight priors."""
+        self._metropolis_cells(self._log_prior_over_jeffreys, *self._draw_jeffreys())
         spread = 2.4 / np.sqrt(len(self.correlation) * (self.count + 1 / self.v))
         step = spread * self.rng.standard_normal(self.correlation.shape)
-        self._move(
+        self._metropolis_cells(
             self._log_posterior, self.mean, self.deviation, np.tanh(np.arctanh(self.correlation) + step)
         )
         step = self.rng.standard_normal(self.shape) / np.sqrt(self.count)
-        self._move(self._log_posterior, self.mean, self.deviation * np.exp(step), self.correlation)
+        self._metropolis_cells(
+            self._log_posterior, self.mean, self.deviation * np.exp(step), self.correlation
+        )
         mean = self._draw_mean(covariance_factor(self.deviation, self.correlation))
-        self._move(self._log_prior, mean, self.deviation, self.correlation)
+        self._metropolis_cells(self._log_prior, mean, self.deviation, self.correlation)
 
-    def _walk(self, value: Array, low: float, high: float, log_density: Callable[[Array], Array]) -> Array:
-        """One step of a random length: a posterior may fill its range, or crowd against one end."""
+    def _metropolis_step(
+        self, value: Array, low: float, high: float, log_density: Callable[[Array], Array]
+    ) -> Array:
+        """A random-walk step of random scale, since a posterior may be wide or piled up at one bound."""
         length = len(self.count) ** -self.rng.random()
         proposal = value + length * self.rng.standard_normal(value.shape) / 2
         proposal = np.where((low < proposal) & (proposal < high), proposal, value)
         return np.where(self._accept(log_density(proposal) - log_density(value)), proposal, value)
 
     def _log_truncation(self, r: Array, v: Array) -> Array:
-        """The prior of r, and what cutting every cell's normal at ±1 adds to its density."""
+        """The log prior of r, plus the log normalising constants of the cells' normals truncated at ±1."""
         within = ndtr((1 - np.abs(r)) / np.sqrt(v)) - ndtr((-1 - np.abs(r)) / np.sqrt(v))
         return np.where(within > 0, -len(self.count) * np.log(within) - r**2 / 4, -np.inf)
 
     def stretch_correlations(self) -> None:
-        """Move r and v with all the ρ in tow. Where v is small, each would hold the others in place."""
+        """A joint shift and scale move of r, v and all ρ. Where v is small, separate updates mix slowly."""
         fit = self._log_likelihood(self.mean, self.deviation, self.correlation).sum(axis=1)
         for pair, (r, v) in enumerate(zip(self.r, self.v, strict=True)):
             shift, log_stretch = self.rng.standard_normal((2, CHAINS, 1)) * 1.5 / np.sqrt(self.count.sum())
@@ -160,7 +164,7 @@ class _Sampler:
             r[accepted], v[accepted], fit[accepted] = new_r[accepted], new_v[accepted], new_fit[accepted]
             self.correlation[pair, accepted] = moved[pair, accepted]
 
-    def update_populations(self) -> None:
+    def update_hyperparameters(self) -> None:
         cells = len(self.count)
 
         def total(values: Array) -> Array:
@@ -169,18 +173,20 @@ class _Sampler:
         precision = cells * self.t + 1 / 10
         self.m = self.rng.normal(self.t * total(self.mean) / precision, 1 / np.sqrt(precision))
         spread = total((self.mean - self.m) ** 2)
-        self.t = self._walk(self.t, 0, 1, lambda t: (cells * np.log(t) - t * spread) / 2)
+        self.t = self._metropolis_step(self.t, 0, 1, lambda t: (cells * np.log(t) - t * spread) / 2)
         logs, sums = total(np.log(self.deviation)), total(self.deviation)
-        self.a = self._walk(self.a, 0, 0.5, lambda a: cells * (a * np.log(self.b) - gammaln(a)) + a * logs)
-        self.b = self._walk(self.b, 0, 1, lambda b: cells * self.a * np.log(b) - b * sums)
+        self.a = self._metropolis_step(
+            self.a, 0, 0.5, lambda a: cells * (a * np.log(self.b) - gammaln(a)) + a * logs
+        )
+        self.b = self._metropolis_step(self.b, 0, 1, lambda b: cells * self.a * np.log(b) - b * sums)
         first, second = total(self.correlation), total(self.correlation**2)
 
         def truncated_normal(r: Array, v: Array) -> Array:
             squares = second - 2 * r * first + cells * r**2
             return np.asarray(self._log_truncation(r, v) - squares / (2 * v) - cells * np.log(v) / 2)
 
-        self.r = self._walk(self.r, -np.inf, np.inf, lambda r: truncated_normal(r, self.v))
-        self.v = self._walk(self.v, 0, 1, lambda v: truncated_normal(self.r, v))
+        self.r = self._metropolis_step(self.r, -np.inf, np.inf, lambda r: truncated_normal(r, self.v))
+        self.v = self._metropolis_step(self.v, 0, 1, lambda v: truncated_normal(self.r, v))
 
 
 def sample_posterior(groups: Sequence[Array], draws: int, rng: np.random.Generator) -> Posterior:
@@ -192,10 +198,10 @@ def sample_posterior(groups: Sequence[Array], draws: int, rng: np.random.Generat
     length = -(-draws // CHAINS)
     parts = (sampler.mean, sampler.deviation, sampler.correlation)
     kept = Posterior(*(np.empty((length, *part.shape), np.float32) for part in parts))
-    # A proposal that rounds to |ρ| = 1 scores NaN, and is refused.
+    # A proposal that rounds to |ρ| = 1 scores NaN, and is rejected.
     with np.errstate(divide="ignore", invalid="ignore"):
         for sweep in range(-max(_WARM_UP, length // 4), length):
-            sampler.update_populations()
+            sampler.update_hyperparameters()
             sampler.stretch_correlations()
             sampler.update_cells()
             if sweep >= 0:

@@ -1,4 +1,4 @@
-"""Where a new subject's vector would fall at each landmark, and how far two groups' regions overlap.
+"""Posterior predictive regions of a new subject's vector at each landmark, and two groups' overlap.
 
 Huzurbazar, Kuang and Lee, section 4.2.2.
 """
@@ -36,7 +36,7 @@ class Predictive:
 
 
 def central_intervals(mean: Array, deviation: Array) -> Array:
-    """(2, ...): the ends of the central 95% of an even mixture of normals, given as (draws, ...)."""
+    """(2, ...): the ends of the central 95% of an equal-weight mixture of normals, given as (draws, ...)."""
     ends = []
     for side in (-1, 1):
         # Beyond the modes the distribution function is concave, so Newton's steps approach from inside.

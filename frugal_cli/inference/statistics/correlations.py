@@ -11,11 +11,11 @@ from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.sums import (
     Observed,
     Tile,
+    batched,
     columns,
     deviations,
     first_group_weights,
-    from_largest,
-    in_tiles,
+    minus_max,
     squares,
     standardised,
 )
@@ -24,8 +24,8 @@ from frugal_cli.runtime.arrays import Array
 MIN_SUBJECTS = 3
 # A group with less than this share of a measure's sum of squares is constant but for rounding.
 _NO_SPREAD = 1e-13
-# Groups are unlike if a measure's mean or spread differs by this many standard errors.
-_CLEAR_Z = 2.5
+# Groups are standardised apart if a measure's mean or variance differs by this many standard errors.
+_DIFFERENCE_Z = 2.5
 
 
 def _pearson(count: Array, xx: Array, yy: Array, xy: Array) -> Array:
@@ -43,7 +43,7 @@ def _keys(totals: Array, sums: Array) -> Array:
     return np.asarray((_from_sums(sums) - _from_sums(totals[:, None] - sums)) / 2)
 
 
-def _whole_pairs(values: Array) -> Array:
+def _complete_pairs(values: Array) -> Array:
     return np.where(np.isnan(values).any(axis=-1, keepdims=True), np.nan, values)
 
 
@@ -60,26 +60,26 @@ class CorrelationDifference:
 
     The sums are the first group's size, Σx, Σy, Σx², Σy² and Σxy (Chung et al. 2019). The effect is
     Cohen's q = atanh r₁ − atanh r₂, and Fisher's z is q / √(1/(m − 3) + 1/(n − 3)).
-    Exchanging subjects between groups of unlike means or spreads makes correlations of its own, so
-    `standardize` centres and scales each group first: by default, at the elements where they are unlike.
+    Relabelling groups with different means or variances induces spurious correlations, so
+    `standardize` centres and scales each group first: by default, at the elements where they differ.
     """
 
     first: int
     standardize: bool | None = None
 
-    def _unlike(self, pairs: Array) -> Array:
-        shifted = from_largest(pairs)
+    def _groups_differ(self, pairs: Array) -> Array:
+        shifted = minus_max(pairs)
         (m, mean_a, a), (n, mean_b, b) = deviations(shifted[: self.first]), deviations(shifted[self.first :])
         spread_a, spread_b = squares(a) / (m - 1), squares(b) / (n - 1)
-        apart = np.abs(mean_a - mean_b) > _CLEAR_Z * np.sqrt(spread_a / m + spread_b / n)
-        # Variances are noisier where tails are long.
+        apart = np.abs(mean_a - mean_b) > _DIFFERENCE_Z * np.sqrt(spread_a / m + spread_b / n)
+        # Variances are noisier under heavy tails.
         kurtosis = (m + n) * (squares(a * a) + squares(b * b)) / (squares(a) + squares(b)) ** 2
         noise = np.maximum(kurtosis - 1, 2) * (1 / (m - 1) + 1 / (n - 1))
-        scaled = np.abs(np.log(spread_a / spread_b)) > _CLEAR_Z * np.sqrt(noise)
+        scaled = np.abs(np.log(spread_a / spread_b)) > _DIFFERENCE_Z * np.sqrt(noise)
         return np.asarray((apart | scaled).any(axis=-1))
 
     def observe(self, values: Array) -> Observed:
-        pairs = _whole_pairs(values)
+        pairs = _complete_pairs(values)
         z = np.where(np.isnan(pairs), np.nan, standardised(pairs))
         (m, _, a), (n, _, b) = deviations(z[: self.first]), deviations(z[self.first :])
         m, n = m[:, 0], n[:, 0]
@@ -89,14 +89,14 @@ class CorrelationDifference:
         )
         effect = np.arctanh(r_a) - np.arctanh(r_b)
         fisher = np.where((m > 3) & (n > 3), effect / np.sqrt(1 / (m - 3) + 1 / (n - 3)), np.nan)
-        constant = (np.fmin.reduce(from_largest(pairs), axis=0) == 0).any(axis=-1)
-        extras = {"r_first": r_a, "r_second": r_b, "fisher_z": fisher, "unlike": self._unlike(pairs)}
+        constant = (np.fmin.reduce(minus_max(pairs), axis=0) == 0).any(axis=-1)
+        extras = {"r_first": r_a, "r_second": r_b, "fisher_z": fisher, "unlike": self._groups_differ(pairs)}
         return Observed(r_a - r_b, effect, constant, m + n < len(values), extras)
 
     def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         weights = first_group_weights(self.first, len(values))
-        for elements in in_tiles(np.arange(values.shape[1])):
-            pairs = _whole_pairs(columns(values, elements))
+        for elements in batched(np.arange(values.shape[1])):
+            pairs = _complete_pairs(columns(values, elements))
             present = ~np.isnan(pairs[..., 0])
             apart = np.concatenate(
                 [
@@ -104,7 +104,7 @@ class CorrelationDifference:
                     for group in np.split(pairs, [self.first])
                 ]
             )
-            chosen = self._unlike(pairs)[:, None] if self.standardize is None else self.standardize
+            chosen = self._groups_differ(pairs)[:, None] if self.standardize is None else self.standardize
             x, y = np.moveaxis(np.where(chosen, apart, standardised(pairs)), -1, 0)
             features = np.stack([present, x, y, x * x, y * y, x * y])
             keys = partial(_keys, features.sum(axis=1))

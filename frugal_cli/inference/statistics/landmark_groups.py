@@ -11,7 +11,7 @@ from frugal_cli.inference.permutation.resampling import (
     fdr_adjust,
     p_values,
 )
-from frugal_cli.inference.statistics.vector_groups import RELABELLED, are_unlike, compare_unlike, with_norms
+from frugal_cli.inference.statistics.vector_groups import RELABELLED, need_welch, welch_test, with_norms
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
@@ -42,8 +42,8 @@ def compare_groups(vectors: Array, plan: Relabellings, workers: Workers = SERIAL
     """Hotelling's T² for (subjects, landmarks, dim), with the first group first.
 
     Relabellings are ranked by Pillai's trace V, which needs only the total covariance and so one
-    matrix product; T² = (n − 2) V / (1 − V). The whole shape is tested by the sum of V. Groups that
-    differ in spread are tested by `vector_groups` instead, on the same whitened vectors.
+    matrix product; T² = (n − 2) V / (1 − V). The whole shape is tested by the sum of V. Groups with
+    unequal variances are tested by `vector_groups` instead, on the same whitened vectors.
     """
     subjects, landmarks, _ = vectors.shape
     white = _whitened(vectors)
@@ -54,8 +54,8 @@ def compare_groups(vectors: Array, plan: Relabellings, workers: Workers = SERIAL
 
     observed = np.where(white.any(axis=(0, 2)), traces(plan.observed[None])[0], np.nan)
     hotelling = (subjects - 2) * observed / np.maximum(1 - observed, np.finfo(float).eps)
-    if are_unlike(terms := with_norms(white), plan.first):
-        test = compare_unlike(terms, plan, workers)
+    if need_welch(terms := with_norms(white), plan.first):
+        test = welch_test(terms, plan, workers)
         corrected = test.element_p_fwe, fdr_adjust(test.element_p)
         return LandmarkTest(hotelling, test.element_p, *corrected, test.p_value, test.exchange)
 

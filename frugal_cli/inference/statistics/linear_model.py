@@ -22,17 +22,17 @@ from frugal_cli.inference.statistics.sums import (
     TILE_ELEMENTS,
     Observed,
     Tile,
+    batched,
     bounded,
     columns,
-    from_largest,
-    in_tiles,
+    minus_max,
     squares,
     unbounded,
 )
 from frugal_cli.runtime.arrays import Array
 
 # A share of a sum of squares below this is rounding.
-_NOTHING_LEFT = 1e-22
+_ROUNDING_SHARE = 1e-22
 # Elements with missing values have a basis each; a tile holds about this many values of them.
 _BASIS_VALUES = 2**20
 
@@ -54,7 +54,7 @@ def _pooled_keys(tested: int, sums: Array) -> Array:
 
 
 def _weighted_keys(tested: int, sums: Array) -> Array:
-    """The sums are Σ w y², then r, then the coordinates: Σ w e² is Σ w y² less their inner product."""
+    """The sums are Σ w y², then r, then the coordinates: Σ w e² is Σ w y² minus their inner product."""
     along, half = _tested_part(tested, sums), len(sums) // 2
     left = np.einsum("k...,k...->...", sums[1 : half + 1], sums[half + 1 :])
     np.subtract(sums[0], left, out=left)
@@ -68,27 +68,29 @@ def _regressor_keys(elements: int, sums: Array) -> Array:
     return np.asarray(along * (1 / np.sqrt(1 - squares(nuisance.T)))[:, None])
 
 
-def _on_common_scale(keys: Array, power: Array) -> Array:
-    """The keys with the same tail areas, when their degrees of freedom are `power` times the usual."""
+def _on_common_scale(keys: Array, dof_ratio: Array) -> Array:
+    """Keys with the same p-values, for elements with `dof_ratio` times the full degrees of freedom."""
     with np.errstate(divide="ignore"):
         unexplained = np.log1p(-np.minimum(keys * keys, 1))
-    unexplained *= power.astype(keys.dtype)
+    unexplained *= dof_ratio.astype(keys.dtype)
     return np.asarray(np.copysign(np.sqrt(-np.expm1(unexplained, out=unexplained)), keys))
 
 
-def _keys(tested: int, weighted: bool, unmoved: Array | None, power: Array | None, sums: Array) -> Array:
-    if unmoved is not None:
-        sums[: len(unmoved)] += unmoved[:, None]
+def _keys(
+    tested: int, weighted: bool, invariant: Array | None, dof_ratio: Array | None, sums: Array
+) -> Array:
+    if invariant is not None:
+        sums[: len(invariant)] += invariant[:, None]
     keys = (_weighted_keys if weighted else _pooled_keys)(tested, sums)
-    return keys if power is None else _on_common_scale(keys, power)
+    return keys if dof_ratio is None else _on_common_scale(keys, dof_ratio)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """Tests the coefficients of `tested` (rows, q) beside `nuisance` (rows, k).
+    """Tests the coefficients of `tested` (rows, q), adjusting for `nuisance` (rows, k).
 
     `robust` takes HC2's weights. `f_test` gives F even for one column. With `paired`, the response is the
-    first half of the values' rows less the second. Each element is fitted to the subjects that it has.
+    first half of the values' rows minus the second. Each element is fitted to the subjects that it has.
     """
 
     tested: Array
@@ -112,7 +114,7 @@ class LinearModel:
 
     @property
     def _nu(self) -> float:
-        return float(self.complete.freedom[0]) / self.rank
+        return float(self.complete.dof[0]) / self.rank
 
     def to_key(self, stat: Array) -> Array:
         return bounded(np.sqrt(stat) if self.f_test else stat, self._nu)
@@ -123,29 +125,29 @@ class LinearModel:
     def response(self, values: Array) -> Array:
         if self.paired:
             values = values[: len(self.tested)] - values[len(self.tested) :]
-        return from_largest(values) if self.has_constant else values
+        return minus_max(values) if self.has_constant else values
 
     def _fit(self, present: Array, nuisance: Array) -> OlsFit:
         return fit(nuisance, self.tested, present, robust=self.robust)
 
     def fits(self, response: Array, nuisance: Array | None = None) -> Iterator[tuple[Array, Array, OlsFit]]:
         """Runs of elements, with their values (0 if missing) and their fit."""
-        gaps, whole = np.isnan(response.sum(axis=0)), self.complete
+        missing, whole = np.isnan(response.sum(axis=0)), self.complete
         if nuisance is None:
             nuisance = self.nuisance
         else:
             whole = self._fit(whole.present, nuisance)
-        for elements in in_tiles(np.flatnonzero(~gaps)):
+        for elements in batched(np.flatnonzero(~missing)):
             yield elements, columns(response, elements), whole
         size = int(np.clip(_BASIS_VALUES // whole.basis.size // 64 * 64, 64, TILE_ELEMENTS))
-        for elements in in_tiles(np.flatnonzero(gaps), size):
+        for elements in batched(np.flatnonzero(missing), size):
             own = columns(response, elements)
             yield elements, np.where(np.isnan(own), 0, own), self._fit(~np.isnan(own), nuisance)
 
-    def _power(self, fitted: OlsFit) -> Array:
+    def _dof_ratio(self, fitted: OlsFit) -> Array:
         """After Bartlett, −(ν + q/2 − 1) log(1 − key²) is close to χ² whatever ν is."""
         shift = self.rank / 2 - 1
-        return np.asarray((fitted.freedom + shift) / (self.complete.freedom + shift))
+        return np.asarray((fitted.dof + shift) / (self.complete.dof + shift))
 
     def observe(self, values: Array) -> Observed:
         """The effect is the estimate over the residual SD; for F it is the partial η²."""
@@ -157,18 +159,14 @@ class LinearModel:
             along = np.where(fitted.usable, _tested_part(self.rank, along), np.nan)
             root = along / np.sqrt((fitted.weights * errors**2).sum(axis=0))
             stat[elements] = root**2 if self.f_test else root
-            key = np.where(
-                np.isinf(root), np.sign(root), root / np.sqrt(root**2 + fitted.freedom / self.rank)
-            )
-            comparable[elements] = self.from_key(_on_common_scale(key, self._power(fitted)))
+            key = np.where(np.isinf(root), np.sign(root), root / np.sqrt(root**2 + fitted.dof / self.rank))
+            comparable[elements] = self.from_key(_on_common_scale(key, self._dof_ratio(fitted)))
             estimate[elements], partial_r[elements] = along / fitted.length, along / np.sqrt(squares(reduced))
-            effect[elements] = estimate[elements] / np.sqrt(squares(errors) / fitted.residual_freedom)
-            constant[elements] = fitted.usable & (squares(reduced) <= _NOTHING_LEFT * squares(own))
+            effect[elements] = estimate[elements] / np.sqrt(squares(errors) / fitted.residual_dof)
+            constant[elements] = fitted.usable & (squares(reduced) <= _ROUNDING_SHARE * squares(own))
             if not (self.paired or self.has_constant):
-                # Values that never vary are no test of their mean either.
-                constant[elements] |= fitted.usable & (
-                    np.fmin.reduce(from_largest(response[:, elements])) == 0
-                )
+                # A constant element has no variance, so its mean cannot be tested either.
+                constant[elements] |= fitted.usable & (np.fmin.reduce(minus_max(response[:, elements])) == 0)
         stat[constant] = comparable[constant] = np.nan
         comparable[~incomplete] = stat[~incomplete]
         extras: dict[str, Array] = {"comparable": comparable}
@@ -176,47 +174,47 @@ class LinearModel:
             return Observed(stat, partial_r**2, constant, incomplete, extras)
         return Observed(stat, effect, constant, incomplete, extras | {"difference": estimate, "r": partial_r})
 
-    def _unmoved_columns(self, shuffling: Shuffling) -> Array:
+    def _invariant_columns(self, shuffling: Shuffling) -> Array:
         """Nuisance columns along which permuted residuals stay 0, so that they need no sum."""
         blocks, rows = shuffling.blocks, shuffling.rows
-        if shuffling.scheme == "signs" or shuffling.spreads is not None or not self.has_constant:
+        if shuffling.scheme == "signs" or shuffling.sds is not None or not self.has_constant:
             return np.zeros((rows, 0))
         if not blocks.whole and spans(self.nuisance, blocks.indicators):
             return blocks.indicators
         return np.ones((rows, 1))
 
     def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
-        unmoved = self._unmoved_columns(shuffling)
-        for elements, own, fitted in self.fits(self.response(values), np.hstack([unmoved, self.nuisance])):
+        invariant = self._invariant_columns(shuffling)
+        for elements, own, fitted in self.fits(self.response(values), np.hstack([invariant, self.nuisance])):
             unit = fitted.split(own)[0]
             unit *= 1 / np.sqrt(squares(unit))
-            yield self._tile(elements, unit, fitted, unmoved.shape[1], shuffling, single)
+            yield self._tile(elements, unit, fitted, invariant.shape[1], shuffling, single)
 
     def _tile(
         self, elements: Array, unit: Array, fitted: OlsFit, skipped: int, shuffling: Shuffling, single: bool
     ) -> Tile:
-        dtype, gaps = np.float32 if single else np.float64, not fitted.present.all()
+        dtype, missing = np.float32 if single else np.float64, not fitted.present.all()
         basis = fitted.basis[skipped:]
         weights = basis = basis[basis.any(axis=(1, 2))]
         if shuffling.regressor:
             both = np.hstack([unit, basis[:-1, :, 0].T], dtype=dtype)[None]
             return Tile(elements, basis[-1:, :, 0], both, partial(_regressor_keys, len(elements)))
         # Where HC2's weights are all equal, as for two groups of one size, it is the pooled variance.
-        unequal = self.robust and (gaps or np.ptp(fitted.weights) > 1e-12 * fitted.weights.max())
+        unequal = self.robust and (missing or np.ptp(fitted.weights) > 1e-12 * fitted.weights.max())
         # The pooled keys also need draws that keep the response's length.
-        if weighted := bool(unequal) or shuffling.spreads is not None or _keeps_block_means(shuffling):
-            scaled = fitted.weights * fitted.freedom / self.rank
+        if weighted := bool(unequal) or shuffling.sds is not None or _keeps_block_means(shuffling):
+            scaled = fitted.weights * fitted.dof / self.rank
             gram = np.einsum("jiv,kiv->jkv", basis * scaled, basis)
             partners = 2 * scaled * basis - np.einsum("jkv,kiv->jiv", gram, basis)
             weights = np.concatenate([scaled[None], partners, basis])
-        if shuffling.spreads is not None:
-            unit, weights = unit / shuffling.spreads[:, None], weights * shuffling.spreads[:, None]
-            weights[0] *= shuffling.spreads[:, None]
-        features, unmoved = [unit * unit, unit] if weighted else [unit], None
+        if shuffling.sds is not None:
+            unit, weights = unit / shuffling.sds[:, None], weights * shuffling.sds[:, None]
+            weights[0] *= shuffling.sds[:, None]
+        features, invariant = [unit * unit, unit] if weighted else [unit], None
         if weighted and shuffling.scheme == "signs":
-            features, unmoved = _flipped(unit, weights, shuffling, fitted.present)
-        keys = partial(_keys, self.rank, weighted, unmoved, self._power(fitted) if gaps else None)
-        if not gaps:
+            features, invariant = _flipped(unit, weights, shuffling, fitted.present)
+        keys = partial(_keys, self.rank, weighted, invariant, self._dof_ratio(fitted) if missing else None)
+        if not missing:
             return Tile(elements, weights[..., 0], np.stack(features, dtype=dtype), keys)
         if shuffling.scheme != "signs":
             return Tile(
@@ -232,10 +230,10 @@ def _keeps_block_means(shuffling: Shuffling) -> bool:
 
 
 def _flipped(unit: Array, weights: Array, shuffling: Shuffling, present: Array) -> tuple[list[Array], Array]:
-    """For weighted keys: the features whose signs are flipped, and what no flip changes of the first sums."""
+    """For weighted keys: the features to flip, and the part of the first sums that is invariant to flips."""
     if not _keeps_block_means(shuffling):
         return [0 * unit, unit], (weights[:1] * unit**2).sum(axis=1)
     kept = shuffling.blocks.means(unit, present)
     moved = unit - kept
-    unmoved = [weights[0] * (kept**2 + moved**2), *(kind * kept for kind in weights[1:])]
-    return [2 * kept * moved, moved], np.array([terms.sum(axis=0) for terms in unmoved])
+    invariant = [weights[0] * (kept**2 + moved**2), *(kind * kept for kind in weights[1:])]
+    return [2 * kept * moved, moved], np.array([terms.sum(axis=0) for terms in invariant])

@@ -7,7 +7,7 @@ import numpy as np
 from frugal_cli.inference.statistics.sums import squares
 from frugal_cli.runtime.arrays import Array
 
-# A column with less than this share of its length outside the others is one of their combinations.
+# A column is linearly dependent if its residual on the others is below this share of its norm.
 _DEPENDENT = 1e-8
 # FSL's files hold six or seven digits, so their columns depend on each other only this closely.
 _NEARLY_DEPENDENT = 2e-6
@@ -15,12 +15,12 @@ _NEARLY_DEPENDENT = 2e-6
 
 @dataclass(frozen=True, eq=False)
 class OlsFit:
-    """A last axis runs over elements, or has length 1 if they all have every subject.
+    """The design's QR factorisation. Last axes run over elements, or have length 1 if nothing is missing.
 
-    `basis` (columns, rows, ·) is orthonormal on the `present` rows: the nuisance columns, 0 where
-    redundant, then the `rank` tested ones, of which the last had the `length`. The variance of the tested
-    coordinates is the `weights` times the squared residuals, with `freedom` by Satterthwaite's formula
-    for equal variances. An element is `usable` if its subjects determine both the effect and that variance.
+    `basis` (columns, rows, ·) is Q on the `present` rows: the nuisance columns (0 where redundant), then the
+    `rank` tested ones. `length` is R's last diagonal entry. The variance of the tested coordinates is
+    Σ `weights` × residual², with Satterthwaite's `dof` under equal variances. An element is `usable` if its
+    subjects determine both the effect and that variance.
     """
 
     present: Array
@@ -29,12 +29,12 @@ class OlsFit:
     length: Array
     leverage: Array
     weights: Array
-    residual_freedom: Array
-    freedom: Array
+    residual_dof: Array
+    dof: Array
     usable: Array
 
     def split(self, response: Array) -> tuple[Array, Array, Array]:
-        """What the nuisance leaves, its tested coordinates, and what the whole model leaves."""
+        """The reduced model's residuals, their tested coordinates, and the full model's residuals."""
         reduced = response - _project(self.basis[: -self.rank], response)[1]
         along, fitted = _project(self.basis[-self.rank :], reduced)
         return reduced, along, reduced - fitted
@@ -51,7 +51,7 @@ def _project(basis: Array, values: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsFit:
-    """Gram and Schmidt's method, for all patterns of `present` (rows, patterns) at once."""
+    """Gram–Schmidt with reorthogonalisation, for all patterns of `present` (rows, patterns) at once."""
     design, rank = np.hstack([nuisance, tested]), tested.shape[1]
     basis, independent = np.zeros((design.shape[1], *present.shape)), []
     for k, column in enumerate(design.T):
@@ -62,17 +62,17 @@ def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsF
         independent.append(length > _DEPENDENT * np.sqrt(squares(own)))
         basis[k] = left * np.where(independent[-1], 1 / length, 0)
     leverage, influence = squares(basis), squares(basis[-rank:])
-    residual_freedom = freedom = present.sum(axis=0) - np.sum(independent, axis=0)
+    residual_dof = dof = present.sum(axis=0) - np.sum(independent, axis=0)
     alone = leverage > 1 - _DEPENDENT
-    weights = present * (rank / residual_freedom)
-    usable = np.all(independent[-rank:], axis=0) & (residual_freedom > 0)
+    weights = present * (rank / residual_dof)
+    usable = np.all(independent[-rank:], axis=0) & (residual_dof > 0)
     if robust or not present.all():
         # A group of one has no variance of its own.
         usable &= ~(alone & (influence > _DEPENDENT)).any(axis=0)
     if robust:
         weights = np.where(alone, 0, influence / (1 - leverage))
-        freedom = np.minimum(rank**2 / (weights * influence).sum(axis=0), residual_freedom)
-    return OlsFit(present, basis, rank, length, leverage, weights, residual_freedom, freedom, usable)
+        dof = np.minimum(rank**2 / (weights * influence).sum(axis=0), residual_dof)
+    return OlsFit(present, basis, rank, length, leverage, weights, residual_dof, dof, usable)
 
 
 def _unit_columns(matrix: Array) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ def dependent_columns(design: Array) -> list[int]:
 
 
 def partition(design: Array, contrast: Array) -> tuple[Array, Array]:
-    """The same model as tested columns, whose coefficients are `contrast` (q, p) · β, and nuisance ones."""
+    """Partition a design into tested columns, with coefficients `contrast` (q, p) · β, and nuisance ones."""
     scaled, lengths = _unit_columns(design)
     rows, sizes = _unit_columns((contrast / lengths).T)
     null_space = np.linalg.svd(rows.T)[2][len(contrast) :]

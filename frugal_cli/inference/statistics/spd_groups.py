@@ -1,9 +1,9 @@
-"""Do two groups' mean SPD matrices differ? The permutation test of Yang and Vemuri (2019), section 4.2.
+"""A permutation test of two groups' mean SPD matrices (Yang and Vemuri 2019, section 4.2).
 
 The statistic is the root mean square, over elements, of the log-Euclidean distance between the groups'
 means, each of which is shrunk anew for every relabelling. Each element also gets its own test, by the
-ratio F of the scatter of logarithms between the groups to that within them. Both answer to a difference
-in spread as well, so groups that are unlike in that are tested by `vector_groups` instead.
+ratio F of the scatter of logarithms between the groups to that within them. Both assume equal variances,
+so groups whose variances differ are tested by `vector_groups` instead.
 """
 
 from collections.abc import Iterable
@@ -18,9 +18,9 @@ from frugal_cli.inference.permutation import resampling
 from frugal_cli.inference.statistics.vector_groups import (
     TIE_TOLERANCE,
     GroupTest,
-    are_unlike,
-    compare_unlike,
     count_draws,
+    need_welch,
+    welch_test,
 )
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
@@ -44,7 +44,7 @@ def _split(first: Array, total: Array, means: Array, scatter: Array, count: Arra
         scatter[0, i] = max(first[i, entries] - count[0, i] * length_a, 0.0)
         scatter[1, i] = max(total[i, entries] - first[i, entries] - count[1, i] * length_b, 0.0)
         between = gap / (share_a + share_b) if count[0, i] * count[1, i] > 0 else 0.0
-        # The floor lies above single precision's rounding, which must not order perfect separations.
+        # The floor exceeds float32's rounding, so that perfect separations tie.
         within = max(total[i, entries] - between, 1e-5 * total[i, entries])
         ratio[i] = between * (total[i, entries + 1] - 2) / within if between > 0 else 0.0
 
@@ -56,13 +56,13 @@ def _uncentre(
     """Add the centre back to each group's means, and fill V = A / N as `shrinkage.element_variances` does."""
     elements, entries = centre.shape
     for group in range(2):
-        pooled = freedom = 0.0
+        pooled = dof = 0.0
         for i in range(elements):
             if count[group, i] > 1:
-                pooled, freedom = pooled + scatter[group, i], freedom + count[group, i] - 1
+                pooled, dof = pooled + scatter[group, i], dof + count[group, i] - 1
         for i in range(elements):
             size = count[group, i]
-            estimate = (scatter[group, i] / (size - 1) if size > 1 else pooled / max(freedom, 1.0)) / entries
+            estimate = (scatter[group, i] / (size - 1) if size > 1 else pooled / max(dof, 1.0)) / entries
             variances[group, i] = (known[i] if len(known) else estimate) / size if size > 0 else 0.0
             for j in range(entries):
                 means[group, i, j] += centre[i, j]
@@ -144,12 +144,11 @@ def compare_groups(
     )
     block_size = int(np.clip(_BLOCK_VALUES // terms[0].size, 1, 256))
     plan = resampling.plan_relabellings(*sizes, permutations, seed, block_size=block_size)
-    if are_unlike(terms, sizes[0]):
-        return compare_unlike(terms, plan, workers)
+    if need_welch(terms, sizes[0]):
+        return welch_test(terms, plan, workers)
     (statistic,), (element_f,) = sample.statistics(plan.observed[None])
     in_first, in_both = terms[: sizes[0], :, -1].sum(axis=0), sample.total[:, -1]
-    element_f[(in_first == 0) | (in_first == in_both) | (in_both < 3) | (sample.total[:, -2] < 1e-24)] = (
-        np.nan
-    )
+    constant = sample.total[:, -2] < 1e-24
+    element_f[(in_first == 0) | (in_first == in_both) | (in_both < 3) | constant] = np.nan
     draws = workers.map(partial(_draw, sample, plan, element_f), range(plan.blocks), where="here")
     return count_draws(draws, plan, statistic, element_f)

@@ -1,4 +1,4 @@
-"""How near do small samples come to the whole group's mean? Table 1 of Yang and Vemuri (2019)."""
+"""The error of small samples' means against the whole group's: Table 1 of Yang and Vemuri (2019)."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -48,8 +48,8 @@ def subsample_losses(
 ) -> Array:
     """Mean squared log-Euclidean distances (sizes, repeats, 3) from subsamples' means to that of all `logs`.
 
-    Each estimator is held to the whole group's mean in its own metric: the recursive one to the
-    affine-invariant mean, and the others to the log-Euclidean mean.
+    Each estimator is compared with the whole group's mean in its own metric: the recursive one with the
+    affine-invariant mean, and the others with the log-Euclidean mean.
     """
     matrices = np.stack([spd.exp(subject) for subject in logs])
     whole = _moments(logs)

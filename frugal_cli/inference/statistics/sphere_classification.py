@@ -26,7 +26,7 @@ def held_out(size: int, fraction: float) -> int:
 
 
 def _in_own_span(points: Array) -> Array:
-    """The same points in at most n coordinates an element.
+    """The same points in at most n coordinates per element, by QR.
 
     Every angle is kept, and the methods use nothing else, so no result changes and nothing leaks.
     """

@@ -7,7 +7,7 @@ product, and a transposition changes two terms.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -21,16 +21,16 @@ _SINGLE, _DOUBLE = 2.0**-23, 2.0**-52
 _ROUNDING = 4
 # From here on, whole numbers that differ by 1 could pass for float32's rounding.
 _WHOLE_NUMBERS = 2**21
+_Items = TypeVar("_Items", Array, range)
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`elements`, their `weights` (kinds, rows) and `features` (kinds, rows, columns).
+    """A cache-sized run of `elements`, with `weights` (kinds, rows) and `features` (kinds, rows, columns).
 
-    Either there is one kind of weight, or there is one for each sum and the last kind of feature serves
-    all the sums that are left. `keys` turns sums (sums, draws, columns), which it may overwrite, into keys
-    (draws, elements). To keep missing values in place, features are NaN there, and each element has its
-    own weights (kinds, rows, columns), which are 0 there.
+    Sum k pairs weight k with feature k; whichever has fewer kinds repeats its last one. `keys` turns sums
+    (sums, draws, columns), which it may overwrite, into keys (draws, elements). Where missing values stay in
+    place, they are NaN in `features` and 0 in `weights`, which are then (kinds, rows, columns).
     """
 
     elements: Array
@@ -68,8 +68,8 @@ class Observed:
 class Statistic(Protocol):
     """`values` are float64 (rows, elements, ...), with NaN for what is missing.
 
-    A key rises with the statistic and lies in [−1, 1], so that one absolute tolerance covers its
-    rounding, even where the statistic is infinite. It is NaN where a draw leaves it undefined.
+    Draws are compared by a key: an increasing transform of the statistic into [−1, 1]. One absolute tolerance
+    then covers rounding, even where the statistic is infinite. A key is NaN where a draw leaves it undefined.
     """
 
     def observe(self, values: Array) -> Observed: ...
@@ -82,8 +82,8 @@ class Statistic(Protocol):
     def from_key(self, key: Array) -> Array: ...
 
 
-def in_tiles(elements: Array, size: int = TILE_ELEMENTS) -> Iterator[Array]:
-    return (elements[start : start + size] for start in range(0, len(elements), size))
+def batched(items: _Items, size: int = TILE_ELEMENTS) -> list[_Items]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def as_slice(elements: Array) -> slice | Array:
@@ -130,14 +130,14 @@ def unbounded(key: Array, nu: float) -> Array:
     return np.asarray(np.divide(key, left, out=left))
 
 
-def from_largest(values: Array) -> Array:
-    """Values less each element's largest: a large offset goes without rounding, and a constant becomes 0."""
+def minus_max(values: Array) -> Array:
+    """Values minus each element's maximum. Unlike centring, this leaves a constant element exactly 0."""
     return np.asarray(values - np.fmax.reduce(values, axis=0))
 
 
 def standardised(values: Array) -> Array:
     """Deviations whose squares sum to 1 at each element."""
-    centred = deviations(from_largest(values))[2]
+    centred = deviations(minus_max(values))[2]
     centred *= 1 / np.sqrt(squares(centred))
     return centred
 
@@ -145,21 +145,21 @@ def standardised(values: Array) -> Array:
 def without_rounding(values: Array) -> Array:
     """Float64 `values` (rows, ...) in which elements that vary by rounding alone are constant.
 
-    Those are elements within a few units of the last place, like the diagonal of a correlation matrix,
-    and the multiples of that unit that are left when 1 is taken from them.
+    Such an element spans a few units in the last place, as the diagonal of a correlation matrix does,
+    or holds what is left of such values after subtracting 1.
     """
     high, low = np.fmax.reduce(values, axis=0), np.fmin.reduce(values, axis=0)
     size, spread = np.maximum(high, -low), high - low
-    doubtful = (spread > 0) & ((spread <= _ROUNDING * _SINGLE * size) | (size <= _ROUNDING * _DOUBLE))
-    if not doubtful.any():
+    suspect = (spread > 0) & ((spread <= _ROUNDING * _SINGLE * size) | (size <= _ROUNDING * _DOUBLE))
+    if not suspect.any():
         return values
-    own, size, spread = values[:, doubtful], size[doubtful], spread[doubtful]
+    own, size, spread = values[:, suspect], size[suspect], spread[suspect]
     missing = np.isnan(own)
     was_single = ((own.astype(np.float32) == own) | missing).all(axis=0) & (size < _WHOLE_NUMBERS)
     left_over = ((own % (_DOUBLE / 2) == 0) | missing).all(axis=0) & (size <= _ROUNDING * _DOUBLE)
     noise = left_over | (spread <= _ROUNDING * np.where(was_single, _SINGLE, _DOUBLE) * size)
     cleaned = values.copy()
-    cleaned[:, doubtful] = np.where(noise & ~missing, high[doubtful], own)
+    cleaned[:, suspect] = np.where(noise & ~missing, high[suspect], own)
     return cleaned
 
 

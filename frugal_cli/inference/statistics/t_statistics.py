@@ -1,4 +1,4 @@
-"""Welch's and Student's t between two groups whose labels are exchanged, missing values and all."""
+"""Welch's and Student's t between two groups under relabelling. Missing values move with their subjects."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.sums import (
     Observed,
     Tile,
+    batched,
     bounded,
     columns,
     deviations,
     first_group_weights,
-    from_largest,
-    in_tiles,
+    minus_max,
     squares,
     standardised,
     unbounded,
@@ -64,7 +64,7 @@ class GroupT:
         return unbounded(key, self.nu)
 
     def observe(self, values: Array) -> Observed:
-        shifted = from_largest(values)
+        shifted = minus_max(values)
         m, mean_a, around_a = deviations(shifted[: self.first])
         n, mean_b, around_b = deviations(shifted[self.first :])
         squares_a, squares_b, difference = squares(around_a), squares(around_b), mean_a - mean_b
@@ -80,10 +80,10 @@ class GroupT:
 
     def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         weights = first_group_weights(self.first, len(values))
-        gaps = np.isnan(values.sum(axis=0))
-        for elements in in_tiles(np.flatnonzero(~gaps)):
+        missing = np.isnan(values.sum(axis=0))
+        for elements in batched(np.flatnonzero(~missing)):
             yield self._complete_tile(elements, weights, standardised(columns(values, elements)), single)
-        for elements in in_tiles(np.flatnonzero(gaps)):
+        for elements in batched(np.flatnonzero(missing)):
             z, present = standardised(columns(values, elements)), ~np.isnan(columns(values, elements))
             keys = partial(self._incomplete_keys, present.sum(axis=0))
             yield Tile(elements, weights, np.stack([z, z * z, present]), keys)

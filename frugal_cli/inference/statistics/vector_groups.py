@@ -1,9 +1,9 @@
-"""Do two groups' mean vectors differ, when the groups are unlike in spread or in what they lack?
+"""Welch's test of two groups' mean vectors, for groups that differ in variance or in missingness.
 
-Relabelling tests that two distributions are equal, so it also answers to those. Here each element's statistic
-is Welch's F, |x̄ − ȳ|² / (tr S₁/m + tr S₂/n), and is redrawn by flipping the signs of the deviations from the
-common mean. Over all elements, the statistic is the sum of the numerators over that of the denominators.
-Its distribution hardly depends on the spreads (Chung and Romano 2013), so relabelling serves for it.
+Plain relabelling tests that two distributions are equal, so it would reject for those differences too.
+Here each element's statistic is Welch's F, |x̄ − ȳ|² / (tr S₁/m + tr S₂/n), and its null comes from sign flips
+of the deviations from the common mean. The overall statistic is Σ numerators / Σ denominators. It is
+studentised, so relabelling is asymptotically valid for it (Chung and Romano 2013).
 
 `terms` are (subjects, elements, q + 2): deviations from the common mean, their squared norm, and 1. They are
 all 0 where a subject is missing. The first group comes first.
@@ -53,8 +53,8 @@ def with_norms(vectors: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def are_unlike(terms: Array, first: int) -> bool:
-    """Whether the groups differ in spread or in what they lack, and have enough subjects to allow for it."""
+def need_welch(terms: Array, first: int) -> bool:
+    """Whether the groups differ in variance or missingness, and have enough subjects to allow for it."""
     rows, counts = len(terms), terms[..., -1].sum(axis=0)
     group, blocks = (np.arange(rows) < first)[:, None] * 1.0, Blocks.none(rows)
     in_first = terms[:first, :, -1].sum(axis=0)
@@ -69,7 +69,7 @@ def are_unlike(terms: Array, first: int) -> bool:
     parts = map(deviations, np.split(vectors, [first]))
     errors = np.concatenate([around * np.sqrt(count / (count - 1)) for count, _, around in parts])
     sizes = [np.linalg.norm(residuals + 0 * vectors, axis=2) for residuals in (vectors, errors)]
-    return assumptions.spreads_differ(sizes[0], sizes[1], group - group.mean(), blocks)
+    return assumptions.variances_differ(sizes[0], sizes[1], group - group.mean(), blocks)
 
 
 def _welch(first: Array, second: Array) -> tuple[Array, Array]:
@@ -78,7 +78,7 @@ def _welch(first: Array, second: Array) -> tuple[Array, Array]:
     mean_a, mean_b = first[..., :-2] / m[..., None], second[..., :-2] / n[..., None]
     length_a, length_b, gap = (np.einsum("...q,...q->...", x, x) for x in (mean_a, mean_b, mean_a - mean_b))
     error = (first[..., -2] / m - length_a) / (m - 1) + (second[..., -2] / n - length_b) / (n - 1)
-    # The floor lies above single precision's rounding, which must not order perfect separations.
+    # The floor exceeds float32's rounding, so that perfect separations tie.
     error, usable = np.maximum(error, 1e-5 * gap), np.minimum(m, n) >= 2
     return np.where(usable, gap * m * n / (m + n), 0), np.where(usable, error * m * n / (m + n), 0)
 
@@ -127,7 +127,7 @@ def count_draws(
     )
 
 
-def compare_unlike(terms: Array, plan: resampling.Relabellings, workers: Workers) -> GroupTest:
+def welch_test(terms: Array, plan: resampling.Relabellings, workers: Workers) -> GroupTest:
     (statistic,), (element_f,) = _statistics(terms, plan.first, plan.observed[None], np.ones((1, len(terms))))
     element_f = np.where(terms[..., -2].sum(axis=0) < 1e-24, np.nan, element_f)
     draws = workers.map(partial(_draw, terms, plan, element_f), range(plan.blocks), where="here")

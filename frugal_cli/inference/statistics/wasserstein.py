@@ -62,7 +62,7 @@ def network_with(values: Array, like: Array) -> Array:
 
 
 def embed(chunks: Iterable[Array], nodes: int) -> Array:
-    """(subjects, 3, subjects): points as far apart as the networks are, for each of `PARTS`.
+    """(subjects, 3, subjects): classical MDS coordinates that keep the distances, for each of `PARTS`.
 
     `chunks` are successive columns (subjects, some) of the subjects' filtrations.
     """

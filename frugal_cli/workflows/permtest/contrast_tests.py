@@ -10,7 +10,7 @@ from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.permutation.procedure import Hypothesis, Procedure, prepare
 from frugal_cli.inference.statistics.correlations import CorrelationDifference
 from frugal_cli.inference.statistics.linear_model import LinearModel
-from frugal_cli.inference.statistics.vector_groups import are_unlike, with_norms
+from frugal_cli.inference.statistics.vector_groups import need_welch, with_norms
 from frugal_cli.inference.statistics.wasserstein import WassersteinRatio
 from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.errors import InputError, listing
@@ -46,7 +46,7 @@ class ContrastTest:
             "residuals": "residuals" if adjusted else "subjects",
             "signs": "signs of residuals" if adjusted or self.contrast.nuisance.size else "signs",
         }[shuffling.scheme]
-        moved = moved if shuffling.spreads is None else "rescaled residuals"
+        moved = moved if shuffling.sds is None else "rescaled residuals"
         if len(blocks.sizes) == 1:
             return "the tested column's residuals" if shuffling.regressor else moved
         count = len(blocks.sizes)
@@ -139,16 +139,18 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
     procedure, name = test.procedure, test.contrast.name
     exchange, observed, hypothesis = procedure.exchange, procedure.observed, procedure.hypothesis
     schemes = {shuffling.scheme for shuffling in exchange.shufflings}
-    if exchange.skewed and (schemes == {"signs"} or exchange.spreads_differ):
+    if exchange.skewed and (schemes == {"signs"} or exchange.variances_differ):
         cause = (
-            "the subjects also differ in spread" if exchange.spreads_differ else "sign flips assume symmetry"
+            "the subjects also differ in spread"
+            if exchange.variances_differ
+            else "sign flips assume symmetry"
         )
         warn(
             "skewed-errors",
             f"{name}: the errors are skewed, and {cause}, so p-values may be too small. Transform the "
             "values, as by a logarithm, or confirm the findings in another way.",
         )
-    if exchange.forced or (exchange.spreads_differ and "signs" not in schemes):
+    if exchange.forced or (exchange.variances_differ and "signs" not in schemes):
         warn(
             "not-exchangeable",
             f"{name}: the subjects differ in spread or in what they lack, so permuting them may give "
@@ -163,7 +165,7 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
             )
     elif study.topology and hypothesis.first and 2 * hypothesis.first != study.values.shape[0]:
         points = study.values[:, :]
-        if are_unlike(with_norms(points / np.abs(points).max()), hypothesis.first):
+        if need_welch(with_norms(points / np.abs(points).max()), hypothesis.first):
             warn(
                 "unequal-spread",
                 "The groups differ in size and in spread, and the Wasserstein ratio responds to that alone. "

@@ -46,14 +46,14 @@ def test_skew_beside_covariates_does_not_pass_for_a_difference_in_spread():
         random = np.random.default_rng(seed)
         design = random.normal(size=(40, 3))
         model = LinearModel(design[:, :1], np.column_stack([np.ones(40), design[:, 1:]]))
-        return prepare(Hypothesis(model), random.exponential(size=(40, 2000))).exchange.spreads_differ
+        return prepare(Hypothesis(model), random.exponential(size=(40, 2000))).exchange.variances_differ
 
     assert sum(map(differs, range(12))) <= 1
 
 
 @pytest.mark.parametrize(("skewed", "scheme"), [(False, "signs"), (True, "residuals")])
 def test_many_gaps_are_flipped_around_unless_skew_matters(skewed, scheme, monkeypatch):
-    monkeypatch.setattr(exchange, "_MANY_GAPS", 100)
+    monkeypatch.setattr(exchange, "_MANY_INCOMPLETE", 100)
     hypothesis, values = study(0, skewed=skewed, covariate=True)
     values[np.arange(200) % 45, np.arange(200)] = np.nan
     assert prepare(hypothesis, values).plans[0].shuffling.scheme == scheme

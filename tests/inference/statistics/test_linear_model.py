@@ -9,7 +9,7 @@ from scipy import stats
 
 from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.engine import observe
-from frugal_cli.inference.permutation.gaps import GapSums
+from frugal_cli.inference.permutation.missing import MissingValueSums
 from frugal_cli.inference.permutation.plans import Shuffling, make_plan
 from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.inference.statistics.regression import dependent_columns, partition
@@ -29,7 +29,7 @@ def past_the_absent(slots, present):
 def rearranged(residuals, present, shuffling, draw):
     if shuffling.scheme == "residuals":
         moved = np.zeros(len(draw))
-        spreads = np.ones(len(draw)) if shuffling.spreads is None else shuffling.spreads
+        spreads = np.ones(len(draw)) if shuffling.sds is None else shuffling.sds
         moved[past_the_absent(draw, present)[present]] = residuals / spreads[present]
         return (moved * spreads)[present]
     labels, kept = shuffling.blocks.labels[present], 0
@@ -70,7 +70,7 @@ def test_draws_equal_refitting(rank, robust, scheme, spreads, blocks):
     model, shuffling = LinearModel(tested, nuisance, robust, rank > 1), Shuffling(scheme, blocks, 0, spreads)
     draws = np.vstack([shuffling.enumerated(np.zeros(1, int)), shuffling.sampled(0, 0, 4)])
     observed, (whole, gappy) = observe(model, values), model.tiles(values, shuffling, False)
-    sums = GapSums(gappy)(draws) if scheme == "residuals" else product_sums(gappy, shuffling, draws)
+    sums = MissingValueSums(gappy)(draws) if scheme == "residuals" else product_sums(gappy, shuffling, draws)
     found = model.from_key(np.hstack([whole.keys(product_sums(whole, shuffling, draws)), gappy.keys(sums)]))
     for element, column in enumerate(values.T):
         present = ~np.isnan(column)
@@ -84,8 +84,8 @@ def test_draws_equal_refitting(rank, robust, scheme, spreads, blocks):
         else:
             # On the common scale, log(1 + q F / ν) keeps its proportions.
             (_, _, own), power = next(model.fits(values[:, 1:])), 2 if rank == 1 else 1
-            ours = np.log1p(rank * found[:, element] ** power / model.complete.freedom)
-            ratios = ours / np.log1p(rank * expected**power / own.freedom)
+            ours = np.log1p(rank * found[:, element] ** power / model.complete.dof)
+            ratios = ours / np.log1p(rank * expected**power / own.dof)
             np.testing.assert_allclose(ratios, ratios[0], rtol=1e-7)
             assert (np.sign(found[:, element]) == np.sign(expected)).all()
 
@@ -123,7 +123,7 @@ def test_skipping_absent_subjects_leaves_a_uniform_permutation():
     present = np.array([1, 0, 1, 0, 1], bool)
     weights = (np.eye(5) * present)[present][..., None]
     tile = Tile(np.arange(1), weights, np.where(present, np.arange(5.0), np.nan)[None, :, None], abs)
-    orders = GapSums(tile)(np.array(list(itertools.permutations(range(5)))))[..., 0].T
+    orders = MissingValueSums(tile)(np.array(list(itertools.permutations(range(5)))))[..., 0].T
     orders, counts = np.unique(orders, axis=0, return_counts=True)
     assert orders.tolist() == list(map(list, itertools.permutations([0, 2, 4]))) and (counts == 20).all()
 

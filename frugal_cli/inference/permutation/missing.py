@@ -1,7 +1,7 @@
 """Sums for permutations that leave missing values where they are.
 
-A subject whose slot is missing at an element goes on along the permutation's cycle to the next slot that
-is not. That is a uniform permutation of the subjects present, and as like the whole one as it can be, so
+Cycle walking: a subject sent to a missing slot follows the permutation's cycle to the next slot with a value.
+That permutes the subjects present uniformly, and changes the full permutation as little as possible, so
 elements that lack different subjects stay correlated.
 """
 
@@ -67,7 +67,7 @@ def _sums(weights: Array, features: Array, moves: Array, counts: Array, out: Arr
                     out[k, draw, np.uint64(run * _LANES + lane)] = total[lane]
 
 
-class GapSums:
+class MissingValueSums:
     """The sums of a tile whose elements have weights of their own."""
 
     def __init__(self, tile: Tile) -> None:
