@@ -35,11 +35,11 @@ def table(path):
     """As a stack, as a table of participants, and as one subject's matrix."""
     with suppress(InputError):
         stack = open_stack(path, participants=path, set_aside=["group"])
-        stack.load()
+        list(stack.subjects())
         stack.groups("group", None)
     cohort = path.with_name("cohort.tsv")
     cohort.write_text(f"id\tfile\na\t{path.name}\nb\t{path.name}\n")
-    open_stack(cohort, features=["file"]).load()
+    list(open_stack(cohort, features=["file"]).subjects())
 
 
 def landmarks(path):

@@ -16,6 +16,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from frugal_cli.io.formats.headers import has_id_column
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.surfaces import write_surface
 from frugal_cli.io.formats.tables import ID_COLUMNS, MISSING, column_key, write_table
@@ -48,10 +49,9 @@ def _is_mesh(value: object) -> bool:
     """A pair of vertices and triangles, as nibabel and nilearn read them."""
     if not (isinstance(value, tuple) and len(value) == 2 and all(np.ndim(part) == 2 for part in value)):
         return False
-    return [(np.shape(part)[1], np.asarray(part).dtype.kind == "f") for part in value] == [
-        (3, True),
-        (3, False),
-    ]
+    vertices, triangles = map(np.asarray, value)
+    three_columns = vertices.shape[1] == triangles.shape[1] == 3
+    return bool(three_columns and vertices.dtype.kind == "f" and triangles.dtype.kind != "f")
 
 
 def _is_column_of_files(cells: list[Any]) -> bool:
@@ -85,7 +85,7 @@ def _storable(image: Any, name: str) -> Any:
     narrow = {np.dtype(bool): np.uint8, np.dtype(np.float16): np.float32}
     values = values.astype(narrow.get(values.dtype, values.dtype), copy=False)
     if isinstance(image, nib.MGHImage) and values.shape[1:3] == (1, 1):
-        # Only as MGH is it known for a list of vertices.
+        # Per-vertex data is recognised by the MGH format, so it must stay MGH.
         return nib.MGHImage(values.astype(np.float32), image.affine)
     if isinstance(image, nib.Nifti1Pair):
         kind: Any = nib.Nifti2Image if isinstance(image.header, nib.Nifti2Header) else nib.Nifti1Image
@@ -94,7 +94,7 @@ def _storable(image: Any, name: str) -> Any:
 
 
 def _columns(table: Any, name: str) -> dict[str, list[Any]]:
-    """A table's cells, with None for the missing ones. An index of names or of words becomes columns."""
+    """A table's cells, with None for the missing ones. A named or text index becomes columns."""
     import pandas as pd
 
     try:
@@ -106,7 +106,7 @@ def _columns(table: Any, name: str) -> dict[str, list[Any]]:
         # A header of bare numbers would be read as the first subject.
         labels = [f"column_{label}" for label in labels]
     parts = [(label, column) for label, (_, column) in zip(labels, frame.items(), strict=True)]
-    has_ids = not set(map(column_key, ID_COLUMNS)).isdisjoint(map(column_key, labels))
+    has_ids = has_id_column(labels)
     for level, label in reversed(list(enumerate(frame.index.names))):
         index = frame.index.get_level_values(level)
         if label is None and level == 0 and not has_ids and not pd.api.types.is_numeric_dtype(index):
@@ -123,7 +123,7 @@ def _columns(table: Any, name: str) -> dict[str, list[Any]]:
 
 
 def _sidecars(files: list[Path]) -> list[Path]:
-    """Those of the cohort that these files belong to, so that some of its rows mean what all of them do."""
+    """The sidecars of the cohort that holds these files. A subset of its rows needs them too."""
     if not files:
         return []
     shared = Path(os.path.commonpath([path.parent for path in files]))

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-# Authors | year | title | journal or "In" a book | volume | pages | DOI. A blank line parts two works.
+# Authors | year | title | journal or "In" a book | volume | pages | DOI. Blank lines separate works.
 _TABLE = """
 Andersson JLR, Skare S, Ashburner J | 2003 | How to correct susceptibility distortions in spin-echo
 echo-planar images: application to diffusion tensor imaging | NeuroImage | 20 | 870-888 |
@@ -158,10 +158,6 @@ class Citation:
 CITATIONS = [Citation(*(" ".join(cell.split()) for cell in row.split("|"))) for row in _TABLE.split("\n\n")]
 
 
-def _mention(work: Citation) -> str:
-    return rf"\b{work.surname}\b[^\d;]*?{work.year}"
-
-
 def cited_in(text: str) -> list[str]:
     """The works that a text cites as "Fonov et al. 2011" or "Cappé and Moulines 2009"."""
     pattern = r"\b{0.surname}( et al\.| and \w+)? \(?{0.year}"
@@ -170,7 +166,8 @@ def cited_in(text: str) -> list[str]:
 
 def look_up(reference: str) -> Citation | str:
     """The work whose first author and year a reference starts with, or else the reference as it is."""
-    return next((work for work in CITATIONS if re.match(_mention(work), reference)), reference)
+    pattern = r"{0.surname}\b[^\d;]*?{0.year}"
+    return next((work for work in CITATIONS if re.match(pattern.format(work), reference)), reference)
 
 
 def bibliography(works: Iterable[Citation | str]) -> str:

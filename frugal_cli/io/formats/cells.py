@@ -31,7 +31,7 @@ def _split(text: str, separator: str) -> Iterator[Line]:
 
 
 def _widths(text: str, separator: str) -> list[int]:
-    """With the wrong separator, a long row is one cell of more than `csv` will take."""
+    """Each row's cell count. Empty if a wrong separator leaves a cell too long for `csv`."""
     try:
         return [len(row) for _, row in _split(text, separator)]
     except csv.Error:
@@ -39,7 +39,7 @@ def _widths(text: str, separator: str) -> list[int]:
 
 
 def _choose_separator(text: str) -> str:
-    """The first separator that cuts most lines, else the one that cuts the most."""
+    """The first separator that splits over 70% of lines into equal widths, or else the best one."""
     lines = text[:_CHARACTERS_TO_SNIFF].split("\n")
     if len(text) > _CHARACTERS_TO_SNIFF:
         lines = lines[:-1] or lines
@@ -49,7 +49,7 @@ def _choose_separator(text: str) -> str:
         widths = _widths(sample, separator)
         usual = Counter(width for width in widths if width > 1).most_common(1)
         shares[separator] = usual[0][1] / len(widths) if usual else 0.0
-        # In a single column of decimal commas only the header is left uncut.
+        # In a single column of decimal commas only the header has no comma.
         if separator == "," and widths[:1] == [1] and re.fullmatch(r".*(\n *-?\d+(,\d+)? *)+", sample):
             return ";"
         if shares[separator] > 0.7:
@@ -57,7 +57,7 @@ def _choose_separator(text: str) -> str:
     best = max(shares, key=lambda separator: shares[separator])
     if shares[best]:
         return best
-    # R and FreeSurfer may part cells by spaces; R's header is one name short.
+    # R and FreeSurfer may separate cells by spaces; R's header is one name short.
     header, *widths = _widths(sample.strip(), " ") or [0]
     return " " if header > 1 and set(widths) in ({header}, {header + 1}) else "\t"
 

@@ -20,7 +20,7 @@ def column_key(name: str) -> str:
     return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-def names_ids(header: list[str]) -> bool:
+def has_id_column(header: list[str]) -> bool:
     return not set(map(column_key, ID_COLUMNS)).isdisjoint(map(column_key, header))
 
 
@@ -29,27 +29,27 @@ def are_names(cells: list[str]) -> bool:
 
 
 def is_unnamed(name: str) -> bool:
-    """Empty, or what pandas and readr call a column that was."""
+    """Empty, or the placeholder that pandas or readr gives an unnamed column."""
     return not name or bool(re.fullmatch(r"Unnamed: \d+|\.\.\.1", name))
 
 
-def filled(row: list[str]) -> int:
+def count_filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
 def header_position(lines: list[Line]) -> int:
     """Titles and comments above the header fill fewer cells than the rows below them."""
     sample = [row for _, row in lines[:200]]
-    usual = Counter(map(filled, sample[len(sample) // 2 :])).most_common(1)[0][0]
+    usual = Counter(map(count_filled, sample[len(sample) // 2 :])).most_common(1)[0][0]
     for position, row in enumerate(sample[:20]):
-        if filled(row) >= usual and names_ids(row):
+        if count_filled(row) >= usual and has_id_column(row):
             return position
     for position, row in enumerate(sample):
-        is_comment = row[0].startswith("#") and filled(row) != usual
-        # One name short is the header of a table with an unnamed index.
-        names_all_but_index = filled(row) == usual - 1 and (usual > 2 or not row[0])
+        is_comment = row[0].startswith("#") and count_filled(row) != usual
+        # A table with an unnamed index has a header that is one name short.
+        names_all_but_index = count_filled(row) == usual - 1 and (usual > 2 or not row[0])
         numbers_with_gaps = len(row) >= usual and all(map(is_value, row))
-        if not is_comment and (filled(row) >= usual or names_all_but_index or numbers_with_gaps):
+        if not is_comment and (count_filled(row) >= usual or names_all_but_index or numbers_with_gaps):
             return position
     return 0
 
@@ -57,14 +57,14 @@ def header_position(lines: list[Line]) -> int:
 def _is_first_subject(row: list[str], below: list[list[str]]) -> bool:
     """Whether a row with words in it is like those below: words and numbers in the same columns."""
     numbers = [cell for cell in row if NUMBER.fullmatch(cell)]
-    if not numbers or not row[0] or names_ids(row) or not below:
+    if not numbers or not row[0] or has_id_column(row) or not below:
         return False
     if list(map(is_value, row)) != list(map(is_value, below[0])):
         return False
     if not is_value(row[0]) and re.sub(r"\d+", "0", row[0]) == re.sub(r"\d+", "0", below[0][0]):
         return True
     if are_numeric_labels(numbers):
-        # Atlas labels rise, or stand above fractions.
+        # A header of atlas labels is sorted, or has non-integer data below it.
         values_below = [cell for cell in below[0] if NUMBER.fullmatch(cell)]
         return are_whole(values_below) and numbers != sorted(numbers, key=lambda cell: (len(cell), cell))
     # Frequencies and thresholds rise in even steps.
@@ -95,9 +95,9 @@ def is_header(row: list[str], body: list[Line]) -> bool:
 
 
 def has_row_names(header: list[str], rows: list[list[str]], separator: str) -> bool:
-    """R writes row numbers or names with nothing above them. Among commas, an extra cell may be a decimal."""
+    """R writes row names with no header cell. In a CSV, the extra cell may come from a decimal comma."""
     if not all(len(row) == len(header) + 1 and row[-1] for row in rows):
         return False
     first = [row[0] for row in rows]
-    named = (are_names(first) or are_numeric_labels(first)) and not names_ids(header)
+    named = (are_names(first) or are_numeric_labels(first)) and not has_id_column(header)
     return (named and separator != ",") or (first[0] == "1" and are_row_numbers(first))

@@ -39,7 +39,7 @@ _PLAUSIBLE_FIELD_MM = (0.1, 2000)
 
 @contextmanager
 def quiet_nibabel() -> Iterator[None]:
-    """Hold back nibabel's remarks on odd headers, for this block and thread alone: ours name the file."""
+    """Silence nibabel's header warnings in this block and thread. Ours replace them, and name the file."""
     logger, thread = logging.getLogger("nibabel.global"), threading.get_ident()
 
     def from_elsewhere(record: logging.LogRecord) -> bool:

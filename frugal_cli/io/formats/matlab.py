@@ -24,9 +24,9 @@ def is_matlab(path: Path) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class MatlabFile:
-    """Numeric `arrays` less their axes of length 1, and `texts` from cell arrays; fields are `struct.field`.
+    """Squeezed numeric `arrays`, and `texts` from cell arrays; fields are `struct.field`.
 
-    A cell array of like matrices is one array, with the cells along its last axis.
+    A cell array of matrices of one shape is one array, with the cells along its last axis.
     """
 
     path: Path
@@ -40,7 +40,7 @@ class MatlabFile:
         return name if name in self.arrays else next(matches, None)
 
     def array(
-        self, name: str | None = None, cure: str = "Save the one to use in a file of its own."
+        self, name: str | None = None, remedy: str = "Save the one to use in a file of its own."
     ) -> Array:
         """The variable of that name, or else the only one with the most axes."""
         most = max((array.ndim for array in self.arrays.values()), default=0)
@@ -53,10 +53,12 @@ class MatlabFile:
             f"{key} ({'×'.join(map(str, array.shape)) or 1})" for key, array in self.arrays.items()
         )
         lacking = f"has no variable {name!r}" if name else "does not hold just one array of numbers"
-        raise InputError(f"The MATLAB file {self.path} {lacking}. Its numeric variables are: {found}. {cure}")
+        raise InputError(
+            f"The MATLAB file {self.path} {lacking}. Its numeric variables are: {found}. {remedy}"
+        )
 
     def names(self, count: int) -> list[str] | None:
-        """The only list of so many different names, if there is one."""
+        """The list of `count` distinct names, if there is exactly one."""
         fitting = [names for names in self.texts.values() if len(set(names)) == len(names) == count]
         return fitting[0] if len(fitting) == 1 else None
 

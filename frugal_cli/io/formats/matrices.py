@@ -1,6 +1,6 @@
-"""One subject's vector, matrix or profiles as a table, with its labels told from its data.
+"""One subject's vector, matrix or profiles as a table, with its labels separated from its data.
 
-Labels that are numbers look like data. They give themselves away by recurring in other subjects' files.
+Numeric labels look like data. They are recognised because they recur in other subjects' files.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.io.formats.cells import Line, read_cells
-from frugal_cli.io.formats.headers import column_key, filled, is_header, is_unnamed, names_ids
+from frugal_cli.io.formats.headers import column_key, count_filled, has_id_column, is_header, is_unnamed
 from frugal_cli.io.formats.numbers import (
     NUMBER,
     are_numeric_labels,
@@ -69,7 +69,7 @@ class CellGrid:
 
 
 def _without_titles(lines: list[Line]) -> list[Line]:
-    """Comments go, and so do rows of one word or none above a header of words."""
+    """Drop leading comments, and title rows of at most one word above a text header."""
     width = len(lines[-1][1]) if lines else 0
     start = 0
     for (_, row), (_, following) in itertools.pairwise(lines):
@@ -77,13 +77,13 @@ def _without_titles(lines: list[Line]) -> list[Line]:
             break
         start += 1
     for position, (_, row) in enumerate(lines[start:], start):
-        if filled(row) > 1 or not all(cell == "" or not is_value(cell) for cell in row):
+        if count_filled(row) > 1 or not all(cell == "" or not is_value(cell) for cell in row):
             return lines[position if not is_value(row[-1]) else start :]
     return lines[start:]
 
 
 def _trimmed(lines: list[Line]) -> list[Line]:
-    """Empty rows and closing columns are padding, unless they stand for missing values."""
+    """Empty rows and trailing columns are padding, unless they stand for missing values."""
     full = [line for line in lines if any(line[1])]
     width = max(len(row) for _, row in lines)
     if len(full) < len(lines) and all(len(row) == width for _, row in lines):
@@ -124,8 +124,8 @@ def _recur(cells: list[str], elsewhere: Sequence[list[str]]) -> bool:
     return len(cells) > 1 and bool(elsewhere) and min(shared) >= _RECURRING_SHARE
 
 
-def _recur_as_labels(grid: CellGrid, cells: list[str], elsewhere: Sequence[list[str]]) -> bool:
-    """Small counts recur by chance, but then not as several different numbers in every file."""
+def _are_shared_labels(grid: CellGrid, cells: list[str], elsewhere: Sequence[list[str]]) -> bool:
+    """Small counts also recur by chance, so labels must be distinct numbers in every file."""
     distinct = all(
         are_numeric_labels([cell for cell in theirs if NUMBER.fullmatch(cell)][1:]) for theirs in elsewhere
     )
@@ -141,7 +141,7 @@ def _has_header(grid: CellGrid, peers: Sequence[CellGrid]) -> bool:
         return True
     if not are_numeric_labels([first[position] for position in numeric if position]):
         return False
-    if len(numeric) > 1 and _recur_as_labels(grid, first[1:], [peer.rows[0] for peer in peers]):
+    if len(numeric) > 1 and _are_shared_labels(grid, first[1:], [peer.rows[0] for peer in peers]):
         return True
     could_be_data = (peers and not grid.has_fractions() and first[1:] != ["0"]) or (
         len(first) == 2 and first[0]
@@ -150,12 +150,12 @@ def _has_header(grid: CellGrid, peers: Sequence[CellGrid]) -> bool:
 
 
 def _label_columns(grid: CellGrid, start: int, peers: Sequence[CellGrid]) -> list[int]:
-    """The columns that are not data, the most telling first."""
+    """The columns that are not data, the most informative first."""
     header = grid.rows[0] if start else ["column"] * len(grid.rows[0])
     keys = list(map(column_key, header))
     found = []
     for position, name in enumerate(header):
-        if grid.is_text(position, start) or (names_ids([name]) and keys[position] != "id"):
+        if grid.is_text(position, start) or (has_id_column([name]) and keys[position] != "id"):
             found.append(position)
         elif keys[position] in _LABEL_COLUMNS or (is_unnamed(name) and not position):
             found += [position] if are_whole(grid.column(position, start)) else []
@@ -163,13 +163,10 @@ def _label_columns(grid: CellGrid, start: int, peers: Sequence[CellGrid]) -> lis
             alone = (
                 not peers and len(cells) > 2 and grid.has_fractions() and len(header) - 1 in (1, len(cells))
             )
-            found += (
-                [0]
-                if alone or _recur_as_labels(grid, cells, [peer.column(0, start) for peer in peers])
-                else []
-            )
-    telling = [position for position in found if not are_row_numbers(grid.column(position, start))]
-    if found and not _tell_rows_apart(grid, start, telling):
+            if alone or _are_shared_labels(grid, cells, [peer.column(0, start) for peer in peers]):
+                found.append(0)
+    informative = [position for position in found if not are_row_numbers(grid.column(position, start))]
+    if found and not _identify_rows(grid, start, informative):
         # A last column of numbers may complete the names, as a node's does a tract's.
         found += [
             position
@@ -177,31 +174,27 @@ def _label_columns(grid: CellGrid, start: int, peers: Sequence[CellGrid]) -> lis
             if position not in found
             and not is_value(name)
             and are_whole(cells := grid.column(position, start))
-            and _tell_rows_apart(grid, start, [*telling, position])
+            and _identify_rows(grid, start, [*informative, position])
             and _recur(cells, [peer.column(position, start) for peer in peers])
         ][:1]
 
     def rank(position: int) -> tuple[bool, int, str]:
-        known = (
-            _LABEL_COLUMNS.index(keys[position]) if keys[position] in _LABEL_COLUMNS else len(_LABEL_COLUMNS)
-        )
+        known = (*_LABEL_COLUMNS, keys[position]).index(keys[position])
         return are_row_numbers(grid.column(position, start)), known, keys[position]
 
     return sorted(found, key=rank)
 
 
-def _tell_rows_apart(grid: CellGrid, start: int, columns: list[int]) -> bool:
-    return (
-        len({tuple(row[position] for position in columns) for row in grid.rows[start:]})
-        == len(grid.rows) - start
-    )
+def _identify_rows(grid: CellGrid, start: int, columns: list[int]) -> bool:
+    rows = grid.rows[start:]
+    return len({tuple(row[position] for position in columns) for row in rows}) == len(rows)
 
 
 def _row_labels(grid: CellGrid, start: int, columns: list[int]) -> list[str] | None:
-    """From as few columns as tell the rows apart, so that a subject's ID or a note is no part of them."""
+    """Labels from the fewest columns that identify the rows, which leaves out a subject's ID or a note."""
     needed = [position for position in columns if len(set(grid.column(position, start))) > 1]
     for position in needed[::-1]:
-        if _tell_rows_apart(grid, start, fewer := [other for other in needed if other != position]):
+        if _identify_rows(grid, start, fewer := [other for other in needed if other != position]):
             needed = fewer
     if not needed:
         return None
@@ -230,7 +223,7 @@ def _square(values: Array, rows: list[str] | None, columns: list[str] | None) ->
 
 
 def read_matrix(path: Path, samples: Sequence[CellGrid] = (), *, only_labels: bool = False) -> Labelled:
-    """The numbers of a table, less any axis of length 1. `samples` are a few files of the same study.
+    """The numbers of a table, squeezed. `samples` are a few files of the same study.
 
     With `only_labels`, the values have the right shape and may not have been read.
     """

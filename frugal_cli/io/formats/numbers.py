@@ -46,7 +46,7 @@ def are_row_numbers(cells: Sequence[str]) -> bool:
 
 
 def plain_numbers(cells: Sequence[str]) -> Array | None:
-    """The quick way, for cells that are all there and have nothing but digits and decimal points."""
+    """A fast path for complete cells of digits and decimal points; None for any others."""
     try:
         return np.array(list(map(float, cells))) if _PLAIN.fullmatch("".join(cells)) else None
     except ValueError:
@@ -54,7 +54,7 @@ def plain_numbers(cells: Sequence[str]) -> Array | None:
 
 
 def find_codes(values: Array) -> tuple[list[float], list[float]]:
-    """The codes such as -9999 among one measure's values: those that cannot be data, and those that might."""
+    """Missing-value codes, such as -9999, in one measure: the certain ones, and the possible ones."""
     present = sorted(_ALL_CODES.intersection(values.ravel().tolist()))
     if not present:
         return [], []
@@ -68,10 +68,10 @@ def find_codes(values: Array) -> tuple[list[float], list[float]]:
         gap = max(low - code, code - high)
         far = gap / _FAR_RANGES > max(abs(low), abs(high))
         apart = gap / 2 > high / 2 - low / 2 and len(np.unique(others)) > 4
-        # A measurement would hardly be this very number twice, or among fractions.
-        pointed = np.count_nonzero(values == code) > 1 or np.mean(others != np.rint(others)) > 0.5
+        # A real measurement would hardly equal the code twice, or be an integer among non-integers.
+        improbable = np.count_nonzero(values == code) > 1 or np.mean(others != np.rint(others)) > 0.5
         if code in MISSING_CODES and (far or code < -99 < 0 <= low):
             certain.append(code)
-        elif apart or (code in MISSING_CODES and gap > 0 and pointed):
+        elif apart or (code in MISSING_CODES and gap > 0 and improbable):
             possible.append(code)
     return certain, possible

@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def require_file(path: Path) -> bytes:
-    """The file's first bytes, after refusing anything that stands in for a file's content."""
+    """The file's first bytes, after refusing dead links, empty files, and LFS or annex pointers."""
     try:
         if path.is_symlink() and not path.exists():
             target = path.readlink()

@@ -15,11 +15,11 @@ from frugal_cli.io.formats.cells import read_cells
 from frugal_cli.io.formats.headers import ID_COLUMNS as ID_COLUMNS
 from frugal_cli.io.formats.headers import (
     are_names,
+    has_id_column,
     has_row_names,
     header_position,
     is_header,
     is_unnamed,
-    names_ids,
 )
 from frugal_cli.io.formats.headers import column_key as column_key
 from frugal_cli.io.formats.numbers import MISSING as MISSING
@@ -107,7 +107,7 @@ class Table:
         return [None if cell.casefold() in MISSING else cell for cell in self.cells(column)]
 
     def carried(self, column: str) -> list[str | None]:
-        """A column's text for a table of ours, which has decimal points."""
+        """A column's text, with decimal commas turned into points, to be copied into an output table."""
         cells = self.text(column)
         if not (any(cell and "," in cell for cell in cells) and self.is_numeric(column)):
             return cells
@@ -161,10 +161,12 @@ class Table:
         cells = self.text(column)
         for line, cell in zip(self.lines, cells, strict=True):
             if cell is not None and not NUMBER.fullmatch(cell):
-                cure = "Correct it, or write n/a if it is missing."
-                cure = "Save it with no thousands separators." if _WITH_THOUSANDS.fullmatch(cell) else cure
+                remedy = "Correct it, or write n/a if it is missing."
+                remedy = (
+                    "Save it with no thousands separators." if _WITH_THOUSANDS.fullmatch(cell) else remedy
+                )
                 raise InputError(
-                    f"{self.path}, line {line}: {cell!r} in column {column!r} is not a number. {cure}"
+                    f"{self.path}, line {line}: {cell!r} in column {column!r} is not a number. {remedy}"
                 )
         self._require_clear_decimal_mark(column, [cell for cell in cells if cell])
         return np.array(
@@ -173,7 +175,7 @@ class Table:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        """The marks that some cell uses in a way that cannot be a thousands separator."""
+        """The decimal marks of the cells in which they cannot be thousands separators."""
         cells = (cell for row in self.rows[:1000] for cell in row)
         clear = [cell for cell in cells if NUMBER.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell)]
         return {mark for mark in ".," if any(mark in cell for cell in clear)}
@@ -249,7 +251,7 @@ def _unescape(cell: str) -> str:
 
 
 def _index_holds_ids(rows: list[list[str]]) -> bool:
-    """Words do. Numbers do unless they only count the rows, or names stand beside them."""
+    """True for text, and for numbers that neither count the rows nor precede names."""
     index, beside = [row[0] for row in rows], ["".join(row[1:2]) for row in rows]
     named_beside = are_names(beside) and not any(map(_FILE_NAME.fullmatch, beside))
     return are_names(index) or (are_numeric_labels(index) and not are_row_numbers(index) and not named_beside)
@@ -277,7 +279,7 @@ def read_table(source: PathLike) -> Table:
             )
     header = [_unescape(name) for name in header]
     unnamed = list(map(is_unnamed, header))
-    if unnamed[0] and not names_ids(header) and _index_holds_ids([row for _, row in body]):
+    if unnamed[0] and not has_id_column(header) and _index_holds_ids([row for _, row in body]):
         header[0], unnamed[0] = "participant_id", False
     kept = [position for position, skip in enumerate(unnamed) if not skip]
     columns = [header[position] for position in kept]

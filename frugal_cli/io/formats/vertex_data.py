@@ -61,7 +61,7 @@ def structure_of(path: Path, *metadata: Mapping[str, str]) -> dict[str, str]:
 def require_same_structure(
     path: object, ours: Mapping[str, str], other: object, theirs: Mapping[str, str]
 ) -> None:
-    """Both hemispheres of a template have the same count of vertices, so nothing else would tell."""
+    """Both hemispheres of a template have the same count of vertices, so only metadata can tell."""
     first, second = ours.get(STRUCTURE[0], ""), theirs.get(STRUCTURE[0], "")
     if {"Left", "Right"} <= set(re.findall("Left|Right", first + second)):
         raise InputError(f"{path} is of {first}, and {other} of {second}. Give files of one hemisphere.")
@@ -142,10 +142,6 @@ def read_vertex_file(path: Path) -> VertexFile:
         data = np.column_stack(columns).astype(np.float64, copy=False)
     named = len(names) == data.shape[1] and all(names)
     return VertexFile(data[:, 0] if data.shape[1] == 1 else data, structure, names if named else None)
-
-
-def read_vertex_data(path: Path) -> Array:
-    return read_vertex_file(path).values
 
 
 def write_gifti(path: Path, arrays: list[GiftiArray], structure: Mapping[str, str] | None = None) -> None:

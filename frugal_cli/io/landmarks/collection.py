@@ -229,11 +229,11 @@ def read_landmarks(files: PathLike | Sequence[PathLike], participants: PathLike 
         table = read_table(participants)
         # Specimens that are only numbered have no IDs to match, unless the table uses those numbers.
         listed = set(map(id_key, table.ids())) if table.id_column else set()
-        counted, all_listed = all(one.counted for one in specimens), set(map(id_key, ids)) <= listed
-        by_image = _ids_by_image(specimens, table) if counted or not all_listed else None
+        indexed, all_listed = all(one.name_is_index for one in specimens), set(map(id_key, ids)) <= listed
+        by_image = _ids_by_image(specimens, table) if indexed or not all_listed else None
         if by_image and not (all_listed and set(map(id_key, by_image)) - listed):
-            ids, counted = by_image, False
-        has_ids = not counted or all_listed
+            ids, indexed = by_image, False
+        has_ids = not indexed or all_listed
         table, ids = _participants(table, ids, has_ids, source)
         tables.append(table)
     tables.append(_own_table(specimens, ids, paths))

@@ -39,7 +39,7 @@ def _in_folder(folder: Path, set_aside: Sequence[Path]) -> list[Path]:
         return [folder / COHORT_TABLE]
     found: list[Path] = []
     for place, folders, names in os.walk(folder):
-        # Results of an earlier run hold an average, which is no subject.
+        # Results of an earlier run hold an average shape, which is not a subject.
         if ".frugal" not in folders:
             found += [
                 Path(place, name) for name in names if name[0] != "." and not _NOT_LANDMARKS.fullmatch(name)
@@ -123,8 +123,8 @@ def _named(by_file: dict[Path, list[Specimen]]) -> list[Specimen]:
             name = specimen.name or str(number)
             if counters or (not specimen.name and (len(by_file) > 1 or len(found) == 1)):
                 name = stem if len(found) == 1 else f"{stem}-{name}"
-            counted = name.isdecimal() and len(found) > 1 and (not specimen.name or only_numbered)
-            specimens.append(replace(specimen, name=name, counted=counted))
+            name_is_index = name.isdecimal() and len(found) > 1 and (not specimen.name or only_numbered)
+            specimens.append(replace(specimen, name=name, name_is_index=name_is_index))
     return specimens
 
 

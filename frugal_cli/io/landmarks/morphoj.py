@@ -36,14 +36,14 @@ def coordinate_columns(table: Table) -> list[str]:
     return table.columns[1:] if labelled else []
 
 
-def _disagreement(shapes: Array) -> float:
-    """How much the specimens differ in the distances between successive landmarks, size apart."""
+def _shape_variation(shapes: Array) -> float:
+    """How much the specimens differ in the distances between successive landmarks, after scaling."""
     distances = np.linalg.norm(shapes - np.roll(shapes, 1, axis=1), axis=2)
     return float(np.std(distances / distances.mean(axis=1, keepdims=True), axis=0).mean())
 
 
 def _dimension_from_values(values: Array) -> int | None:
-    """Procrustes coordinates are centred on each axis. Raw ones keep their distances as specimens move."""
+    """Procrustes coordinates are centred on each axis. Raw ones vary least in the right dimension."""
     values = values[np.isfinite(values).all(axis=1)]
     if not len(values):
         return None
@@ -53,7 +53,7 @@ def _dimension_from_values(values: Array) -> int | None:
         centred = [dim for dim, each in shapes.items() if np.abs(each.mean(axis=1)).max() < scale]
         if len(centred) == 1:
             return centred[0]
-        flat, solid = map(_disagreement, shapes.values())
+        flat, solid = map(_shape_variation, shapes.values())
     if len(values) < _MIN_SPECIMENS:
         return None
     return 2 if solid > _DECISIVE_RATIO * flat else 3 if flat > _DECISIVE_RATIO * solid else None

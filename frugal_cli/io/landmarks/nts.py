@@ -51,7 +51,7 @@ def _read_rows(
 
 
 def _dimension(declared: str | None, columns: int, lines: list[tuple[int, str]], path: Path) -> int:
-    """DIM= is optional, so the count of columns or a point on each line may have to tell."""
+    """DIM= is optional. Without it, the column count or the width of the lines must decide."""
     possible = [dim for dim in (2, 3) if columns % dim == 0 and declared in (None, str(dim))]
     if len(possible) == 2:
         widths = {len(text.split()) for _, text in lines if re.fullmatch(r"[-+.,\deE\s]+", text)} - {1}

@@ -27,8 +27,7 @@ class Specimen:
     name: str | None = None
     labels: list[str] | None = None
     attributes: dict[str, str] = field(default_factory=dict)
-    # Its name only tells its place in the file.
-    counted: bool = False
+    name_is_index: bool = False
     # The photograph that it was digitised from, by which a table may know it.
     image: str | None = None
 

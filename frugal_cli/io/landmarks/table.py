@@ -73,7 +73,7 @@ def _read_long(table: Table, axes: list[str], frame: str) -> list[Specimen]:
         if own and name and label_column not in ("label", "name") and len(set(own)) < len(own):
             twice = listing(label for label, count in Counter(own).items() if count > 1)
             raise InputError(f"{table.path}: {name} has landmark {twice} repeated. Keep one row for each.")
-        # A column describes the subject if it says one thing, perhaps on the first row only.
+        # A column describes the subject if it has one value, perhaps on the first row only.
         said = {
             key: {cells[row].casefold(): cells[row] for row in rows if cells[row]}
             for key, cells in others.items()
@@ -127,7 +127,7 @@ def _read_wide(table: Table, landmarks: dict[str, dict[str, str]]) -> list[Speci
 
 
 def _name_bare_columns(table: Table) -> Table:
-    """Two or three columns of numbers are one subject. A first column of labels is no axis."""
+    """Two or three columns of numbers are one subject. A first column of labels is not an axis."""
     first = table.cells("column_1")
     counts = are_numeric_labels(first) and set(first) == {str(row + 1) for row in range(len(table))}
     labelled = len(table.columns) > 2 and (counts or not table.is_numeric("column_1"))

@@ -97,7 +97,7 @@ def _scales(records: list[list[_Block]], path: Path) -> list[float]:
 
 
 def _names(records: list[list[_Block]]) -> tuple[list[str | None], list[str | None]]:
-    """Each specimen's name and image. Files that were joined repeat their IDs, and then the images tell."""
+    """Each specimen's name and image. Concatenated files repeat IDs; image names then serve instead."""
     values = [{block.key: block.value for block in record} for record in records]
     images = [PureWindowsPath(fields.get("IMAGE", "")) for fields in values]
     stems = [image.stem or None for image in images]

@@ -29,16 +29,11 @@ class LabelOrder:
         """The file's values in the common order, with NaN for the labels that it lacks."""
         values = file.values
         for axis, (ours, theirs) in enumerate(zip(self.labels, file.labels, strict=False)):
-            if (
-                ours
-                and theirs
-                and (wanted := list(map(label_key, ours))) != (keys := list(map(label_key, theirs)))
-            ):
+            wanted, keys = (list(map(label_key, labels or [])) for labels in (ours, theirs))
+            if wanted and keys and wanted != keys:
                 found = {key: position for position, key in enumerate(keys)}
-                gap = np.full_like(values.take([0], axis), np.nan, float)
-                values = np.concatenate([values, gap], axis).take(
-                    [found.get(key, -1) for key in wanted], axis
-                )
+                padded = np.concatenate([values, np.full_like(values.take([0], axis), np.nan, float)], axis)
+                values = padded.take([found.get(key, -1) for key in wanted], axis)
         if values.shape != self.shape:
             raise InputError(
                 f"{path} has the shape {file.values.shape}, and {self.first.name} gives {self.shape}. "
@@ -98,7 +93,7 @@ def _merge_axis(files: dict[Path, list[str] | None]) -> list[str] | None:
 
 
 def common_order(files: Iterable[tuple[Path, Labelled]]) -> LabelOrder:
-    """It keeps only the labels of each file, and those once if they recur."""
+    """The union of the files' labels. Only labels are kept in memory, and equal lists only once."""
     seen: dict[tuple[str, ...], list[str]] = {}
     shapes, labels = {}, {}
     for path, file in files:

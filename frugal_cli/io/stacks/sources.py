@@ -113,7 +113,7 @@ def _from_gifti(path: Path) -> Source:
 
 
 def _cifti_rows(file: CiftiFile, rows: Sequence[int], layout: Layout, workers: Workers) -> Iterator[Array]:
-    """A map's values lie all through the file, so several maps are read in each pass."""
+    """A map's values are strided across the file, so several maps are read in each pass."""
     step = max(1, _CIFTI_BLOCK_VALUES // len(file.axis))
     for block, members in itertools.groupby(rows, lambda row: row // step):
         maps = file.read(slice(block * step, (block + 1) * step))

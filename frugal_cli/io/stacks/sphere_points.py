@@ -26,7 +26,7 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 EMBEDDING, EMBEDDING_FORMAT = "embedding", 1
-# Ringing makes parts of an ODF negative, but its dips are not this deep beside its peaks.
+# Ringing makes parts of an ODF negative, but by less than this share of its peaks.
 _DEEPEST_DIP = 0.35
 
 
@@ -69,7 +69,7 @@ class PointStack:
 
     @cached_property
     def identities(self) -> list[str]:
-        """What a saved state knows each row by."""
+        """Each row's identifier in a saved state."""
         if self.stack.has_ids:
             return list(map(id_key, self.stack.ids))
         return list(names_by_values(values for _, values in self.stack.subjects()))

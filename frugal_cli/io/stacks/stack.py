@@ -58,16 +58,6 @@ class Stack:
         arrays = self.source.read(ascending, self.layout, workers)
         return ((row, np.asarray(array, dtype)) for row, array in zip(ascending, arrays, strict=True))
 
-    def load(
-        self, rows: Sequence[int] | None = None, *, dtype: DTypeLike = np.float64, workers: Workers = SERIAL
-    ) -> Array:
-        """(subjects, *shape) all at once, in the order of `rows`."""
-        order = np.arange(len(self)) if rows is None else np.asarray(rows)
-        values = np.empty((len(order), *self.shape), dtype)
-        for row, array in self.subjects(rows, dtype=dtype, workers=workers):
-            values[order == row] = array
-        return values
-
     def table_with(self, column: str) -> Table:
         """The table that holds a column: --participants first, then the stack's own."""
         for table in self.tables:
@@ -94,7 +84,7 @@ class Stack:
 
     @property
     def lacks_mask(self) -> bool:
-        """Whether these are images with their background still in them."""
+        """Whether these are images whose background has not been masked out."""
         return self.layout.grid is not None and not self.masks
 
     def without_background(self, workers: Workers, *, complete: bool = False) -> "Stack":
@@ -191,7 +181,7 @@ def open_stack(
 ) -> Stack:
     """Check a stack's tables and headers, ready to stream it.
 
-    With no `features`, a table gives the first set of `default_features` that it has whole. With
+    With no `features`, a table gives the first set of `default_features` that it has in full. With
     `repeated_ids`, a wide table may have several rows for a subject, each a sample of its own.
     With `visits`, it may have a row for each value of that column, and IDs are like "sub-01 pre".
     `set_aside` names columns that are not measures, such as the group and covariates. Images are

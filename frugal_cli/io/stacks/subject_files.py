@@ -16,7 +16,6 @@ from frugal_cli.io.formats.opening import require_file
 from frugal_cli.io.formats.vertex_data import (
     CURV_MAGIC,
     is_gifti,
-    read_vertex_data,
     read_vertex_file,
     require_same_structure,
 )
@@ -91,12 +90,9 @@ def _cifti_maps(model: CiftiFile) -> tuple[Layout, tuple[int, ...], Reader]:
     def read(layout: Layout, path: Path) -> Array:
         file = open_cifti(path)
         values = _same_shape(path, file.read_onto(model.axis, model.path), shape)
-        if model.count > 1 and model.names and file.names and len(set(model.names)) == model.count:
-            values = (
-                values[:, list(map(file.names.index, model.names))]
-                if set(file.names) == set(model.names)
-                else values
-            )
+        ours, theirs = model.names or [], file.names or []
+        if 1 < model.count == len(set(ours)) and set(ours) == set(theirs):
+            values = values[:, list(map(theirs.index, ours))]
         return layout.select(values)
 
     return CiftiLayout(np.ones(len(model.axis), bool), model.axis), shape, read
@@ -113,7 +109,9 @@ def _read_labelled(path: Path, variable: str, samples: Sequence[CellGrid], only_
         matrix = open_cifti(path)
         axes = (matrix.row_parcels, matrix.axis)
         return Labelled(matrix.read(), [None if axis is None else element_names(axis) for axis in axes])
-    return Labelled(open_npy(path).read() if path.suffix.lower() == ".npy" else read_vertex_data(path), [])
+    return Labelled(
+        open_npy(path).read() if path.suffix.lower() == ".npy" else read_vertex_file(path).values, []
+    )
 
 
 def _arrays(

@@ -22,18 +22,10 @@ from frugal_cli.runtime.messages import warn
 ELEMENT_COLUMNS = (("tractID", "tract", "bundle", "region", "roi", "structure"), ("nodeID", "node"))
 _STARTS_AS_NUMBER = re.compile(r"[-+<>]? ?\d")
 _USUAL_KEYS = (
-    "hemisphere",
-    "hemi",
-    "side",
-    "parcel",
-    "label",
-    "network",
-    "source",
-    "target",
-    "edge",
-    "vertex",
+    *("hemisphere", "hemi", "side", "parcel", "label"),
+    *("network", "source", "target", "edge", "vertex"),
 )
-# A subject's rows for several of these are repeated measurements, not elements.
+# Rows that differ in these columns are repeated measurements, not elements.
 _VISIT_COLUMN = re.compile(
     r"(ses|session|visit|time|timepoint|wave|run|scan|event|date|age)(id|name|number)?|.*date"
 )
@@ -93,8 +85,8 @@ def from_wide_table(
     return Source(len(table), (len(columns),), layout, read, [table.path], ids, table, columns)
 
 
-def _further_keys(table: Table, known: list[str], measures: Sequence[str]) -> list[str]:
-    """The fewest other columns, such as hemisphere, with which `known` tell each subject's rows apart."""
+def _extra_keys(table: Table, known: list[str], measures: Sequence[str]) -> list[str]:
+    """The fewest other columns, such as hemisphere, that with `known` identify each subject's rows."""
     subjects = _keys(table.ids(distinct=False), id_key)
 
     def distinct(columns: list[str], *more: list[str]) -> int:
@@ -103,7 +95,7 @@ def _further_keys(table: Table, known: list[str], measures: Sequence[str]) -> li
     if (alone := distinct(known, subjects)) == len(table):
         return []
     taken = {column_key(name) for name in (*known, *measures, table.id_column or "")}
-    further = [
+    extra = [
         name
         for name in table.columns
         if column_key(name) not in taken
@@ -111,15 +103,14 @@ def _further_keys(table: Table, known: list[str], measures: Sequence[str]) -> li
         and (not table.is_numeric(name) or are_whole(list(set(table.cells(name)))))
         and distinct([*known, name], subjects) >= 1.5 * alone
     ]
-    for name in sorted(further, key=lambda name: (column_key(name) in _USUAL_KEYS, -distinct([name]))):
-        if distinct([*known, *(fewer := [other for other in further if other != name])], subjects) == len(
-            table
-        ):
-            further = fewer
-    keys = [*known, *further]
-    # Elements recur from subject to subject, as counts and notes do not.
+    for name in sorted(extra, key=lambda name: (column_key(name) in _USUAL_KEYS, -distinct([name]))):
+        fewer = [other for other in extra if other != name]
+        if distinct([*known, *fewer], subjects) == len(table):
+            extra = fewer
+    keys = [*known, *extra]
+    # Elements recur across subjects; counts and notes do not.
     fits = distinct(keys, subjects) == len(table) >= _MIN_FILLED * distinct(keys) * len(set(subjects))
-    return further if fits else []
+    return extra if fits else []
 
 
 def element_columns(table: Table, measures: Sequence[str], pooled: bool) -> list[str]:
@@ -130,13 +121,11 @@ def element_columns(table: Table, measures: Sequence[str], pooled: bool) -> list
     if not _repeated_ids(table):
         return []
     known = [column for names in ELEMENT_COLUMNS if (column := table.find(*names))]
-    further = _further_keys(table, known, measures) if known or not pooled else []
+    extra = _extra_keys(table, known, measures) if known or not pooled else []
     keys = (
-        sorted([*known, *further], key=lambda name: are_whole(list(set(table.cells(name)))))
-        if further
-        else known
+        sorted([*known, *extra], key=lambda name: are_whole(list(set(table.cells(name))))) if extra else known
     )
-    if any(column_key(name) not in _USUAL_KEYS for name in further):
+    if any(column_key(name) not in _USUAL_KEYS for name in extra):
         warn(
             "columns-assumed", f"The elements of {table.path.name} are named by the columns {listing(keys)}."
         )
@@ -144,19 +133,19 @@ def element_columns(table: Table, measures: Sequence[str], pooled: bool) -> list
 
 
 def _subject_table(table: Table, subject_of: Array, columns: Sequence[str]) -> Table:
-    """Each subject's first row. Its group or covariate may stand on any of its rows, but must be one."""
+    """Each subject's first row. Its group or covariate may be on any of its rows, but must not vary."""
     subjects = table.take(np.unique(subject_of, return_index=True)[1].tolist())
     rows = [list(row) for row in subjects.rows]
     for column in filter(None, map(table.find, columns)):
         position = table.columns.index(column)
-        said: dict[int, str] = {}
+        stated: dict[int, str] = {}
         for line, subject, cell in zip(table.lines, subject_of.tolist(), table.text(column), strict=True):
-            if cell is not None and label_key(said.setdefault(subject, cell)) != label_key(cell):
+            if cell is not None and label_key(stated.setdefault(subject, cell)) != label_key(cell):
                 raise InputError(
                     f"{table.path}, line {line}: {subjects.ids()[subject]} has {column} {cell} here and "
-                    f"{said[subject]} above. Give each subject one."
+                    f"{stated[subject]} above. Give each subject one."
                 )
-        for subject, cell in said.items():
+        for subject, cell in stated.items():
             rows[subject][position] = cell
     return replace(subjects, rows=rows)
 
@@ -169,9 +158,8 @@ def _along_tracts(elements: list[tuple[str, ...]]) -> list[int]:
         for position, element in enumerate(elements):
             tracts.setdefault(element[:-1], []).append(position)
         for positions in tracts.values():
-            for slot, position in zip(
-                positions, sorted(positions, key=lambda i: int(elements[i][-1])), strict=True
-            ):
+            by_node = sorted(positions, key=lambda i: int(elements[i][-1]))
+            for slot, position in zip(positions, by_node, strict=True):
                 order[slot] = position
     return order
 

@@ -20,7 +20,7 @@ NAME, KIND, FORMAT = "state", "state of online-stats", 1
 class Member:
     """A counted subject: its ID if it has one, the number of its group, and a digest of its values.
 
-    The digest is `telling` if the values are too many or too precise to recur by chance.
+    `telling` says that the digest identifies the subject: the values could not recur by chance.
     """
 
     id: str | None
@@ -71,10 +71,7 @@ def _moments(arrays: Any, position: int, elements: int, terms: int) -> Moments:
     loaded = {name: arrays[f"{name}_{position}"] for name in model}
     for name, array in loaded.items():
         *leading, last = model[name].shape
-        if list(array.shape[:-1]) != leading or array.shape[-1] not in (
-            elements,
-            elements if last == 2 else 1,
-        ):
+        if array.shape not in ((*leading, elements), (*leading, elements if last == 2 else 1)):
             raise ValueError(f"{name} has the shape {array.shape}")
     return Moments(**{name: np.asarray(array, np.float64) for name, array in loaded.items()})
 

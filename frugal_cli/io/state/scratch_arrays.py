@@ -52,7 +52,7 @@ class ScratchArrays(MutableMapping[str, Array]):
         return len(self._entries)
 
     def clear(self) -> None:
-        """Unlike deleting an array, this gives the room back."""
+        """Unlike deleting an array, this frees the disk space."""
         self._entries.clear()
         self._file.truncate(0)
         self._end = 0

@@ -1,4 +1,4 @@
-"""Subjects' arrays taken in one subject at a time and given back a few elements at a time."""
+"""An out-of-core transpose: written one subject at a time, and read a few elements at a time."""
 
 import tempfile
 import threading
@@ -53,7 +53,7 @@ class ScratchStack:
             raise
 
     def keep(self, rows: list[int]) -> None:
-        """From now on, give back only these rows."""
+        """From now on, read only these rows."""
         self._rows, self.shape = rows, (len(rows), *self.shape[1:])
 
     def _row(self, row: int, elements: slice) -> Array:

@@ -1,4 +1,4 @@
-"""The rules of BIDS for single files: their names, their sidecars, and which of them are no raw scans."""
+"""The rules of BIDS for single files: their names, their sidecars, and which of them are not raw scans."""
 
 import json
 import re
@@ -35,7 +35,7 @@ def inherited(image: Path, root: Path, extension: str) -> list[Path]:
 
 
 def magnitude_images(folder: Path, suffix: str) -> list[Path]:
-    """One stored both compressed and not counts once."""
+    """The magnitude images with this suffix. One stored as both .nii and .nii.gz counts once."""
     paths = [*sorted(folder.glob(f"sub-*_{suffix}.nii")), *sorted(folder.glob(f"sub-*_{suffix}.nii.gz"))]
     once = {stem(path): path for path in paths}
     return [

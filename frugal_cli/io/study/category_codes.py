@@ -18,7 +18,7 @@ _QUANTITY_NAME = re.compile(r"age|year|month|day|educ|score|duration|dose|iq|mms
 
 
 def _looks_like_codes(name: str, numbers: Array) -> bool:
-    """Whole numbers under a name for categories, or a few that many subjects share under an unknown name."""
+    """Integers in a column named like a category, or a few distinct integers that many subjects share."""
     codes, counts = np.unique(numbers[np.isfinite(numbers)], return_counts=True)
     if len(codes) < 3 or (codes % 1).any():
         return False

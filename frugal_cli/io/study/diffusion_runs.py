@@ -52,7 +52,7 @@ class Acquisition:
         return self.echo_ms == other.echo_ms and np.array_equal(sizes[0], sizes[1])
 
     def readout_ratio(self, other: "Acquisition") -> float:
-        """How many times further than this scan the same field displaces the other."""
+        """The ratio of the other scan's displacement to this one's, under the same field."""
         if self.readout is None or other.readout is None or self.phase is None or other.phase is None:
             return 1.0
         # A field of 1 Hz moves the signal by the readout time, in voxels.
@@ -133,7 +133,7 @@ def _acquisition(run: DiffusionRun) -> Acquisition:
 
 
 def _protocols(runs: list[Acquisition]) -> list[list[Acquisition]]:
-    """Runs that share their contrast and their distortion."""
+    """Groups of runs that share their contrast and their distortion."""
     groups: list[list[Acquisition]] = []
     for run in runs:
         for group in groups:
@@ -171,7 +171,7 @@ def _with_gradients(runs: list[Acquisition], b0_threshold: float) -> RunGroup:
     )
 
 
-def _merit(runs: list[Acquisition], b0_threshold: float) -> tuple[bool, bool, int]:
+def _tensor_fitness(runs: list[Acquisition], b0_threshold: float) -> tuple[bool, bool, int]:
     """Low shells suit a tensor best. Damaged b-values are reported if their protocol is the largest."""
     count = sum(run.image.volume_count for run in runs)
     try:
@@ -242,7 +242,7 @@ def open_diffusion(
             )
     series = [run for run in everything if _is_series(run)] or everything
     groups = _protocols(series)
-    main = _with_gradients(max(groups, key=lambda group: _merit(group, b0_threshold)), b0_threshold)
+    main = _with_gradients(max(groups, key=lambda group: _tensor_fitness(group, b0_threshold)), b0_threshold)
     require_a_tensor(main.gradients, main.runs[0].run.bval, b0_threshold)
     lone = [[run] for run in everything if run not in series]
     files = _paired(main, groups + lone, b0_threshold) if pair else DiffusionFiles(main)

@@ -22,14 +22,14 @@ def _subject_names(table: Table) -> list[str]:
 
 
 def _nearly_the_same(first: str, second: str) -> bool:
-    """As `patient.` and `pateint` are to `patient`; `dose1` and `dose2` are not."""
+    """Whether one looks like a typo of the other: `pateint` of `patient`, but not `dose1` of `dose2`."""
     first, second = (re.sub(r"[\W_]", "", name[:100]).casefold() for name in (first, second))
     same_digits = re.findall(r"\d", first) == re.findall(r"\d", second)
     return same_digits and difflib.SequenceMatcher(None, first, second).ratio() >= 0.8
 
 
-def _name_the_rest(table: Table, groups: Mapping[str, list[int]], wanted: Sequence[str]) -> None:
-    """Taking one group out of several is routine, so that alone is a note and no warning."""
+def _report_other_groups(table: Table, groups: Mapping[str, list[int]], wanted: Sequence[str]) -> None:
+    """Taking one group out of several is routine, so that alone is logged without a warning."""
     subjects, keys = _subject_names(table), set(map(group_key, wanted))
     others = []
     for name, rows in groups.items():
@@ -86,12 +86,12 @@ def select_groups(
             raise InputError(f"There is no group {name!r}. {found} Name one of those.")
         if len(by_key[group_key(name)]) < least:
             raise InputError(f"Group {name!r} needs at least {least} subjects. {found}")
-    _name_the_rest(table, groups, wanted)
+    _report_other_groups(table, groups, wanted)
     return {name: by_key[group_key(name)] for name in wanted}
 
 
 def require_independent(ids: Sequence[str], groups: Mapping[str, Sequence[int]], source: object) -> None:
-    """A test or a classifier needs each person once. Twice in one group, they make it too confident."""
+    """Tests and classifiers assume independent subjects. Repeats within a group inflate significance."""
     for name, rows in groups.items():
         if again := scanned_again(ids[row] for row in rows):
             raise InputError(

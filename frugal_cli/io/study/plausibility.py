@@ -56,7 +56,7 @@ def _is_code(extreme: float, values: Array) -> bool:
 def screened(
     subjects: Iterable[tuple[int, Array]], ids: Sequence[str], features: Sequence[str]
 ) -> Iterator[tuple[int, Array]]:
-    """Pass a stack's subjects on, warning of impossible values, missing-value codes and mixed units."""
+    """Yield a stack's subjects, warning of impossible values, missing-value codes and mixed units."""
     scales, coded = {}, []
     for row, values in subjects:
         if values.size < _MAX_VALUES_FOR_CODES:

@@ -10,12 +10,11 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from frugal_cli.io.formats.surfaces import Surface
-from frugal_cli.reports.figures.style import new_figure
+from frugal_cli.reports.figures.style import SIDES, new_figure
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, bounding_box, upright
 
 _COLOURS = "coolwarm"
-_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 
 def _scale(values: Array) -> Normalize:
@@ -24,7 +23,7 @@ def _scale(values: Array) -> Normalize:
 
 
 def glass_brain(volume: Array, mask: Array, grid: Grid, label: str) -> Figure:
-    """The most extreme value along each line through `volume`, inside the outline of the `mask`.
+    """A maximum intensity projection of |`volume`|, signed, inside the outline of the `mask`.
 
     The outline is of the data's own mask, so it suits any space or species.
     """
@@ -42,7 +41,7 @@ def glass_brain(volume: Array, mask: Array, grid: Grid, label: str) -> Figure:
         axis.imshow(depth, cmap="Greys", vmin=0, vmax=6 * depth.max(), **view)
         axis.contour(depth > 0, [0.5], colors="grey", linewidths=0.8)
         image = axis.imshow(np.ma.masked_equal(peaks.T, 0), cmap=_COLOURS, norm=_scale(values), **view)
-        for side, x in zip(_SIDES[along], (0.0, 0.96), strict=True):
+        for side, x in zip(SIDES[along], (0.0, 0.96), strict=True):
             axis.text(x, 0.96, side, fontsize=9, transform=axis.transAxes)
         axis.set_axis_off()
     figure.colorbar(image, ax=axes, label=label, shrink=0.8)

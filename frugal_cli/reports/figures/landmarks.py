@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.runtime.arrays import Array
 
-PAPER = "Huzurbazar 2016"
-MEDIAN = "Vardi 2000"
+LANDMARK_REFERENCE = "Huzurbazar 2016"
+MEDIAN_REFERENCE = "Vardi 2000"
 _MAX_LABELS = 50
 _ALIGNED = {
     "procrustes": "Shapes were aligned by generalised Procrustes analysis to a centroid size of 1.",

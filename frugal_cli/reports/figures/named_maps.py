@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from frugal_cli.io.stacks.layouts import Layout
@@ -16,13 +15,10 @@ SPHERE_REFERENCE = "Salehian 2015"
 def element_figures(
     layout: Layout, series: Mapping[str, Array], label: str, *, signed: bool = False
 ) -> list[tuple[Figure, str]]:
-    """Figures of one number per element, each with the words for its caption that tell it from the others."""
+    """Figures of one number per element, each with a suffix for its caption that names the series."""
     if layout.lists_elements:
         return [
-            (
-                map_figure(values, layout, label, signed=signed, background=np.ones(len(values))),
-                name and f" {name}.",
-            )
+            (map_figure(values, layout, label, signed=signed), name and f" {name}.")
             for name, values in series.items()
         ]
     figure, (axis,) = new_figure(height=2.6)

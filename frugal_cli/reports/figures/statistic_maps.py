@@ -115,11 +115,9 @@ def _rows(
     names = list(map(" ".join, zip(*(keys[:-1] if layout.has_nodes else keys), strict=True)))
     if layout.has_nodes:
         return _profiles(values, marked, names, label, signed)
-    return (
-        _bars(values, marked, names, label)
-        if len(names) <= MAX_BARS
-        else _line(values, marked, "Element", label)
-    )
+    if len(names) <= MAX_BARS:
+        return _bars(values, marked, names, label)
+    return _line(values, marked, "Element", label)
 
 
 def map_figure(

@@ -12,7 +12,8 @@ from frugal_cli.runtime.grid import Grid, bounding_box, upright
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 PAGE_WIDTH_INCHES = 9.6
-_SIDES = {0: ("P", "A"), 1: ("L", "R"), 2: ("L", "R")}
+# The left and right edges of a sagittal, a coronal and an axial view.
+SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 
 def new_figure(
@@ -32,8 +33,8 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _busiest(weight: Array, axis: int, count: int, extent: slice) -> list[int]:
-    """Slices apart from each other that hold the most weight; evenly spread ones fill up the rest."""
+def _choose_slices(weight: Array, axis: int, count: int, extent: slice) -> list[int]:
+    """Well-separated slices with the most weight, topped up with evenly spaced ones."""
     profile = weight.sum(axis=tuple(other for other in range(3) if other != axis), dtype=float)
     gap = max(1, (extent.stop - extent.start) // (3 * count))
     spread = np.linspace(extent.start, extent.stop - 1, count + 2)[1:-1].round().astype(int)
@@ -89,7 +90,7 @@ def slices_figure(
         (axis, i)
         for axis in range(3)
         if counts[axis]
-        for i in _busiest(weight, axis, counts[axis], box[axis])
+        for i in _choose_slices(weight, axis, counts[axis], box[axis])
     ]
     millimetres = [(part.stop - part.start) * step for part, step in zip(box, facing.spacing, strict=True)]
     sizes = [np.delete(millimetres, axis) for axis, _ in cuts]
@@ -113,7 +114,7 @@ def slices_figure(
                 panel.contour(section, [0.5], colors=colour, linewidths=0.8)
         place = facing.to_world(np.where(np.arange(3) == axis, index, centre))[axis]
         panel.set_title(f"{'xyz'[axis]} = {round(place)} mm", color="white", fontsize=8, pad=3)
-        for side, x in zip(_SIDES[axis], (0.04, 0.92), strict=True):
+        for side, x in zip(SIDES[axis], (0.04, 0.92), strict=True):
             panel.text(x, 0.92, side, color="white", fontsize=7, transform=panel.transAxes)
         panel.set_axis_off()
     if overlay_label and colours is not None:

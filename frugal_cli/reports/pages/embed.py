@@ -80,13 +80,7 @@ def embed_page(
         )
     references = [SPHERE_REFERENCE, *[_SHAPE_REFERENCE] * (representation == "shape")]
     page = Page("Subjects in a common frame", methods=methods, references=references)
-    facts = {
-        "Representation": "representation",
-        "Subjects": "subjects",
-        "Voxels": "voxels",
-        "Alignment": "alignment",
-    }
-    page.facts({label: metrics[key] for label, key in facts.items()})
+    page.facts({key.title(): metrics[key] for key in ("representation", "subjects", "voxels", "alignment")})
     if images:
         colours = (
             "" if representation == "shape" else " Red is left–right, green front–back and blue up–down."

@@ -57,8 +57,6 @@ def ifme_page(metrics: Mapping[str, Any], layout: Layout, maps: Mapping[str, Arr
         "Subjects": metrics["subjects"],
         "Elements": metrics["sites"],
         "Dimensions": metrics["dimension"],
-    }
-    facts |= {
         "Dispersion (°)": np.degrees(metrics["dispersion"]),
         "Missing vectors": metrics["missing_vectors"],
     }

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.geometry.landmarks.average import STEP_TOLERANCE, Average
-from frugal_cli.reports.figures.landmarks import MEDIAN, PAPER, averaging_methods, draw_distances, shape_views
+from frugal_cli.reports.figures.landmarks import (
+    LANDMARK_REFERENCE,
+    MEDIAN_REFERENCE,
+    averaging_methods,
+    draw_distances,
+    shape_views,
+)
 from frugal_cli.reports.figures.style import COLOURS, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
@@ -25,7 +31,7 @@ def average_page(
     page = Page(
         "Average shape",
         methods=averaging_methods(options, metrics, f"{np.count_nonzero(average.weights)} subjects"),
-        references=[PAPER, *([MEDIAN] if options["weights"] == "robust" else [])],
+        references=[LANDMARK_REFERENCE, *([MEDIAN_REFERENCE] if options["weights"] == "robust" else [])],
     )
     page.facts(
         {

@@ -10,7 +10,12 @@ from frugal_cli.geometry.landmarks.procrustes import radius
 from frugal_cli.inference.predictive.mean_momentum import TIMES_MEDIAN
 from frugal_cli.inference.predictive.regions import Predictive
 from frugal_cli.inference.statistics.vector_groups import RELABELLED
-from frugal_cli.reports.figures.landmarks import PAPER, averaging_methods, draw_distances, shape_views
+from frugal_cli.reports.figures.landmarks import (
+    LANDMARK_REFERENCE,
+    averaging_methods,
+    draw_distances,
+    shape_views,
+)
 from frugal_cli.reports.figures.style import COLOURS, PAGE_WIDTH_INCHES, literal, new_figure
 from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
@@ -43,8 +48,8 @@ def _contours_figure(
     rows = -(-len(shown) // _PANELS_PER_ROW)
     # One pair of axes for all the cells: a pair for each would take longer than the analysis.
     figure = Figure((PAGE_WIDTH_INCHES, PAGE_WIDTH_INCHES * 1.2 * rows / _PANELS_PER_ROW), dpi=100)
-    canvas = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, _PANELS_PER_ROW - 0.5), ylim=(0.7 - 1.2 * rows, 0.7))
-    canvas.set_axis_off()
+    panel = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, _PANELS_PER_ROW - 0.5), ylim=(0.7 - 1.2 * rows, 0.7))
+    panel.set_axis_off()
     angles = np.linspace(0, 2 * np.pi, 60)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     for place, landmark in enumerate(shown):
@@ -60,11 +65,11 @@ def _contours_figure(
         )
         cell = np.array([place % _PANELS_PER_ROW, -1.2 * (place // _PANELS_PER_ROW)])
         for outline, own, colour, style in zip(outlines, points, COLOURS, ("-", "--"), strict=False):
-            canvas.plot(*(cell + scale * (outline - middle)).T, style, color=colour, linewidth=1.2)
-            canvas.plot(*(cell + scale * (own - middle)).T, ".", color=colour, markersize=2.5)
+            panel.plot(*(cell + scale * (outline - middle)).T, style, color=colour, linewidth=1.2)
+            panel.plot(*(cell + scale * (own - middle)).T, ".", color=colour, markersize=2.5)
         title = f"{literal(table['landmark'][landmark][:12])}: {predictive.overlap[landmark]:.2f}"
         weight = "bold" if table["predictor"][landmark] else "normal"
-        canvas.text(cell[0], cell[1] + 0.5, title, ha="center", fontsize=9, weight=weight)
+        panel.text(cell[0], cell[1] + 0.5, title, ha="center", fontsize=9, weight=weight)
     return figure
 
 
@@ -106,7 +111,9 @@ def detect_page(
 ) -> Page:
     control, case = metrics["groups"]
     page = Page(
-        f"Landmarks: {case} against {control}", methods=_methods(options, metrics), references=[PAPER]
+        f"Landmarks: {case} against {control}",
+        methods=_methods(options, metrics),
+        references=[LANDMARK_REFERENCE],
     )
     page.facts(
         {f"Subjects in {name}": size for name, size in metrics["groups"].items()}

@@ -9,10 +9,6 @@ from frugal_cli.reports.page import Page
 from frugal_cli.runtime.arrays import Array
 
 MAX_T_MAPS = 6
-_REFERENCES = (
-    "Welford 1962",
-    "Chan 1983",
-)
 
 
 def online_stats_page(metrics: Mapping[str, Any], maps: Mapping[str, Array], layout: Layout) -> Page:
@@ -25,7 +21,7 @@ def online_stats_page(metrics: Mapping[str, Any], maps: Mapping[str, Array], lay
     contrast = " minus ".join(metrics["groups"])
     if contrast:
         methods += f" t is {'that of the group term' if metrics['terms'] else 'by Welch'}, for {contrast}."
-    page = Page("Running statistics", methods=methods, references=_REFERENCES)
+    page = Page("Running statistics", methods=methods, references=("Welford 1962", "Chan 1983"))
     sizes = {f"Subjects, {name}": size for name, size in metrics["groups"].items()}
     page.facts(
         {"Subjects": metrics["subjects"], **sizes, "Read now": metrics["added"], "Elements": metrics["sites"]}

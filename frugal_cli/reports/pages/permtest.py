@@ -40,7 +40,7 @@ class MapSpace:
     vertices: Array | None
 
 
-def _named(names: Mapping[str, str], test: Record, default: str) -> str:
+def _label_for(names: Mapping[str, str], test: Record, default: str) -> str:
     return names.get(test["test_statistic"], names.get(test["kind"], default))
 
 
@@ -94,8 +94,8 @@ def add_answer(page: Page, options: Record, test: Record, *, key: str) -> None:
         page.heading(f"{key}: {test['test']}")
     page.text(_answer(test, level))
     if single := "p_value" in test:
-        facts = {_named(_SYMBOLS, test, "t"): test["statistic"], "p": test["p_value"]}
-        facts[_named(_EFFECTS, test, "Partial r")] = test["effect"]
+        facts = {_label_for(_SYMBOLS, test, "t"): test["statistic"], "p": test["p_value"]}
+        facts[_label_for(_EFFECTS, test, "Partial r")] = test["effect"]
         if "fisher_z" in test:
             facts |= {"Fisher's z": test["fisher_z"], "Fisher's p": test["fisher_p"]}
     else:
@@ -108,7 +108,7 @@ def add_answer(page: Page, options: Record, test: Record, *, key: str) -> None:
 
 def add_null(page: Page, options: Record, test: Record, maps: Mapping[str, Array], null: Array) -> None:
     name = next((name for name in _SCORES if name in maps), "stat")
-    score, label, single = maps[name], _SCORES.get(name, _named(_SYMBOLS, test, "t")), "p_value" in test
+    score, label, single = maps[name], _SCORES.get(name, _label_for(_SYMBOLS, test, "t")), "p_value" in test
     score, label = {"greater": (score, label), "less": (-score, f"−{label}")}.get(
         options["alternative"], (np.abs(score), f"|{label}|")
     )
@@ -188,7 +188,7 @@ def add_topology(page: Page, metrics: Mapping[str, Any], means: Mapping[str, Arr
     )
 
 
-def _add_findings(page: Page, found: Array, place: MapSpace, symbol: str) -> None:
+def _add_significant_map(page: Page, found: Array, place: MapSpace, symbol: str) -> None:
     """`found` is the statistic where it is significant, and 0 elsewhere."""
     extreme = found.reshape(len(found), -1)
     extreme = np.take_along_axis(extreme, np.abs(extreme).argmax(axis=1, keepdims=True), axis=1)[:, 0]
@@ -210,10 +210,10 @@ def add_maps(
     clusters: Mapping[str, Any] | None,
     peaks: Mapping[str, Any],
 ) -> None:
-    marked, symbol = maps["p_fwe"] <= options["alpha"], _named(_SYMBOLS, test, "t")
+    marked, symbol = maps["p_fwe"] <= options["alpha"], _label_for(_SYMBOLS, test, "t")
     if marked.any() and clusters is not None:
         page.heading("Significant clusters")
-        _add_findings(page, np.where(marked, np.nan_to_num(maps["stat"]), 0), place, symbol)
+        _add_significant_map(page, np.where(marked, np.nan_to_num(maps["stat"]), 0), place, symbol)
         shown = min(test["significant_clusters"], _MAX_ROWS)
         page.table(
             {name: values[:shown] for name, values in clusters.items()},

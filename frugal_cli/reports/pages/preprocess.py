@@ -7,6 +7,7 @@ from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.study.bids import CONTRASTS
 from frugal_cli.io.study.derivatives import Derivatives
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.page import Page
 
 _MAX_SUBJECTS = 24
@@ -28,20 +29,6 @@ _SHOWN = (
     *("participant_id", "doubts", "template_correlation", "brain_ml", "bias_ratio"),
     *("dwi_correlation", "dwi_coverage", "largest_motion_mm", "lost_slices", "distortion_mm"),
 )
-_REFERENCES = {
-    "": [
-        "Fonov 2011",
-        "Avants 2008",
-        "Van Leemput 1999",
-    ],
-    "Coupé": ["Coupé 2008"],
-    "Andersson et al. 2003": ["Andersson 2003"],
-    "Ruthotto": ["Ruthotto 2012"],
-    "Sotiropoulos": ["Andersson 2016"],
-    "Pauli": ["Pauli 2018"],
-    "Veraart": ["Veraart 2016"],
-    "Garyfallidis": ["Garyfallidis 2014"],
-}
 
 
 def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
@@ -102,8 +89,7 @@ def preprocess_page(
     options: Mapping[str, Any],
 ) -> Page:
     methods = _methods(options, rows)
-    references = [one for author, cited in _REFERENCES.items() if author in methods for one in cited]
-    page = Page("Preprocessing", methods=methods, references=references)
+    page = Page("Preprocessing", methods=methods, references=cited_in(methods))
     page.facts(
         {
             "Subjects": len(rows),

@@ -1,4 +1,4 @@
-"""The figures of one preprocessed subject, as PNG. Every image given is already cut to the brain."""
+"""The figures of one preprocessed subject, as PNG. Every image given is already masked to the brain."""
 
 import numpy as np
 from matplotlib.figure import Figure

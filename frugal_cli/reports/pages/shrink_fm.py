@@ -23,11 +23,7 @@ _METHODS = {
     "recursive": "The Fréchet mean in the affine-invariant metric was estimated recursively (Ho "
     "et al. 2013).",
 }
-_REFERENCES = [
-    "Yang 2019",
-    "Arsigny 2007",
-    "Ho 2013",
-]
+_REFERENCES = ("Yang 2019", "Arsigny 2007", "Ho 2013")
 _MAPS = {
     "fa": ("FA", "Fractional anisotropy of the mean."),
     "shrinkage": (
@@ -85,8 +81,6 @@ def shrink_fm_page(
         "Subjects": "subjects",
         "Elements": "sites",
         "Failed fits": "failed_matrices",
-    }
-    facts |= {
         "λ": "lambda",
         "Estimated risk": "risk",
         "Without shrinkage": "risk_log_euclidean",

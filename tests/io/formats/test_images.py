@@ -9,7 +9,7 @@ from hypothesis.extra import numpy as arrays
 
 from frugal_cli.io.formats.images import _write_gzip, open_image, write_image
 from frugal_cli.io.formats.npy import open_npy, write_npy
-from frugal_cli.io.formats.vertex_data import read_vertex_data, write_vertex_data
+from frugal_cli.io.formats.vertex_data import read_vertex_file, write_vertex_data
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from tests.io.saving import DAMAGE, IMAGE_FORMS, damaged
@@ -89,7 +89,7 @@ def test_grids_match_to_a_thousandth_of_a_voxel():
     ("name", "write", "read"),
     [
         ("a.npy", write_npy, lambda path: open_npy(path).read()),
-        ("a.gii", write_vertex_data, read_vertex_data),
+        ("a.gii", write_vertex_data, lambda path: read_vertex_file(path).values),
     ],
 )
 @given(data=st.data())

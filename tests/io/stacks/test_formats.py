@@ -12,6 +12,7 @@ from scipy.io import savemat
 from frugal_cli.io.formats.matlab import read_matlab
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
+from tests.io.stacks.loading import load
 
 DATA = np.random.default_rng(0).normal(size=(8, 12)).astype(np.float32)
 IDS = [f"sub-{number}" for number in range(8)]
@@ -141,7 +142,7 @@ def test_the_other_hemisphere_is_refused(tmp_path):
         open_stack(save_gifti(tmp_path / "all.gii", DATA), mask=right)
     files = [save_gifti(tmp_path / f"{i}.gii", DATA[i : i + 1]).name for i in range(7)] + ["r.gii"]
     with pytest.raises(InputError, match="one hemisphere"):
-        open_stack(listing(tmp_path, files), features=["fc"]).load()
+        load(open_stack(listing(tmp_path, files), features=["fc"]))
 
 
 def test_a_fitted_mesh_keeps_its_structure_and_frame(frugal, tmp_path, sample_data):
@@ -166,9 +167,7 @@ def test_a_fitted_mesh_keeps_its_structure_and_frame(frugal, tmp_path, sample_da
 def test_a_matlab_stack_with_subjects_first_or_last(tmp_path, save, shape, last):
     truth = DATA.reshape(8, *shape)
     save(tmp_path / "a.mat", {"TR": np.ones((1, 1)), "fc": np.moveaxis(truth, 0, -1) if last else truth})
-    np.testing.assert_array_equal(
-        open_stack(tmp_path / "a.mat", participants=listing(tmp_path)).load(), truth
-    )
+    np.testing.assert_array_equal(load(open_stack(tmp_path / "a.mat", participants=listing(tmp_path))), truth)
 
 
 def test_matlab_variables_cells_and_names(tmp_path):
@@ -178,7 +177,7 @@ def test_matlab_variables_cells_and_names(tmp_path):
     with pytest.raises(InputError, match=r"study.fc \(3×4×8\).*--feature"):
         open_stack(tmp_path / "a.mat")
     stack = open_stack(tmp_path / "a.mat", features=["fc"], participants=listing(tmp_path))
-    np.testing.assert_array_equal(stack.load(np.argsort(stack.ids)).reshape(8, 12), DATA)
+    np.testing.assert_array_equal(load(stack)[np.argsort(stack.ids)].reshape(8, 12), DATA)
 
 
 def test_cells_text_and_sparse_matrices_in_matlab_73(tmp_path):
@@ -205,7 +204,7 @@ def test_a_matlab_file_per_subject_is_matched_by_its_labels(tmp_path):
             tmp_path / f"{i}.mat", {"W": sparse.csc_array(matrix[np.ix_(order, order)]), "rois": names[order]}
         )
     stack = open_stack(listing(tmp_path, [f"{i}.mat" for i in range(8)]), features=["fc"])
-    np.testing.assert_array_equal(stack.load(), matrices)
+    np.testing.assert_array_equal(load(stack), matrices)
 
 
 @pytest.mark.parametrize("name", ["a.mat", "b.mat", "c.dscalar.nii"])
@@ -215,4 +214,4 @@ def test_a_truncated_file_is_named(tmp_path, name):
     save_cifti(tmp_path / "c.dscalar.nii", DATA, DENSE, IDS)
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-40])
     with pytest.raises(InputError, match=rf"{name} is.* truncated"):
-        open_stack(tmp_path / name).load()
+        load(open_stack(tmp_path / name))

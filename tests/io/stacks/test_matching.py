@@ -12,6 +12,7 @@ from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.messages import collect_warnings
 from tests.io.saving import TABLE_FORMS
+from tests.io.stacks.loading import load
 
 NODES, SUBJECTS = 7, 6
 LABELS = {
@@ -37,7 +38,7 @@ def cohort_of(folder, frames, write):
     (folder / "cohort.csv").write_text(f"id,file\n{rows}")
     with collect_warnings() as warnings:
         stack = open_stack(folder / "cohort.csv", features=["file"])
-        return stack.load(), stack.layout, {warning.code: warning for warning in warnings}
+        return load(stack), stack.layout, {warning.code: warning for warning in warnings}
 
 
 def networks(rng, counts):
@@ -117,7 +118,7 @@ def test_a_long_table_in_any_order_and_form(tmp_path, form):
     frame["group"] = frame.subject.map({"s1": "a", "s2": "b", "s3": "b"}).where(frame.node == 2)
     shuffled = frame.sample(frac=1, random_state=rng).reset_index(drop=True)[rng.permutation(frame.columns)]
     stack = open_stack(TABLE_FORMS[form](shuffled, tmp_path / "long"), set_aside=["group"])
-    found = pd.DataFrame(stack.load().T, columns=stack.ids).assign(**stack.layout.keys).astype({"node": int})
+    found = pd.DataFrame(load(stack).T, columns=stack.ids).assign(**stack.layout.keys).astype({"node": int})
     merged = frame.merge(found.melt(keys[1:], var_name="subject"))
     assert len(merged) == 48 and (merged.fa == merged.value).all()
     assert list(stack.layout.keys)[-1] == "node" and stack.groups("group", None)["a"] == [
@@ -152,7 +153,7 @@ def test_numbers_that_are_labels_are_not_data(tmp_path, write, columns):
     write(pd.DataFrame(truth, [507, 501, 520, 503, 511], columns), tmp_path / "t.csv")
     (tmp_path / "p.csv").write_text("id,group\n501,a\n503,a\n507,b\n511,b\n520,b")
     stack = open_stack(tmp_path / "t.csv", participants=tmp_path / "p.csv")
-    np.testing.assert_array_equal(stack.load(), truth)
+    np.testing.assert_array_equal(load(stack), truth)
     assert stack.groups("group", None) == {"a": [1, 3], "b": [0, 2, 4]}
 
 
@@ -190,7 +191,7 @@ def test_everyone_outside_the_groups_is_named(tmp_path):
 def test_rows_longer_than_csv_takes_for_a_cell(tmp_path, how):
     truth = np.random.default_rng(3).uniform(size=(3, 7200))
     pd.DataFrame(truth, list("abc")).add_prefix("e").to_csv(tmp_path / "t.csv", **how)
-    np.testing.assert_array_equal(open_stack(tmp_path / "t.csv").load(), truth)
+    np.testing.assert_array_equal(load(open_stack(tmp_path / "t.csv")), truth)
 
 
 def test_titles_above_a_subjects_matrix(tmp_path):

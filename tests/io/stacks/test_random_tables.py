@@ -10,6 +10,7 @@ from frugal_cli.io.landmarks.collection import read_landmarks
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.messages import collect_warnings
+from tests.io.stacks.loading import load
 
 WORDS = [
     "id",
@@ -61,7 +62,7 @@ def open_cohort(folder, texts):
     for number, text in enumerate(texts):
         (folder / f"{number}.txt").write_text(text)
     (folder / "c.csv").write_text("id,file\n" + "".join(f"s{i},{i}.txt\n" for i in range(len(texts))))
-    return open_stack(folder / "c.csv", features=["file"]).load()
+    return load(open_stack(folder / "c.csv", features=["file"]))
 
 
 @pytest.mark.parametrize("kind", DRAWS)
@@ -92,7 +93,7 @@ def random_table(rng):
 def test_any_table_gives_values_or_our_error(tmp_path):
     rng, path, read = random.Random(0), tmp_path / "t.txt", 0
     readers = [
-        lambda: open_stack(path, set_aside=["group"]).load(),
+        lambda: load(open_stack(path, set_aside=["group"])),
         lambda: open_stack(path, participants=path).groups("group", None),
         lambda: open_cohort(tmp_path, [path.read_text()] * 2),
         lambda: open_cohort(tmp_path, [path.read_text(), random_table(rng)]),

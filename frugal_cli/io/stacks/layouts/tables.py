@@ -29,7 +29,7 @@ class TableLayout(Layout):
 
     @property
     def has_nodes(self) -> bool:
-        """Whether the last key counts along what the others name, as nodes do along a tract."""
+        """Whether the last key is an integer position within the others, as a node is within a tract."""
         *owners, last = self.keys.values()
         return bool(owners) and are_whole(last)
 
