@@ -92,7 +92,7 @@ def with_null(
 ) -> Calibration:
     """With the statistics of people whose scores have these `scales`. It then tells nobody's covariates."""
     thresholds = np.r_[calibration.thresholds, calibration.threshold(alpha)]
-    scaled = {
-        name: rows for model in models for name, rows in model.scaled_null(null, scales, thresholds).items()
-    }
+    scaled = {name: rows for name, rows in null.statistics.items() if name != NUMBERS}
+    for model in models:
+        scaled |= model.scaled_null(null, scales, thresholds)
     return replace(calibration, null=NullDistribution(scaled))

@@ -63,7 +63,7 @@ class SpatialEvidence(EvidenceModel[Residuals], Generic[Parameters]):
         return {}
 
     def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
-        """Its statistics as `score` needs them, where the covariates give people's scores these `scales`.
+        """Any statistics that must follow the `scales` that the covariates give people's scores.
 
         `thresholds` are the voxel thresholds that are likely to be used.
         """

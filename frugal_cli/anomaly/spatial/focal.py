@@ -7,14 +7,13 @@ features, against their surroundings. The coarse one looks for large ones, in th
 for scans from `preprocess`, in the anatomy: the warp's expansion and the loss of fine detail.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.calibration import Calibration, NullDistribution
+from frugal_cli.anomaly.calibration import Calibration
 from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL, FocalTest
 from frugal_cli.anomaly.options import ReferenceOptions
@@ -146,9 +145,6 @@ class Focal(SpatialEvidence[FocalParameters]):
         self, controls: Residuals, person: Person, measures: Array, own: Array
     ) -> dict[str, Any]:
         return {"focal_masses": self.parameters.largest_masses(self.scores(measures, own), self.domain)}
-
-    def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
-        return {"focal_masses": null["focal_masses"].reshape(-1, len(self.parameters.thresholds))}
 
     def score(self, case: Case, result: Result) -> None:
         placement = case.placed

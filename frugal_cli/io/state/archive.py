@@ -82,7 +82,7 @@ def save_state(
 ) -> None:
     """Write `name`.json, after its arrays. `counted` names the subjects in a state's content."""
     record = {"format": format, "kind": kind, "version": __version__, **content}
-    if arrays:
+    if arrays is not None:
         record["arrays"] = _write_arrays(output, name, arrays)
     if parts:
         record["parts"] = {part: _write_arrays(output, f"{name}-{part}", own) for part, own in parts.items()}

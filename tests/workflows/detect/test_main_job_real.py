@@ -1,8 +1,11 @@
+import nibabel as nib
 import numpy as np
 import pytest
+from nibabel.processing import resample_from_to
 from sklearn.metrics import roc_auc_score
 
 from tests.cohorts import load, read, write
+from tests.workflows.detect.phantoms import dice
 
 
 def detect(frugal, folder, out, *options):
@@ -50,3 +53,35 @@ def test_healthy_subjects_hold_both_levels_and_shuffled_groups_give_chance(fruga
         "evaluate", write(tmp_path / "cohort.tsv", table), *options[:3], "--folds", 5, "-o", tmp_path / "out"
     )
     assert shuffled.metrics["groups"]["other"]["auc"] == pytest.approx(0.5, abs=0.2)
+
+
+@pytest.mark.slow
+def test_the_findings_of_two_real_patients(frugal, real_data, tmp_path):
+    """From raw scans, against 12 controls of another scanner. The volumes and places are release 0.2.0's."""
+    controls, patients = read(real_data / "ixi-ages/cohort.tsv")[:12], read(real_data / "patients/cohort.tsv")
+    patients = patients.set_index("participant_id", drop=False).loc[["TCIA01201", "ms26"]]
+    rows = [
+        {"participant_id": row.participant_id, "group": "control", "t1w": real_data / "ixi-ages" / row.t1w}
+        for row in controls.itertuples()
+    ]
+    for row in patients.itertuples():
+        files = {name: real_data / "patients" / getattr(row, name) for name in ("t1w", "flair")}
+        rows.append({"participant_id": row.participant_id, "group": "patient", **files})
+    cohort = frugal(
+        "preprocess", write(tmp_path / "raw.tsv", rows), "--no-atlas", "-o", tmp_path / "cohort"
+    ).out
+    model = frugal("fit-reference", cohort, "--group", "control", "--spatial", "-o", tmp_path / "model").out
+    options = ("--within-subject", "flair", "--participant-label", *patients.index)
+    maps = frugal("detect", model, cohort, *options, "-o", tmp_path / "maps").out
+    findings = read(maps / "findings.tsv")
+    # The smaller ones are near the significance level, where another processor's rounding could decide.
+    large = findings[findings.volume_mm3 > 1000]
+    assert list(large.participant_id + " " + large.side) == ["TCIA01201 left", *["ms26 right"] * 3]
+    assert set(large.deviation) == {"t1w low, flair high"} and (large.p_corrected < 0.001).all()
+    np.testing.assert_allclose(large.volume_mm3, [172_355, 3_438, 2_099, 1_261], rtol=0.05)
+    peaks = [[-36, 1, 17], [21, -8, 35], [31, -53, 17], [20, 24, 23]]
+    np.testing.assert_allclose(large[["mni_x", "mni_y", "mni_z"]], peaks, atol=4)
+    for name, least in (("TCIA01201", 0.9), ("ms26", 0.6)):
+        found = nib.load(maps / name / f"{name}_focal.nii.gz")
+        truth = resample_from_to(nib.load(real_data / "patients" / patients.truth[name]), found, order=0)
+        assert dice(found.get_fdata() > 0, truth.get_fdata() > 0) > least

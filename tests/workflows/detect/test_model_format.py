@@ -109,9 +109,6 @@ class Brightness(SpatialEvidence[BrightnessParameters]):
     def null_statistics(self, controls, person, measures, own):
         return {"brightest": np.max(measures / np.sqrt(self.sums - own))}
 
-    def scaled_null(self, null, scales, thresholds):
-        return {"brightest": null["brightest"]}
-
     def score(self, case, result):
         ratio = self.measure(case.placed.residual) / np.sqrt(self.sums)
         ((result.maps["brightness"], _),) = case.placed.carry(ratio)
