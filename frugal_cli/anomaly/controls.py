@@ -78,6 +78,10 @@ class Controls:
         return {one.participant.person: place for place, one in reversed(list(enumerate(self.roster)))}
 
     @property
+    def covariates(self) -> Array:
+        return np.array([one.participant.covariates for one in self.roster], float)
+
+    @property
     def people(self) -> int:
         return len(self.first_scans)
 

@@ -103,7 +103,7 @@ def learn_reference(
     options, controls = replace(options, components=mixture.mixture.components), reader.controls
     if sampled:
         reference, controls = fit_spatial(
-            sampled, controls, mixture, options, workers, previous=updated, source=source
+            sampled, controls, mixture, options, workers, known, adapt=bool(source)
         )
         scores = controls.left_out.values[0]
         if not source:

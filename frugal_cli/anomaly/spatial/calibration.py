@@ -32,9 +32,8 @@ def _leave_out(models: Sequence[SpatialEvidence[Any]], residuals: Residuals, con
     first_scans = set(controls.first_scans.values())
     new = [person for person in residuals.arrays.people if person.number in first_scans]
     null, sample = controls.null, controls.left_out
-    for own in replace(residuals.arrays, people=new).map(
-        statistics, "Calibrating", [one.name for one in models]
-    ):
+    names = [model.name for model in models]
+    for own in replace(residuals.arrays, people=new).map(statistics, "Calibrating", names):
         rng = controls.roster[own[NUMBERS]].rng()
         sample = sample.merged(Reservoir.draw(own.pop(VOXEL_SCORES)[None], rng, sample.ceiling), own[NUMBERS])
         null = null.with_person(own)
@@ -45,8 +44,11 @@ def _leave_out(models: Sequence[SpatialEvidence[Any]], residuals: Residuals, con
     return replace(controls, null=null, left_out=sample)
 
 
-def _with_scores(controls: Controls, scores: Array) -> Controls:
-    return replace(controls, left_out=replace(controls.left_out, values=scores))
+def _scaled(controls: Controls, scales: Array, operation: np.ufunc) -> Controls:
+    """With the sample of scores multiplied, or divided, by each owner's scale."""
+    sample = controls.left_out
+    scores = operation(sample.values, scales[sample.owners], dtype=np.float32)
+    return replace(controls, left_out=replace(sample, values=scores))
 
 
 def calibrate(
@@ -59,22 +61,17 @@ def calibrate(
 
     The controls' sample of scores is kept divided by the scale that the covariates give each person.
     """
-    alpha, scales = residuals.options.alpha, np.ones(len(controls.roster))
-    if covariates:
-        rows = np.array([control.participant.covariates for control in controls.roster])
-        sample = controls.left_out
-        controls = _with_scores(controls, sample.values * covariates.scale(rows)[sample.owners])
-    controls = _leave_out(models, residuals, controls)
+    alpha, rows = residuals.options.alpha, controls.covariates
+    scales = covariates.scale(rows) if covariates else np.ones(len(rows))
+    controls = _leave_out(models, residuals, _scaled(controls, scales, np.multiply))
     numbers, sample = controls.null[NUMBERS].astype(int), controls.left_out
     if covariates:
-        terms, owners = (
-            spread_terms(covariates.covariates, rows[numbers]),
-            np.searchsorted(numbers, sample.owners),
-        )
+        terms = spread_terms(covariates.covariates, rows[numbers])
+        owners = np.searchsorted(numbers, sample.owners)
         spread = fit_spread(terms, covariates.spread_prior, sample.values[0], owners, alpha)
         covariates = replace(covariates, spread=spread)
         scales = covariates.scale(rows)
-        controls = _with_scores(controls, sample.values / scales[sample.owners])
+        controls = _scaled(controls, scales, np.divide)
     source = "left-out controls"
     if controls.people == 1:
         source, numbers = "the only control, displaced", numbers[:0]
@@ -90,7 +87,7 @@ def with_null(
     scales: Array,
     alpha: float,
 ) -> Calibration:
-    """With the statistics of people whose scores have these `scales`. It then tells nobody's covariates."""
+    """With the statistics of people whose scores have these `scales`. It then holds nobody's covariates."""
     thresholds = np.r_[calibration.thresholds, calibration.threshold(alpha)]
     scaled = {name: rows for name, rows in null.statistics.items() if name != NUMBERS}
     for model in models:

@@ -1,7 +1,6 @@
 """The controls' values on the domain: taken as each scan is read, and then summed by person."""
 
 from collections.abc import MutableMapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -40,54 +39,54 @@ class SampledControls:
             parameters = BaselineParameters()
             working = in_blocks(grid, np.round(parameters.working_mm / grid.spacing))
             self._channels = Channels(tuple(options.features), anatomy=ANATOMY * options.through_transforms)
-            self.sampler = Sampler(
-                Domain(working, np.arange(working.size)), parameters, options.through_transforms
-            )
-        self._counts = np.zeros((len(self._channels.names), len(self.sampler.domain)), np.int32)
-        self._people_with_channel = np.zeros((len(self._counts), 1), int)
-        self._latest = np.zeros(self._counts.shape, bool)
+            domain = Domain(working, np.arange(working.size))
+            self.sampler = Sampler(domain, parameters, options.through_transforms)
         # By person, the places of their scans among the controls.
         self.sessions: dict[str, list[int]] = {}
 
     def add(self, number: int, person: str, values: Array) -> None:
-        """`values` are the sampler's. A person's sessions come one after another."""
-        known = ~np.isnan(values)
-        if person not in self.sessions:
-            self._latest[:] = False
-        self._counts += known > self._latest
-        self._people_with_channel += known.any(axis=1, keepdims=True) > self._latest.any(
-            axis=1, keepdims=True
-        )
-        self._latest |= known
-        present = np.flatnonzero(known.any(axis=0))
+        """`values` are the sampler's."""
+        present = np.flatnonzero(~np.isnan(values).all(axis=0))
         self.scratch[f"values {number}"] = values.take(present, axis=1)
         self.scratch[f"indices {number}"] = present.astype(np.int32)
         self.sessions.setdefault(person, []).append(number)
 
-    def _on_domain(self, number: int, kept: Array, scaling: Scaling) -> Array:
-        whole = np.full(self._counts.shape, np.nan, np.float32)
+    def _whole(self, number: int, scaling: Scaling) -> Array:
+        whole = np.full((len(self._channels.names), len(self.sampler.domain)), np.nan, np.float32)
         whole[:, self.scratch[f"indices {number}"]] = standardise(self.scratch[f"values {number}"], scaling)
-        return whole.take(kept, axis=1)
+        return whole
+
+    def _covered(self) -> Array:
+        """A channel covers the voxels where at least half of the people who have it do."""
+        counts = np.zeros((len(self._channels.names), len(self.sampler.domain)), np.int32)
+        people = np.zeros((len(counts), 1), int)
+        for numbers in self.sessions.values():
+            known = np.zeros(counts.shape, bool)
+            for number in numbers:
+                indices = self.scratch[f"indices {number}"]
+                for row, values in zip(known, self.scratch[f"values {number}"], strict=True):
+                    row[indices[~np.isnan(values)]] = True
+            counts += known
+            people += known.any(axis=1, keepdims=True)
+        return np.asarray(2 * counts >= np.maximum(people, 1))
 
     def totals(
-        self, arrays: PersonArrays, scaling: Scaling, covered: Array, kept: Array | None = None
+        self, arrays: PersonArrays, scaling: Scaling, covered: Array, kept: Array | slice = slice(None)
     ) -> tuple[Array, Array]:
         """The sum over people, and their count, where each channel is `covered` among the `kept` voxels.
 
         Also leaves each person's sessions, on those voxels, in `arrays`.
         """
-        kept = np.arange(len(self.sampler.domain)) if kept is None else kept
-        totals = np.zeros(covered.shape)
+        totals, counts = np.zeros(covered.shape), np.zeros(covered.shape, np.float32)
         for person, sessions in zip(arrays.people, self.sessions.values(), strict=True):
-            values = np.array([self._on_domain(number, kept, scaling) for number in sessions])
+            values = np.array([self._whole(number, scaling)[:, kept] for number in sessions])
             np.copyto(values, np.nan, where=~covered)
             arrays.put(person, values)
-            add_known(totals, average(values))
-        return totals, (self._counts.take(kept, axis=1) * covered).astype(np.float32)
+            counts += add_known(totals, average(values))
+        return totals, counts
 
     def first_means(self, arrays: PersonArrays, mixture: Mixture, scaling: Scaling) -> Means:
-        """A channel covers the voxels where at least half of the people who have it do."""
-        covered = 2 * self._counts >= np.maximum(self._people_with_channel, 1)
+        covered = self._covered()
         kept = np.flatnonzero(covered[self._channels.feature_rows].any(axis=0))
         if len(kept) < _MIN_VOXELS:
             raise InputError(
@@ -106,14 +105,5 @@ class SampledControls:
             counts=counts,
             mean=np.where(covered, totals / np.maximum(counts, 1), overall).astype(np.float32),
             tissue_variance=np.r_[within, [_ANATOMY_VARIANCE] * anatomy],
-            has_gain=np.array(
-                [name in self._options.gain for name in self._channels.features] + [False] * anatomy
-            ),
+            has_gain=np.r_[np.isin(self._channels.features, self._options.gain), np.zeros(anatomy, bool)],
         )
-
-
-def with_controls(means: Means, totals: Array, counts: Array) -> Means:
-    """The means with `counts` more people, whose values add up to `totals`."""
-    counts = counts + means.counts
-    mean = (totals + means.mean * means.counts.astype(float)) / np.where(means.covered, counts, 1)
-    return replace(means, counts=counts, mean=np.where(means.covered, mean, means.mean).astype(np.float32))

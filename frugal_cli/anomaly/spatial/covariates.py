@@ -11,7 +11,6 @@ from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.inference.covariates import Covariate, by_column
 from frugal_cli.runtime.arrays import Array
 
-MIN_CONTROLS = 10
 _SPREAD_SHRINKAGE, _SPREAD_STEPS = 4.0, 40
 # The share of voxels flagged falls about this fast with the log of the threshold.
 _RATE_PER_LOG_THRESHOLD = 8.0

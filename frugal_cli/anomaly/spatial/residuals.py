@@ -19,7 +19,7 @@ from frugal_cli.runtime.workers import Workers
 T = TypeVar("T")
 # The name of a person's values, which each pass of the baseline turns further into residuals.
 VALUES = "values"
-# About the error of a registration. A lone control, moved by this, stands in for another person.
+# About the error of a registration.
 _DISPLACEMENT_MM = np.array([2.0, 2.0, 2.0])
 
 
@@ -36,12 +36,6 @@ def add_known(total: Array, own: Array) -> Array:
     known = ~np.isnan(own)
     np.add(total, own, out=total, where=known)
     return np.asarray(known)
-
-
-def displaced(means: Means) -> Array:
-    domain = means.domain
-    moved, cover = Interpolator(domain.grid, domain.positions + _DISPLACEMENT_MM)(means.mean, domain.indices)
-    return np.where(cover > 0.5, moved, np.float32(np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +65,8 @@ class PersonArrays:
         tasks: Iterator[Any] = ((one, *(self.get(one, name) for name in names)) for one in self.people)
         if self.workers is None:
             return (step(*task) for task in tasks)
-        return track(
-            self.workers.map(lambda task: step(*task), tasks, where="here"), description, len(self.people)
-        )
+        results = self.workers.map(lambda task: step(*task), tasks, where="here")
+        return track(results, description, len(self.people))
 
     def store(
         self, step: Callable[[Person, Array], Array], description: str, name: str = VALUES
@@ -84,8 +77,16 @@ class PersonArrays:
             yield array
 
 
-def from_others(means: Means, sessions: Array) -> Array:
-    """The residual of each of a control's sessions from the other people's mean."""
+def from_others(means: Means, sessions: Array, *, lone: bool = False) -> Array:
+    """The residual of each of a control's sessions from the other people's mean.
+
+    A `lone` control has no others, so the residual is that of a displaced copy.
+    """
+    if lone:
+        domain = means.domain
+        displace = Interpolator(domain.grid, domain.positions + _DISPLACEMENT_MM)
+        moved, cover = displace(means.mean, domain.indices)
+        return means.residual(np.where(cover > 0.5, moved, np.float32(np.nan)))[None]
     member = average(sessions)
     return np.array([means.residual(values, member) for values in sessions])
 
@@ -124,12 +125,6 @@ class Residuals:
         mean = np.where(counts > 0, zero_filled(averages).sum(axis=0) / np.maximum(counts, 1), whole.mean)
         means = replace(whole, counts=counts, mean=mean)
         for one in others.people:
-            lone = len(others.people) == 1
-            others.put(
-                one,
-                means.residual(displaced(means))[None]
-                if lone
-                else from_others(means, self.images[one.number]),
-            )
+            others.put(one, from_others(means, self.images[one.number], lone=len(others.people) == 1))
         variances = learn_variances(means, map(others.get, others.people))
         return Residuals(self.options, variances, others, {}), means.residual(self.images[person.number][0])

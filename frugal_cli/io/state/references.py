@@ -50,7 +50,7 @@ def _control_arrays(controls: Controls) -> dict[str, Array]:
         "ids": np.array([one.id for one in people]),
         "people": np.array([one.person for one in people]),
         "sessions": np.array([one.session or "" for one in people]),
-        "covariates": np.array([one.covariates for one in people], float),
+        "covariates": controls.covariates,
         "held_out": np.array([control.held_out for control in controls.roster]),
         "fingerprints": np.array([control.fingerprint for control in controls.roster]),
         "voxels_seen": np.array([controls.fitted.seen, controls.left_out.seen]),
