@@ -12,6 +12,7 @@ from frugal_cli.runtime.jit import kernel
 
 # Positions this close to a voxel's centre are that voxel, so a grid maps onto itself exactly.
 SNAP = 1e-3
+_ONE = np.uint64(1)
 
 
 @kernel(fast=True, allocates=False)
@@ -25,16 +26,19 @@ def _interpolate(ranks: Array, values: Array, places: Array, out: Array, cover: 
         x, y, z = places[0, n], places[1, n], places[2, n]
         if not (0 < x < nx - 1 and 0 < y < ny - 1 and 0 < z < nz - 1):
             continue
-        i, j, k = np.int64(x), np.int64(y), np.int64(z)
+        # Unsigned indices spare numba its check for negative ones.
+        i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
         total = 0.0
-        for corner in range(8):
-            a, b, c = corner & 1, corner >> 1 & 1, corner >> 2
-            weight = (x - i if a else i + 1 - x) * (y - j if b else j + 1 - y) * (z - k if c else k + 1 - z)
-            rank = ranks[k + c, j + b, i + a] - 1
-            if rank >= 0 and weight > SNAP:
-                total += weight
-                for m in range(values.shape[1]):
-                    out[m, n] += weight * values[rank, m]
+        for plane, along_z in ((k, k + 1.0 - z), (k + _ONE, z - np.float64(k))):
+            for line, along_y in ((j, j + 1.0 - y), (j + _ONE, y - np.float64(j))):
+                if along_y * along_z <= SNAP:
+                    continue
+                for voxel, along_x in ((i, i + 1.0 - x), (i + _ONE, x - np.float64(i))):
+                    weight, rank = along_x * along_y * along_z, ranks[plane, line, voxel]
+                    if rank > 0 and weight > SNAP:
+                        total += weight
+                        for m in range(values.shape[1]):
+                            out[m, n] += weight * values[np.uint64(rank - 1), m]
         cover[n] = total
 
 
