@@ -165,7 +165,7 @@ class ScanFiles:
         if self.mask and damaged.any():
             warn(
                 "voxels-left-out",
-                f"{self.id}: {damaged.sum():,} voxels are used without a feature that is NaN or infinite.",
+                f"{self.id}: {damaged.sum():,} voxels lack a feature, which is NaN or infinite there.",
             )
 
     def _prepare(self, name: str, row: Array) -> None:
