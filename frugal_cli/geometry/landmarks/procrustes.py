@@ -44,7 +44,7 @@ def _consensus(units: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class AlignedShapes:
+class Superimposition:
     """`shapes * unit + origin` has the units and the mean position of the input."""
 
     shapes: Array
@@ -52,15 +52,15 @@ class AlignedShapes:
     origin: Array
 
 
-def align_shapes(shapes: Array, method: str) -> AlignedShapes:
+def align_shapes(shapes: Array, method: str) -> Superimposition:
     """Generalised Procrustes analysis to centroid size 1, the same without scaling, or nothing."""
     if method == "none":
-        return AlignedShapes(shapes, 1.0, np.zeros(shapes.shape[-1]))
+        return Superimposition(shapes, 1.0, np.zeros(shapes.shape[-1]))
     units = _unit(shapes)
     rotation, origin = rotations(units, _consensus(units)), shapes.mean(axis=(0, 1))
     if method == "rigid":
-        return AlignedShapes(centred(shapes) @ rotation, 1.0, origin)
-    return AlignedShapes(units @ rotation, float(np.median(centroid_size(shapes))), origin)
+        return Superimposition(centred(shapes) @ rotation, 1.0, origin)
+    return Superimposition(units @ rotation, float(np.median(centroid_size(shapes))), origin)
 
 
 def mirrored(shapes: Array) -> Array:

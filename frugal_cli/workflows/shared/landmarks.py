@@ -35,7 +35,7 @@ class AlignedShapes:
 
     landmarks: LandmarkSet
     groups: Sequence[str | None]
-    alignment: procrustes.AlignedShapes
+    alignment: procrustes.Superimposition
     mirrored: Array
     kernel: Kernel
 
@@ -58,7 +58,7 @@ def _require_apart(landmarks: LandmarkSet) -> None:
         )
 
 
-def _choose_kernel(alignment: procrustes.AlignedShapes, width: float | None, order: float) -> Kernel:
+def _choose_kernel(alignment: procrustes.Superimposition, width: float | None, order: float) -> Kernel:
     radii = procrustes.radius(alignment.shapes)
     radius, median_shape = float(np.median(radii)), alignment.shapes[np.argsort(radii)[len(radii) // 2]]
     # Smoother kernels reach further at the same width.
