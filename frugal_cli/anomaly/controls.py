@@ -34,7 +34,7 @@ def _rng(purpose: int, key: str) -> np.random.Generator:
     return np.random.default_rng((purpose, int.from_bytes(hashlib.sha256(key.encode()).digest()[:8])))
 
 
-class Source(Protocol):
+class ScanSource(Protocol):
     @property
     def participant(self) -> Participant: ...
     def read(self) -> Scan: ...
@@ -117,7 +117,7 @@ class _Reading:
     on_domain: Array | None
 
 
-def _read(sampler: Callable[[Scan], Array] | None, task: tuple[Source, bool, float]) -> _Reading | str:
+def _read(sampler: Callable[[Scan], Array] | None, task: tuple[ScanSource, bool, float]) -> _Reading | str:
     """The control's reading, or what is wrong with it."""
     source, held_out, ceiling = task
     try:
@@ -141,7 +141,7 @@ class ControlReader:
     `on_failures` is told, by ID, what is wrong with those that cannot be read.
     """
 
-    sources: Sequence[Source]
+    sources: Sequence[ScanSource]
     controls: Controls
     options: ReferenceOptions
     scratch: MutableMapping[str, Array]
@@ -160,7 +160,7 @@ class ControlReader:
         people, roster = {one.participant.person for one in sources}, self.controls.roster
         held = set() if self.sampled else _held_out_people(people, roster)
 
-        def task(source: Source) -> tuple[Source, bool, float]:
+        def task(source: ScanSource) -> tuple[ScanSource, bool, float]:
             held_out = source.participant.person in held
             return source, held_out, (self.controls.left_out if held_out else self.controls.fitted).ceiling
 

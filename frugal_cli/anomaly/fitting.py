@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from frugal_cli.anomaly.calibration import left_out_rates
-from frugal_cli.anomaly.controls import ControlReader, Controls, Source
+from frugal_cli.anomaly.controls import ControlReader, Controls, ScanSource
 from frugal_cli.anomaly.global_mixture import GlobalMixture
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
@@ -80,7 +80,7 @@ def _warn_of_units(
 
 
 def learn_reference(
-    sources: Sequence[Source],
+    sources: Sequence[ScanSource],
     options: ReferenceOptions,
     *,
     grid: Grid | None,

@@ -137,7 +137,7 @@ def test_update_needs_no_old_images_and_matches_one_fit(fit, tmp_path, in_place)
     updated = fit(second, "--update", tmp_path / "model", out="model" if in_place else "updated")
     assert (updated.metrics["controls"], updated.metrics["voxels"]) == (8, together.metrics["voxels"])
     assert updated.metrics["log_likelihood"] == pytest.approx(together.metrics["log_likelihood"], abs=0.005)
-    assert len(list(updated.out.glob("*.npz"))) == 1
+    assert sorted(path.stem[:-9] for path in updated.out.glob("*.npz")) == ["model", "model-controls"]
     assert "already counts b0" in fit(second, "--update", updated.out, out="again", code=2).stderr
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
-from frugal_cli.anomaly.controls import Controls, Source, warn_of_copy
+from frugal_cli.anomaly.controls import Controls, ScanSource, warn_of_copy
 from frugal_cli.anomaly.fitting import Fitted, learn_reference
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
@@ -36,7 +36,7 @@ def without_repeated_files(subjects: Sequence[ScanFiles]) -> list[ScanFiles]:
 
 def fit_controls(
     run: Run,
-    sources: Sequence[Source],
+    sources: Sequence[ScanSource],
     options: ReferenceOptions,
     *,
     grid: Grid | None,
