@@ -28,14 +28,14 @@ DRAWS, ELEMENTS = 99, 200
 # Large stacks take a quicker shuffle, which `as_for_images` tries on small ones.
 MANY_ELEMENTS = exchange._MANY_ELEMENTS
 VOLUME = neighbours.lattice(np.argwhere(np.ones((6, 6, 6))))
-# The designs that docs/group-statistics.md lists as over 7%, each with the percentage that it gives.
+# The designs that docs/group-statistics.md lists as over 7%. They miss; --tiny leaves them out.
 LIBERAL = {
-    "6 against 24, ratio 2, covariate": 7.2,
-    "landmarks, 15 against 15, ratio 2": 7.3,
-    "landmarks, 30 against 15, ratio 3": 7.5,
-    "15 against 30, skewed, ratio 2": 9.6,
-    "15 against 30, skewed, ratio 2, covariate": 10.4,
-    "one sample, skewed": 69.5,
+    "6 against 24, ratio 2, covariate",
+    "landmarks, 15 against 15, ratio 2",
+    "landmarks, 30 against 15, ratio 3",
+    "15 against 30, skewed, ratio 2",
+    "15 against 30, skewed, ratio 2, covariate",
+    "one sample, skewed",
 }
 
 
@@ -272,16 +272,17 @@ def measure(studies, name):
     return {key: round(100 * np.mean([one[key] for one in outcomes]), 6) for key in outcomes[0]}
 
 
-def level_bounds(highest):
-    """3% to `highest`. With under 1,000 studies, the 99.9% binomial limits of a rate within that range."""
+def level_bounds():
+    """3 to 7%. With under 1,000 studies, the 99.9% binomial limits of a rate within that range."""
     if options.studies >= 1000:
-        return {"at_least": 3, "at_most": highest}
-    counts = binom.ppf([0.0005, 0.9995], options.studies, [0.03, highest / 100])
+        return {"at_least": 3, "at_most": 7}
+    counts = binom.ppf([0.0005, 0.9995], options.studies, [0.03, 0.07])
     return dict(zip(("at_least", "at_most"), 100 * counts / options.studies, strict=True))
 
 
 def levels(folder):
     names = [name for name in designs() if any(word in name for word in options.designs)]
+    names = size(names, [name for name in names if name not in LIBERAL])
     # How many times wider the standard error is than with 1,000 studies.
     widening = np.sqrt(max(1000 / options.studies, 1))
     rates_at_level = []
@@ -291,7 +292,7 @@ def levels(folder):
             if name.startswith("power"):
                 accuracy(f"{name}, %", rate, at_least=rates["plain_permutation"] - 3 * widening, **rates)
                 continue
-            bounds = level_bounds(LIBERAL.get(name, 7))
+            bounds = level_bounds()
             accuracy(f"{name}, %", rate, **bounds, **rates)
             if overall is not None:
                 accuracy("  by the overall p, %", overall, **bounds)
