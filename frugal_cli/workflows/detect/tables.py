@@ -22,7 +22,7 @@ def _own_columns(cohort: Cohort) -> dict[str, dict[str, Any]]:
 
 
 def _coverage_columns(coverage: dict[str, float], channels: tuple[str, ...]) -> dict[str, Any]:
-    percents = {f"percent_examined_{name}": round(100 * coverage.get(name, 0), 1) for name in channels}
+    percents = {f"percent_examined_{name}": round(100 * coverage.get(name, 0.0), 1) for name in channels}
     return {"examined_with": ",".join(name for name in channels if coverage.get(name)), **percents}
 
 
