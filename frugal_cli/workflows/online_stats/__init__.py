@@ -135,7 +135,7 @@ def _read_part(
     partial, covariate_names = options.partial or saved is not None, options.covariates or []
     covariates = designs.read_covariates(stack, covariate_names, group_by if names else None)
     groups = designs.with_covariates(stack, _groups(stack, group_by, names, partial), covariates)
-    rows = [row for members in groups.values() for row in members]
+    rows = designs.rows_of(groups)
     if not rows:
         raise InputError(f"No subject of {stack.path} has all of: {listing(covariate_names)}. Fill them in.")
     if names and not partial:

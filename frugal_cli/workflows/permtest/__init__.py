@@ -1,6 +1,6 @@
 """Permutation tests of the general linear model, of correlations and of networks' topology."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,11 @@ from frugal_cli.runtime.progress import track
 from frugal_cli.workflows.permtest import results
 from frugal_cli.workflows.permtest.blocks import is_file, read_blocks
 from frugal_cli.workflows.permtest.contrast_tests import ContrastTest, prepare_test, warn_of_p_floor
-from frugal_cli.workflows.permtest.design import Design, Model, factors_of, rows_of, table_design
-from frugal_cli.workflows.permtest.design_files import file_design
-from frugal_cli.workflows.permtest.space import Space, SpatialStatistic, mesh_files, read_space
-from frugal_cli.workflows.permtest.study import GroupData, Topology, map_shape, read_study
+from frugal_cli.workflows.permtest.design import Model, TableDesign, factors_of, table_design
+from frugal_cli.workflows.permtest.design_files import FileDesign, file_design
+from frugal_cli.workflows.permtest.space import Space, mesh_files, read_space, spatial_defaults
+from frugal_cli.workflows.permtest.study import GroupData, Topology, read_study
+from frugal_cli.workflows.shared.designs import rows_of
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.workflow import workflow
 
@@ -47,15 +48,15 @@ def permtest(run: Run, options: PermtestOptions) -> Report:
     """
     options = replace(options, paired=options.paired or options.pair_by is not None)
     _check_options(options)
-    spatial = SpatialStatistic.of(options)
+    spatial = spatial_defaults(options)
+    options = replace(options, **spatial)
     stack = _open(run, options)
     blocks_file = options.blocks if is_file(options.blocks) else None
     run.add_inputs(
         [*stack.files, options.design, options.contrast, options.f_tests, blocks_file, *mesh_files(options)]
     )
-    shape = map_shape(stack, options.statistic)
-    space = read_space(results.result_layout(stack, shape), shape, spatial, options)
-    design: Design
+    space = read_space(stack, options)
+    design: FileDesign | TableDesign
     if options.design is not None and options.contrast is not None:
         design = file_design(stack, options.design, options.contrast, options.f_tests, demean=options.demean)
     else:
@@ -69,14 +70,14 @@ def permtest(run: Run, options: PermtestOptions) -> Report:
     design.model(design.groups)
     study = read_study(run, stack, design.groups, options)
     model = design.model(study.groups)
-    tests = [prepare_test(study, contrast, blocks, options, run.workers) for contrast in model.contrasts]
+    tests = [prepare_test(run, study, contrast, blocks, options) for contrast in model.contrasts]
     space = replace(space, symmetric=results.is_symmetric(tests[0].procedure.observed.stat, space))
-    run.parameters |= asdict(spatial) | {"paired": options.paired, "statistic": tests[0].statistic}
+    run.parameters |= spatial | {"paired": options.paired, "statistic": tests[0].statistic}
     if len(tests) == 1:
         run.parameters["alternative"] = tests[0].alternative
 
     run.start()
-    outcomes = [_run(run, study, space, spatial, test, options) for test in tests]
+    outcomes = [_run(run, study, space, test) for test in tests]
     _summarise(run, study, model, outcomes)
     if not run.settings.html:
         return run.finish()
@@ -137,29 +138,22 @@ def _open(run: Run, options: PermtestOptions) -> Stack:
     raise InputError(f"{refusals[0]}{'' if options.paired else hint}")
 
 
-def _run(
-    run: Run,
-    study: GroupData,
-    space: Space,
-    spatial: SpatialStatistic,
-    test: ContrastTest,
-    options: PermtestOptions,
-) -> results.ContrastOutcome:
+def _run(run: Run, study: GroupData, space: Space, test: ContrastTest) -> results.ContrastOutcome:
     result = test.procedure.run(
         test.alternative,
-        two_sided=options.two_sided,
-        enhancer=spatial.enhancer(space.graph) if spatial.score else None,
+        two_sided=space.options.two_sided,
+        enhancer=space.enhancer() if space.score else None,
         workers=run.workers,
         progress=lambda pieces, total: track(pieces, "Permuting", total),
     )
-    outputs = results.gather(study, space, test, result, spatial.score, options.alpha)
-    results.write(run, study, space, outputs, test.contrast.key, one_minus_p=options.one_minus_p)
-    metrics = results.summarise(test, result, outputs, options.alpha)
+    outcome = results.gather(study, space, test, result)
+    results.write(run, study, space, outcome)
+    metrics = results.summarise(outcome, result, space.options.alpha)
     if study.topology:
         results.write_topology(run, study.topology)
         metrics |= _births_and_deaths(run, study.topology, test, metrics)
-    warn_of_p_floor(test, result, metrics, options.alpha)
-    return results.ContrastOutcome(test, outputs, metrics)
+    warn_of_p_floor(test, result, metrics, space.options.alpha)
+    return replace(outcome, metrics=metrics)
 
 
 def _births_and_deaths(

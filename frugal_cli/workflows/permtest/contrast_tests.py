@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.inference.permutation.engine import PValueMaps
-from frugal_cli.inference.permutation.plans import Shuffling
+from frugal_cli.inference.permutation.plans import Plan, Shuffling
 from frugal_cli.inference.permutation.procedure import Hypothesis, Procedure, prepare
 from frugal_cli.inference.statistics.correlations import CorrelationDifference
 from frugal_cli.inference.statistics.linear_model import LinearModel
@@ -15,10 +15,11 @@ from frugal_cli.inference.statistics.wasserstein import WassersteinRatio
 from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
-from frugal_cli.runtime.workers import Workers
 from frugal_cli.workflows.permtest.blocks import BlockLabels
-from frugal_cli.workflows.permtest.design import Contrast, rows_of
+from frugal_cli.workflows.permtest.design import Contrast
 from frugal_cli.workflows.permtest.study import GroupData
+from frugal_cli.workflows.shared.designs import rows_of
+from frugal_cli.workflows.shared.run import Run
 
 # Warn if the groups differ clearly in mean or variance at more than this share of the elements.
 _UNLIKE_SHARE = 0.2
@@ -32,6 +33,10 @@ class ContrastTest:
     statistic: str
     alternative: str
     procedure: Procedure
+
+    @property
+    def shortest_plan(self) -> Plan:
+        return min(self.procedure.plans, key=lambda plan: plan.draws)
 
     @property
     def exchanged(self) -> str:
@@ -71,11 +76,7 @@ def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> Li
 
 
 def prepare_test(
-    study: GroupData,
-    contrast: Contrast,
-    labels: BlockLabels | None,
-    options: PermtestOptions,
-    workers: Workers,
+    run: Run, study: GroupData, contrast: Contrast, labels: BlockLabels | None, options: PermtestOptions
 ) -> ContrastTest:
     blocks = labels.for_contrast(contrast, rows_of(study.groups)) if labels else None
     statistic, paired = options.statistic, options.paired
@@ -102,8 +103,8 @@ def prepare_test(
         exchange=options.exchange,
         method=options.method,
         permutations=options.permutations,
-        seed=options.settings.seed,
-        workers=workers,
+        seed=run.settings.seed,
+        workers=run.workers,
     )
     if procedure is None:
         raise InputError(
@@ -175,7 +176,7 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
 
 def warn_of_p_floor(test: ContrastTest, result: PValueMaps, metrics: dict[str, Any], alpha: float) -> None:
     """Too few draws keep p-values above `alpha`, or above what FDR needs."""
-    plan = min(test.procedure.plans, key=lambda plan: plan.draws)
+    plan = test.shortest_plan
     unsigned = test.alternative == "two-sided" or test.contrast.kind == "F"
     mirrored = plan.method == "exact" and plan.shuffling.is_mirrored and unsigned
     least = (2 if result.doubled or mirrored else 1) / (plan.draws + 1)

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Protocol
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.permtest.study import min_subjects
 from frugal_cli.workflows.shared import designs
-from frugal_cli.workflows.shared.designs import Covariates, Groups
+from frugal_cli.workflows.shared.designs import Covariates, Groups, rows_of
 
 INTERCEPT = "intercept"
 # The one group of a design that has none.
@@ -48,19 +47,6 @@ class Model:
 
     columns: Columns
     contrasts: list[Contrast]
-
-
-class Design(Protocol):
-    """`groups` hold the stack's rows that can take part. `model` is for those of them that have data."""
-
-    @property
-    def groups(self) -> Groups: ...
-
-    def model(self, groups: Groups) -> Model: ...
-
-
-def rows_of(groups: Groups) -> list[int]:
-    return [row for rows in groups.values() for row in rows]
 
 
 def _as_matrix(columns: Columns, rows: int) -> Array:
@@ -131,6 +117,7 @@ class TableDesign:
         return {"{} ({})".format(*terms[k]) if terms[k][1] else terms[k][0]: change[:, k] for k in chosen}
 
     def model(self, groups: Groups) -> Model:
+        """For those of the design's `groups` that have data."""
         rows, names = rows_of(groups), list(self.factors)
         count, nuisance = len(rows) // (1 + self.paired), self._nuisance(rows)
         categories = [name for name, factor in self.factors.items() if isinstance(factor, dict)]
@@ -167,9 +154,8 @@ def table_design(stack: Stack, options: PermtestOptions) -> TableDesign:
     numbers = []
     for name in tested:
         if column_key(name) == column_key(group_by):
-            factors[name] = stack.groups(
-                name, names, count=2 if test is None or paired else None, least=least
-            )
+            count = 2 if test is None or paired else None
+            factors[name] = stack.groups(name, names, count=count, least=least)
         elif stack.table_with(name).is_numeric(name) and column_key(name) not in map(column_key, categorical):
             numbers.append(designs.read_covariates(stack, [name], None))
             factors[name] = numbers[-1].values[:, 0]

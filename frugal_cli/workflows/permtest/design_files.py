@@ -11,15 +11,8 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.permtest.design import (
-    EVERYONE,
-    INTERCEPT,
-    Contrast,
-    Model,
-    require_full_rank,
-    rows_of,
-)
-from frugal_cli.workflows.shared.designs import Groups
+from frugal_cli.workflows.permtest.design import EVERYONE, INTERCEPT, Contrast, Model, require_full_rank
+from frugal_cli.workflows.shared.designs import Groups, rows_of
 
 
 @dataclass(frozen=True, eq=False)

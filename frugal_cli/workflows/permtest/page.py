@@ -1,7 +1,5 @@
 """Hands what `permtest` found to its page."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from frugal_cli.inference.permutation.engine import as_float64, element_chunks
@@ -17,32 +15,31 @@ from frugal_cli.workflows.shared.run import Run
 
 
 @np.errstate(all="ignore")
-def _mean_map(study: GroupData) -> Array:
+def _mean_map(study: GroupData, space: Space) -> Array:
     means = [deviations(as_float64(study.values[:, part]))[1] for part in element_chunks(study.values)]
-    return np.concatenate(means).reshape(study.shape[0], -1)[:, 0]
+    return np.concatenate(means).reshape(space.shape[0], -1)[:, 0]
 
 
-def build(
-    run: Run, study: GroupData, space: Space, model: Model, outcomes: Sequence[ContrastOutcome]
-) -> Page:
-    options, features = run.parameters, study.stack.source.features
+def build(run: Run, study: GroupData, space: Space, model: Model, outcomes: list[ContrastOutcome]) -> Page:
+    options = run.parameters
     page = pages.start(options, run.metrics, [one.metrics for one in outcomes], space.kind)
-    background = _mean_map(study) if space.layout.grid else None
-    for test, outputs, metrics in outcomes:
-        contrast, own = test.contrast, options | {"alternative": test.alternative}
+    background = _mean_map(study, space) if space.layout.grid else None
+    for outcome in outcomes:
+        contrast, metrics = outcome.test.contrast, outcome.metrics
+        own = options | {"alternative": outcome.test.alternative}
         pages.add_answer(page, own, metrics, key=contrast.key)
         if study.topology:
             pages.add_topology(page, run.metrics, study.topology.filtrations, study.topology.nodes)
-        elif len(outputs.distinct) == 1:
+        elif len(outcome.distinct) == 1:
             ends = np.cumsum(list(map(len, study.groups.values())))[:-1]
             values = dict(zip(study.groups, np.split(study.values[:, :][:, 0], ends), strict=True))
             slope = (contrast.name, contrast.tested[:, 0]) if contrast.kind in ("slope", "contrast") else None
-            pages.add_subjects(page, values, features, slope, paired=options["paired"])
+            pages.add_subjects(page, values, space.features, slope, paired=options["paired"])
         else:
-            maps = {name: values.reshape(study.shape) for name, values in outputs.maps.items()}
+            maps = {name: values.reshape(space.shape) for name, values in outcome.maps.items()}
             place = pages.MapSpace(space.layout, background, space.meshes, space.vertices)
-            pages.add_maps(page, own, metrics, maps, place, outputs.clusters, outputs.peaks)
-        pages.add_null(page, own, metrics, outputs.maps, outputs.null)
+            pages.add_maps(page, own, metrics, maps, place, outcome.clusters, outcome.peaks)
+        pages.add_null(page, own, metrics, outcome.maps, outcome.null)
     if not study.topology:
         pages.add_design(page, model.columns, paired=options["paired"])
     return page

@@ -1,7 +1,7 @@
 """What `permtest` writes: maps, tables and metrics."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from frugal_cli.inference.statistics import wasserstein
 from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
-from frugal_cli.io.stacks.layouts import Layout, TableLayout
-from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.workflows.permtest import tables
@@ -26,32 +24,21 @@ _P_MAPS = ("p", "p_fwe", "p_fdr", "p_voxel", "p_fwe_voxel", "fisher_p")
 
 
 @dataclass(frozen=True, eq=False)
-class ContrastOutputs:
+class ContrastOutcome:
     """Flat `maps` by their output names, and the `null` distribution behind p_fwe.
 
     `distinct` marks the tested elements, with each edge of a symmetric matrix once. Where elements have
     neighbours, `cluster_index` says which of the `clusters` each is in.
     """
 
+    test: ContrastTest
     maps: dict[str, Array]
     null: Array
     distinct: Array
     peaks: tables.Table
     cluster_index: Array | None
     clusters: tables.Table | None
-
-
-class ContrastOutcome(NamedTuple):
-    test: ContrastTest
-    outputs: ContrastOutputs
-    metrics: dict[str, Any]
-
-
-def result_layout(stack: Stack, shape: tuple[int, ...]) -> Layout:
-    """The stack's layout, except that a wide table's two columns become one correlation."""
-    if stack.layout.keys and len(stack.shape) == 1 and shape != stack.shape:
-        return TableLayout({key: [" with ".join(names)] for key, names in stack.layout.keys.items()})
-    return stack.layout
+    metrics: dict[str, Any] = field(default_factory=dict)
 
 
 def is_symmetric(stat: Array, space: Space) -> bool:
@@ -61,14 +48,12 @@ def is_symmetric(stat: Array, space: Space) -> bool:
     )
 
 
-def _maps(
-    study: GroupData, test: ContrastTest, result: PValueMaps, score: str | None, distinct: Array
-) -> dict[str, Array]:
+def _maps(study: GroupData, test: ContrastTest, result: PValueMaps, score: str | None) -> dict[str, Array]:
     """A constant element gets a statistic of 0 and p-values of 1, and is no part of any correction."""
     observed, plain, kind = test.procedure.observed, result.elementwise, test.contrast.kind
 
     def unmask(values: Array) -> Array:
-        everywhere = np.full(len(distinct), np.nan)
+        everywhere = np.full(len(observed.tested), np.nan)
         everywhere[observed.tested] = values
         return everywhere
 
@@ -95,20 +80,17 @@ def _maps(
     return maps
 
 
-def gather(
-    study: GroupData, space: Space, test: ContrastTest, result: PValueMaps, score: str | None, alpha: float
-) -> ContrastOutputs:
-    distinct, features = test.procedure.observed.tested, study.stack.source.features
+def gather(study: GroupData, space: Space, test: ContrastTest, result: PValueMaps) -> ContrastOutcome:
+    distinct = test.procedure.observed.tested
     if space.symmetric:
         distinct = np.triu(distinct.reshape(space.shape)).ravel()
-    maps, cluster_index, clusters = _maps(study, test, result, score, distinct), None, None
+    maps, cluster_index, clusters = _maps(study, test, result, space.score), None, None
     if space.kind:
-        cluster_index = tables.find_clusters(space, maps, score, alpha)
-        clusters = tables.clusters_table(space, features, maps, cluster_index, distinct)
-    peaks = tables.peaks_table(space, features, maps, cluster_index, distinct, test.alternative, alpha)
-    return ContrastOutputs(
-        maps, (result.enhanced or result.elementwise).null, distinct, peaks, cluster_index, clusters
-    )
+        cluster_index = tables.find_clusters(space, maps)
+        clusters = tables.clusters_table(space, maps, cluster_index, distinct)
+    peaks = tables.peaks_table(space, maps, cluster_index, distinct, test.alternative)
+    null = (result.enhanced or result.elementwise).null
+    return ContrastOutcome(test, maps, null, distinct, peaks, cluster_index, clusters)
 
 
 def write_topology(run: Run, topology: Topology) -> None:
@@ -125,32 +107,30 @@ def write_topology(run: Run, topology: Topology) -> None:
     write_table(run.output("topological_means.tsv"), columns)
 
 
-def write(
-    run: Run, study: GroupData, space: Space, outputs: ContrastOutputs, key: str, *, one_minus_p: bool
-) -> None:
-    """Every name ends in the contrast's `key`, if it has one."""
-    layout, features, end = space.layout, study.stack.source.features, f"_{key}" if key else ""
-    columns = features if study.shape[1:] == (len(features),) else None
-    maps = dict(outputs.maps)
-    if one_minus_p:
+def write(run: Run, study: GroupData, space: Space, outcome: ContrastOutcome) -> None:
+    """Every name ends in the contrast's key, if it has one."""
+    layout, end = space.layout, f"_{key}" if (key := outcome.test.contrast.key) else ""
+    columns = space.features if space.shape[1:] == (len(space.features),) else None
+    maps = dict(outcome.maps)
+    if space.options.one_minus_p:
         maps |= {f"one_minus_{name}": 1 - values for name, values in maps.items() if name in _P_MAPS}
-    if outputs.cluster_index is not None:
-        maps["cluster_index"] = outputs.cluster_index.astype(float)
+    if outcome.cluster_index is not None:
+        maps["cluster_index"] = outcome.cluster_index.astype(float)
     for name, values in maps.items():
         fill = float(name in _P_MAPS)
-        layout.write(run.output, name + end, values.reshape(study.shape), fill=fill, columns=columns)
+        layout.write(run.output, name + end, values.reshape(space.shape), fill=fill, columns=columns)
     if layout.keys:
-        names = tables.element_names(space, features, np.arange(len(outputs.distinct)))
-        write_table(run.output(f"results{end}.tsv"), names | outputs.maps)
-    if outputs.clusters is not None:
-        write_table(run.output(f"clusters{end}.tsv"), outputs.clusters)
+        names = tables.element_names(space, np.arange(len(outcome.distinct)))
+        write_table(run.output(f"results{end}.tsv"), names | outcome.maps)
+    if outcome.clusters is not None:
+        write_table(run.output(f"clusters{end}.tsv"), outcome.clusters)
     if not study.topology:
-        write_table(run.output(f"peaks{end}.tsv"), outputs.peaks)
-    write_table(run.output(f"null{end}.tsv"), {"maximum": outputs.null})
+        write_table(run.output(f"peaks{end}.tsv"), outcome.peaks)
+    write_table(run.output(f"null{end}.tsv"), {"maximum": outcome.null})
 
 
-def _single_test(outputs: ContrastOutputs, plan: Plan, doubled: bool) -> dict[str, Any]:
-    values = {name: float(values[0]) for name, values in outputs.maps.items()}
+def _single_test(outcome: ContrastOutcome, plan: Plan, doubled: bool) -> dict[str, Any]:
+    values = {name: float(values[0]) for name, values in outcome.maps.items()}
     statistic, p = values.pop("stat"), values["p"]
     rest = {name: value for name, value in values.items() if name not in ("p", "p_fwe", "p_fdr")}
     tails = 2 if doubled else 1
@@ -158,13 +138,11 @@ def _single_test(outputs: ContrastOutputs, plan: Plan, doubled: bool) -> dict[st
     return {"statistic": statistic, "p_value": p, "monte_carlo_error": error, **rest}
 
 
-def summarise(
-    test: ContrastTest, result: PValueMaps, outputs: ContrastOutputs, alpha: float
-) -> dict[str, Any]:
+def summarise(outcome: ContrastOutcome, result: PValueMaps, alpha: float) -> dict[str, Any]:
     """A contrast's metrics. The Monte Carlo error is a single test's own, or else that of p_fwe = alpha."""
-    maps = {name: values[outputs.distinct] for name, values in outputs.maps.items()}
-    procedure = test.procedure
-    plan, observed = min(procedure.plans, key=lambda plan: plan.draws), procedure.observed
+    maps = {name: values[outcome.distinct] for name, values in outcome.maps.items()}
+    test, procedure = outcome.test, outcome.test.procedure
+    plan, observed = test.shortest_plan, procedure.observed
     metrics: dict[str, Any] = {
         "test": test.contrast.name,
         "kind": test.contrast.kind,
@@ -183,15 +161,15 @@ def summarise(
         "significant_fdr": int((maps["p_fdr"] <= alpha).sum()),
         "smallest_p_fwe": maps["p_fwe"].min(),
     }
-    if outputs.clusters is not None:
-        metrics["significant_clusters"] = int((outputs.clusters["p_fwe"] <= alpha).sum())
+    if outcome.clusters is not None:
+        metrics["significant_clusters"] = int((outcome.clusters["p_fwe"] <= alpha).sum())
         if result.enhanced and "tfce" not in maps:
-            metrics["clusters_tested"] = len(outputs.clusters["p_fwe"])
+            metrics["clusters_tested"] = len(outcome.clusters["p_fwe"])
     if isinstance(statistic := procedure.hypothesis.statistic, CorrelationDifference):
         chosen = observed.extras["unlike"] if statistic.standardize is None else statistic.standardize
-        metrics["standardized_sites"] = int((outputs.distinct & chosen).sum())
+        metrics["standardized_sites"] = int((outcome.distinct & chosen).sum())
     if plan.method == "transposition":
         metrics["transpositions"] = plan.draws * plan.stride
-    if len(outputs.distinct) == 1:
-        metrics |= _single_test(outputs, plan, result.doubled)
+    if len(outcome.distinct) == 1:
+        metrics |= _single_test(outcome, plan, result.doubled)
     return metrics

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,57 +14,32 @@ from frugal_cli.inference.permutation.engine import Enhancer
 from frugal_cli.inference.permutation.neighbours import CONNECTIVITIES, Graph
 from frugal_cli.io.formats.surfaces import Surface, read_surface
 from frugal_cli.io.stacks.layouts import CiftiLayout, Layout, SurfaceLayout, TableLayout
+from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.workflows.permtest.study import map_shape
 
 
-@dataclass(frozen=True)
-class SpatialStatistic:
-    """TFCE, clusters or neither, with the defaults filled in. The report lists these as parameters."""
-
-    tfce: bool
-    tfce_e: float
-    tfce_h: float
-    connectivity: int | None
-    cluster_threshold: float | None
-    cluster_statistic: str
-
-    @classmethod
-    def of(cls, options: PermtestOptions) -> "SpatialStatistic":
-        tfce, connectivity = options.tfce or options.tbss, options.connectivity
-        if not tfce and (options.tfce_e, options.tfce_h) != (None, None):
-            raise InputError("--tfce-e and --tfce-h are for --tfce. Add it, or leave them out.")
-        if options.cluster_threshold is None and options.cluster_statistic:
-            raise InputError("--cluster-statistic needs --cluster-threshold, such as 3.1 for t.")
-        if tfce and options.cluster_threshold is not None:
-            raise InputError("--tfce and --cluster-threshold are two tests. Choose one.")
-        if connectivity is not None:
-            require_choice("--connectivity", str(connectivity), map(str, CONNECTIVITIES))
-        return cls(
-            tfce,
-            (1.0 if options.tbss else 0.5) if options.tfce_e is None else options.tfce_e,
-            2.0 if options.tfce_h is None else options.tfce_h,
-            26 if options.tbss and connectivity is None else connectivity,
-            options.cluster_threshold,
-            options.cluster_statistic or "mass",
-        )
-
-    @property
-    def score(self) -> str | None:
-        """The name of the map of scores."""
-        if self.cluster_threshold is not None:
-            return f"cluster_{self.cluster_statistic}"
-        return "tfce" if self.tfce else None
-
-    def enhancer(self, graph: Graph) -> Enhancer:
-        from frugal_cli.inference.permutation.clusters import ClusterStatistic
-        from frugal_cli.inference.permutation.tfce import Tfce
-
-        if self.cluster_threshold is None:
-            return Tfce(graph, self.tfce_e, self.tfce_h)
-        return ClusterStatistic(graph, self.cluster_threshold, self.cluster_statistic == "mass")
+def spatial_defaults(options: PermtestOptions) -> dict[str, Any]:
+    """The options of TFCE and of clusters, checked, and with their defaults filled in."""
+    tfce, connectivity = options.tfce or options.tbss, options.connectivity
+    if not tfce and (options.tfce_e, options.tfce_h) != (None, None):
+        raise InputError("--tfce-e and --tfce-h are for --tfce. Add it, or leave them out.")
+    if options.cluster_threshold is None and options.cluster_statistic:
+        raise InputError("--cluster-statistic needs --cluster-threshold, such as 3.1 for t.")
+    if tfce and options.cluster_threshold is not None:
+        raise InputError("--tfce and --cluster-threshold are two tests. Choose one.")
+    if connectivity is not None:
+        require_choice("--connectivity", str(connectivity), map(str, CONNECTIVITIES))
+    defaults = {
+        "tfce_e": 1.0 if options.tbss else 0.5,
+        "tfce_h": 2.0,
+        "connectivity": 26 if options.tbss else None,
+        "cluster_statistic": "mass",
+    }
+    return {"tfce": tfce} | {name: value for name, value in defaults.items() if vars(options)[name] is None}
 
 
 def _along_tracts(layout: Layout) -> tuple[Array, Array] | None:
@@ -93,10 +69,30 @@ class Space:
 
     layout: Layout
     shape: tuple[int, ...]
-    connectivity: int | None
+    features: list[str]
+    options: PermtestOptions
     meshes: list[Surface]
-    vertices: Array | None = None
+    vertices: Array | None
     symmetric: bool = False
+
+    @property
+    def score(self) -> str | None:
+        """The name of the map of TFCE or cluster scores, if either is asked for."""
+        if self.options.cluster_threshold is not None:
+            return f"cluster_{self.options.cluster_statistic}"
+        return "tfce" if self.options.tfce else None
+
+    def enhancer(self) -> Enhancer:
+        from frugal_cli.inference.permutation.clusters import ClusterStatistic
+        from frugal_cli.inference.permutation.tfce import Tfce
+
+        options = self.options
+        if options.cluster_threshold is not None:
+            return ClusterStatistic(
+                self.graph, options.cluster_threshold, options.cluster_statistic == "mass"
+            )
+        assert options.tfce_e is not None and options.tfce_h is not None
+        return Tfce(self.graph, options.tfce_e, options.tfce_h)
 
     @cached_property
     def kind(self) -> str | None:
@@ -107,26 +103,25 @@ class Space:
             return "surface"
         if self.layout.lists_elements:
             return "tracts" if _along_tracts(self.layout) else None
-        if self.connectivity and len(self.shape) <= 3:
+        if self.options.connectivity and len(self.shape) <= 3:
             return "grid"
         return "network" if len(self.shape) == 2 and self.shape[0] == self.shape[1] > 2 else None
 
     @cached_property
     def graph(self) -> Graph:
+        connectivity = self.options.connectivity or 6
         if self.kind == "network":
             return neighbours.network(self.shape[0], symmetric=self.symmetric)
         if self.kind == "grid":
-            return neighbours.lattice(np.argwhere(np.ones(self.shape, bool)), self.connectivity or 6)
+            return neighbours.lattice(np.argwhere(np.ones(self.shape, bool)), connectivity)
         if self.kind == "volume":
-            graph = neighbours.lattice(self.layout.voxels(), self.connectivity or 6)
+            graph = neighbours.lattice(self.layout.voxels(), connectivity)
         elif self.vertices is not None:
             starts = np.cumsum([0, *(len(mesh.vertices) for mesh in self.meshes)])
-            triangles = np.vstack(
-                [mesh.triangles + start for mesh, start in zip(self.meshes, starts, strict=False)]
-            )
-            graph = neighbours.mesh(triangles, self.vertices)
+            triangles = [mesh.triangles + start for mesh, start in zip(self.meshes, starts, strict=False)]
+            graph = neighbours.mesh(np.vstack(triangles), self.vertices)
             if isinstance(self.layout, CiftiLayout):
-                deep = _subcortical_links(self.layout, self.connectivity or 6)
+                deep = _subcortical_links(self.layout, connectivity)
                 graph = Graph.of(np.hstack([graph.links, deep]), len(self.vertices))
         else:
             places = _along_tracts(self.layout)
@@ -167,17 +162,19 @@ def mesh_files(options: PermtestOptions) -> Sequence[PathLike]:
     return [options.mesh] if isinstance(options.mesh, str | os.PathLike) else options.mesh or []
 
 
-def read_space(
-    layout: Layout, shape: tuple[int, ...], spatial: SpatialStatistic, options: PermtestOptions
-) -> Space:
-    stack, meshes = options.stack, [read_surface(absolute(path)) for path in mesh_files(options)]
-    vertices = _on_meshes(layout, shape, meshes, stack) if meshes else None
-    space = Space(layout, shape, spatial.connectivity, meshes, vertices)
-    if spatial.score and (space.kind is None or math.prod(shape) == 1):
-        option = "--tfce" if spatial.tfce else "--cluster-threshold"
+def read_space(stack: Stack, options: PermtestOptions) -> Space:
+    layout, shape = stack.layout, map_shape(stack, options.statistic)
+    if layout.keys and len(stack.shape) == 1 and shape != stack.shape:
+        # A wide table's two columns become one correlation.
+        layout = TableLayout({key: [" with ".join(names)] for key, names in layout.keys.items()})
+    meshes = [read_surface(absolute(path)) for path in mesh_files(options)]
+    vertices = _on_meshes(layout, shape, meshes, options.stack) if meshes else None
+    space = Space(layout, shape, stack.source.features, options, meshes, vertices)
+    if space.score and (space.kind is None or math.prod(shape) == 1):
+        option = "--tfce" if options.tfce else "--cluster-threshold"
         raise InputError(
-            f"{option} needs to know which elements of {stack} are neighbours. Give a 3-D image or a square "
-            "matrix per subject, a long table of tracts and nodes, or values at vertices with --mesh. For an "
-            "array on a regular grid, add --connectivity 6."
+            f"{option} needs to know which elements of {options.stack} are neighbours. Give a 3-D image or a "
+            "square matrix per subject, a long table of tracts and nodes, or values at vertices with --mesh. "
+            "For an array on a regular grid, add --connectivity 6."
         )
     return space

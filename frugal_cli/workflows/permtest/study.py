@@ -18,9 +18,8 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
-from frugal_cli.runtime.workers import Workers
 from frugal_cli.workflows.shared import designs
-from frugal_cli.workflows.shared.designs import Groups
+from frugal_cli.workflows.shared.designs import Groups, rows_of
 from frugal_cli.workflows.shared.run import Run
 
 _ASYMMETRY = 1e-5
@@ -38,13 +37,12 @@ class Topology:
 
 @dataclass(frozen=True, eq=False)
 class GroupData:
-    """`values` are (subjects, group after group; elements, ...). Maps have `shape`."""
+    """`values` are (subjects, group after group; elements, ...)."""
 
     stack: Stack
     groups: Groups
     values: Values
-    shape: tuple[int, ...]
-    topology: Topology | None
+    topology: Topology | None = None
 
 
 def min_subjects(statistic: str | None) -> int:
@@ -92,16 +90,12 @@ def _network(stack: Stack, row: int, matrix: Array) -> Array:
 
 
 def _fill_scratch(
-    stack: Stack,
-    groups: Groups,
-    scratch: ScratchStack,
-    convert: Callable[[int, Array], Array],
-    workers: Workers,
+    run: Run, stack: Stack, groups: Groups, scratch: ScratchStack, convert: Callable[[int, Array], Array]
 ) -> set[int]:
     """Fill the scratch in the groups' order, and return the rows that hold any value."""
-    places = {row: place for place, row in enumerate(row for rows in groups.values() for row in rows)}
+    places = {row: place for place, row in enumerate(rows_of(groups))}
     with_data = set()
-    subjects = stack.subjects(list(places), dtype=None, workers=workers)
+    subjects = stack.subjects(list(places), dtype=None, workers=run.workers)
     for row, array in track(screened(subjects, stack.ids, stack.source.features), "Reading", len(places)):
         scratch.put(places[row], values := convert(row, array))
         finite = np.isfinite(values).reshape(scratch.shape[1:])
@@ -110,23 +104,7 @@ def _fill_scratch(
     return with_data
 
 
-def _read_elements(
-    run: Run, stack: Stack, groups: Groups, options: PermtestOptions
-) -> tuple[Groups, ScratchStack]:
-    statistic = options.statistic
-    shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
-    rows = [row for members in groups.values() for row in members]
-    scratch = run.cleanup.enter_context(ScratchStack((len(rows), *shape)))
-    with_data = _fill_scratch(stack, groups, scratch, lambda _, array: array, run.workers)
-    if empty := [stack.ids[row] for row in rows if row not in with_data]:
-        warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
-        groups = designs.subset(groups, with_data, paired=options.paired)
-        designs.require_sizes(stack, groups, min_subjects(statistic))
-        scratch.keep([rows.index(row) for members in groups.values() for row in members])
-    return groups, scratch
-
-
-def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
+def _read_networks(run: Run, stack: Stack, groups: Groups) -> GroupData:
     nodes = stack.shape[0]
     group_of = {row: name for name, rows in groups.items() for row in rows}
     edges = nodes * (nodes - 1) // 2
@@ -141,18 +119,24 @@ def _read_networks(stack: Stack, groups: Groups, workers: Workers) -> Topology:
         return values
 
     with ScratchStack((len(group_of), edges)) as scratch:
-        _fill_scratch(stack, groups, scratch, convert, workers)
+        _fill_scratch(run, stack, groups, scratch, convert)
         points = wasserstein.embed((scratch[:, elements] for elements in element_chunks(scratch)), nodes)
-    return Topology(nodes, points, filtrations, networks)
+    both = points[:, [wasserstein.PARTS.index("both")]]
+    return GroupData(stack, groups, both, Topology(nodes, points, filtrations, networks))
 
 
 def read_study(run: Run, stack: Stack, groups: Groups, options: PermtestOptions) -> GroupData:
     """Read the groups' values. Those of a large stack go to a temporary file, which lasts for the run."""
-    shape = map_shape(stack, options.statistic)
-    if options.statistic == "wasserstein":
-        topology = _read_networks(stack, groups, run.workers)
-        return GroupData(
-            stack, groups, topology.points[:, [wasserstein.PARTS.index("both")]], shape, topology
-        )
-    groups, values = _read_elements(run, stack, groups, options)
-    return GroupData(stack, groups, values, shape, None)
+    statistic = options.statistic
+    if statistic == "wasserstein":
+        return _read_networks(run, stack, groups)
+    shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
+    rows = rows_of(groups)
+    scratch = run.cleanup.enter_context(ScratchStack((len(rows), *shape)))
+    with_data = _fill_scratch(run, stack, groups, scratch, lambda _, array: array)
+    if empty := [stack.ids[row] for row in rows if row not in with_data]:
+        warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
+        groups = designs.subset(groups, with_data, paired=options.paired)
+        designs.require_sizes(stack, groups, min_subjects(statistic))
+        scratch.keep([rows.index(row) for row in rows_of(groups)])
+    return GroupData(stack, groups, scratch)

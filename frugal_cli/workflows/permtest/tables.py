@@ -17,22 +17,22 @@ def _evidence(values: Array, alternative: str) -> Array:
     return {"greater": values, "less": -values}.get(alternative, np.abs(values))
 
 
-def element_names(space: Space, features: list[str], elements: Array) -> Table:
+def element_names(space: Space, elements: Array) -> Table:
     """Columns that say where some flat elements are."""
     index = list(np.unravel_index(elements, space.shape))
     names, labels = space.layout.locate(index[0]), space.layout.labels_at(index)
-    if space.layout.lists_elements and len(index) == 2 and space.shape[1] == len(features):
-        return names | {"measure": [features[place] for place in index[1]]}
+    if space.layout.lists_elements and len(index) == 2 and space.shape[1] == len(space.features):
+        return names | {"measure": [space.features[place] for place in index[1]]}
     return names | {f"index_{axis}": places for axis, places in enumerate(index) if axis} | labels
 
 
-def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha: float) -> Array:
+def find_clusters(space: Space, maps: dict[str, Array]) -> Array:
     """Each element's cluster, numbered from 1 by p-value and then size, or 0.
 
     These are the clusters that were tested, or else the connected elements that pass FWE.
     """
-    tested = score is not None and score != "tfce"
-    members = np.nan_to_num(maps[score]) != 0 if score and tested else maps["p_fwe"] <= alpha
+    score, significant = space.score, maps["p_fwe"] <= space.options.alpha
+    members = np.nan_to_num(maps[score]) != 0 if score and score != "tfce" else significant
     cluster_index = np.zeros(len(members), np.int32)
     if members.any():
         from frugal_cli.inference.permutation.clusters import label_components
@@ -45,9 +45,7 @@ def find_clusters(space: Space, maps: dict[str, Array], score: str | None, alpha
     return cluster_index
 
 
-def clusters_table(
-    space: Space, features: list[str], maps: dict[str, Array], cluster_index: Array, distinct: Array
-) -> Table:
+def clusters_table(space: Space, maps: dict[str, Array], cluster_index: Array, distinct: Array) -> Table:
     """One row per cluster, located by its strongest element."""
     members = np.flatnonzero((cluster_index > 0) & distinct)
     members = members[np.lexsort((-np.abs(maps["stat"][members]), cluster_index[members]))]
@@ -59,27 +57,22 @@ def clusters_table(
     table["mass"] = np.add.reduceat(maps["stat"][members], starts)
     table["p_fwe"] = np.minimum.reduceat(maps["p_fwe"][members], starts)
     table |= {"peak_stat": maps["stat"][peaks], "peak_effect": maps["effect"][peaks]}
-    return table | element_names(space, features, peaks)
+    return table | element_names(space, peaks)
 
 
 def peaks_table(
-    space: Space,
-    features: list[str],
-    maps: dict[str, Array],
-    cluster_index: Array | None,
-    distinct: Array,
-    alternative: str,
-    alpha: float,
+    space: Space, maps: dict[str, Array], cluster_index: Array | None, distinct: Array, alternative: str
 ) -> Table:
     """The strongest elements. In an image: local maxima, with the size of their significant cluster."""
     heights, grid, extra = _evidence(maps.get("tfce", maps["stat"]), alternative), space.layout.grid, {}
+    significant = maps["p_fwe"] <= space.options.alpha
     if grid is not None and cluster_index is not None and len(space.shape) == 1:
         elements = find_peaks(heights, space.layout.voxels(), grid, MAX_PEAKS)
-        sizes = np.bincount(cluster_index)[cluster_index[elements]] * (maps["p_fwe"][elements] <= alpha)
+        sizes = np.bincount(cluster_index)[cluster_index[elements]] * significant[elements]
         extra["cluster_mm3"] = (sizes * grid.voxel_mm3).round(2)
     else:
         elements = np.flatnonzero(distinct)
-        most = max(MAX_PEAKS, int((maps["p_fwe"][elements] <= alpha).sum()))
+        most = max(MAX_PEAKS, int(significant[elements].sum()))
         elements = elements[np.argsort(-heights[elements], kind="stable")[:most]]
     found = {name: values[elements] for name, values in maps.items()}
-    return element_names(space, features, elements) | found | extra
+    return element_names(space, elements) | found | extra

@@ -20,6 +20,10 @@ Groups: TypeAlias = dict[str, list[int]]
 Term: TypeAlias = tuple[str, str | None]
 
 
+def rows_of(groups: Groups) -> list[int]:
+    return [row for rows in groups.values() for row in rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Covariates:
     """`values` (subjects of the stack, terms), with a 0/1 column for every category and NaN if missing."""
@@ -76,7 +80,7 @@ def with_covariates(stack: Stack, groups: Groups, covariates: Covariates) -> Gro
     """The groups without the subjects that lack a covariate, who are named in a warning."""
     lacking = np.isnan(covariates.values)
     for (name, _), column in zip(covariates.terms, lacking.T, strict=True):
-        if names := [stack.ids[row] for rows in groups.values() for row in rows if column[row]]:
+        if names := [stack.ids[row] for row in rows_of(groups) if column[row]]:
             warn("subjects-left-out", f"Left out, with no {name}: {listing(names)}.")
     return {name: [row for row in rows if not lacking[row].any()] for name, rows in groups.items()}
 
