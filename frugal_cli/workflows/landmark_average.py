@@ -3,14 +3,7 @@
 from frugal_cli.io.landmarks.collection import read_landmarks
 from frugal_cli.options.landmark_average import LandmarkAverageOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.workflows.shared.landmarks import (
-    OUTPUTS,
-    align_subjects,
-    describe_subjects,
-    find_average,
-    record_failed_shots,
-    save_average,
-)
+from frugal_cli.workflows.shared.landmarks import OUTPUTS, LandmarkStudy
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.shooting import Shooting
 from frugal_cli.workflows.shared.workflow import workflow
@@ -25,14 +18,12 @@ def landmark_average(run: Run, options: LandmarkAverageOptions) -> Report:
         landmarks = landmarks.take(landmarks.groups(column, [group])[group])
     named = (table.text(column) for table in landmarks.tables if table.find(column))
     groups = next(named, [group] * len(landmarks.ids))
-    study = align_subjects(landmarks, groups, options)
+    study = LandmarkStudy(run, landmarks, groups, options)
     run.start(*OUTPUTS)
 
     shooting = Shooting(run, study.shapes)
-    average = find_average(shooting, study, range(len(groups)), options.weights)
-    record_failed_shots(run, landmarks.ids, average.shots)
-    subjects = describe_subjects(study, average, average.shots, by_group=False)
-    save_average(run, study, average, average.shots, subjects)
+    average, shots = study.average(shooting, len(groups))
+    subjects = study.save(average, shots, by_group=False)
     page = None
     if run.settings.html:
         from frugal_cli.reports.pages.landmark_average import average_page

@@ -1,10 +1,10 @@
 """Which landmarks tell two groups apart."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from frugal_cli.geometry.landmarks.average import ShootingRound
 from frugal_cli.geometry.landmarks.procrustes import principal_axes
 from frugal_cli.inference.permutation.resampling import plan_relabellings
 from frugal_cli.inference.predictive.mean_momentum import unusually_large
@@ -19,17 +19,7 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, RunError, listing, require_range
 from frugal_cli.runtime.messages import log, warn
-from frugal_cli.workflows.shared.landmarks import (
-    OUTPUTS,
-    AlignedShapes,
-    align_subjects,
-    by_axis,
-    describe_subjects,
-    find_average,
-    momenta_of,
-    record_failed_shots,
-    save_average,
-)
+from frugal_cli.workflows.shared.landmarks import OUTPUTS, LandmarkStudy, by_axis, momenta_of
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.shooting import Shooting
 from frugal_cli.workflows.shared.workflow import workflow
@@ -58,24 +48,6 @@ def _choose_groups(landmarks: LandmarkSet, options: LandmarkDetectOptions) -> di
             f"Taking {order[0]} as controls and {order[1]} as cases. Choose with --groups CONTROL,CASE.",
         )
     return {name: groups[name] for name in order}
-
-
-def _require_variation(study: AlignedShapes) -> None:
-    if np.ptp(study.shapes, axis=0).max() <= 1e-9 * np.ptp(study.shapes[0], axis=0).max():
-        raise InputError(
-            f"Every subject of {study.landmarks.source} has the same shape. Check that they are not copies."
-        )
-
-
-def _unbiased_momenta(run: Run, shooting: Shooting, study: AlignedShapes, weights: str) -> Array:
-    """Momenta from the average of both groups.
-
-    Those from the controls' average sum to zero over the controls alone, so relabelling them would
-    not be a fair test. This template is the same under every labelling.
-    """
-    pooled = find_average(shooting, study, range(len(study.shapes)), weights)
-    record_failed_shots(run, study.landmarks.ids, pooled.shots)
-    return momenta_of(pooled.shots)
 
 
 def _by_group(vectors: Array, controls: int, kept: Array) -> tuple[Array, Array]:
@@ -121,13 +93,13 @@ def _save_landmarks(
     }
     write_table(run.output("landmarks.tsv"), table)
     run.metrics |= {
-        "predictor": [labels[i] for i in np.flatnonzero(predictor)],
-        "momentum_predictor": [labels[i] for i in np.flatnonzero(large)],
-        "significant": [labels[i] for i in np.flatnonzero(tests["p_fwe"] <= _ALPHA)],
+        "predictor": list(compress(labels, predictor)),
+        "momentum_predictor": list(compress(labels, large)),
+        "significant": list(compress(labels, tests["p_fwe"] <= _ALPHA)),
         "r_hat": np.nanmax(predictive.r_hat),
         "effective_draws": np.nanmin(predictive.effective_draws),
     }
-    if fixed := [labels[i] for i in np.flatnonzero(np.isnan(predictive.overlap))]:
+    if fixed := list(compress(labels, np.isnan(predictive.overlap))):
         warn(
             "constant-elements",
             f"These landmarks are the same in every subject, and are not compared: {listing(fixed)}.",
@@ -149,18 +121,21 @@ def landmark_detect(run: Run, options: LandmarkDetectOptions) -> Report:
     landmarks = landmarks.take([row for rows in members.values() for row in rows])
     names = [name for name, rows in members.items() for _ in rows]
     controls = names.count(names[0])
-    study = align_subjects(landmarks, names, options)
-    _require_variation(study)
+    study = LandmarkStudy(run, landmarks, names, options)
+    if np.ptp(study.shapes, axis=0).max() <= 1e-9 * np.ptp(study.shapes[0], axis=0).max():
+        raise InputError(
+            f"Every subject of {landmarks.source} has the same shape. Check that they are not copies."
+        )
     run.start(*OUTPUTS, "landmarks.tsv")
 
     shooting = Shooting(run, study.shapes)
-    average = find_average(shooting, study, range(controls), options.weights)
-    shots = average.shots + shooting.shoot(ShootingRound(average.template, study.shapes[controls:]))
-    record_failed_shots(run, landmarks.ids, shots)
+    average, shots = study.average(shooting, controls)
     momenta = momenta_of(shots)
     modelled = tested = study.shapes
     if options.representation == "momentum":
-        modelled, tested = momenta, _unbiased_momenta(run, shooting, study, options.weights)
+        # Momenta from the controls' average sum to zero over the controls alone, so relabelling them would
+        # not be a fair test. The average of both groups is the same under every labelling.
+        modelled, tested = momenta, momenta_of(study.average(shooting, len(names))[1])
     kept = np.isfinite(momenta + tested).all(axis=(1, 2))
     vectors = _by_group(modelled, controls, kept)
     log.info("Sampling the predictive distributions")
@@ -168,8 +143,7 @@ def landmark_detect(run: Run, options: LandmarkDetectOptions) -> Report:
     axes = np.eye(momenta.shape[2]) if options.align == "none" else principal_axes(average.template.shape)
     predictive = predict_groups(*vectors, axes, options.draws, run.settings.seed)
 
-    subjects = describe_subjects(study, average, shots, by_group=True)
-    save_average(run, study, average, shots, subjects)
+    subjects = study.save(average, shots, by_group=True)
     run.metrics["groups"] = dict(zip(members, map(len, vectors), strict=True))
     tests = _test(run, _by_group(tested, controls, kept), options.permutations)
     table = _save_landmarks(run, landmarks.labels, _by_group(momenta, controls, kept), predictive, tests)

@@ -1,13 +1,19 @@
 """What landmark-average and landmark-detect share: checks, alignment, averaging and their tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from frugal_cli.geometry.landmarks import procrustes
-from frugal_cli.geometry.landmarks.average import OUTLIER_SCORE, Average, average_shapes, outlier_scores
+from frugal_cli.geometry.landmarks.average import (
+    OUTLIER_SCORE,
+    Average,
+    ShootingRound,
+    average_shapes,
+    outlier_scores,
+)
 from frugal_cli.geometry.landmarks.geodesics import ShapeTemplate, Shot
 from frugal_cli.geometry.landmarks.kernels import CONIC, Kernel, separations
 from frugal_cli.io.formats.tables import write_table
@@ -27,21 +33,6 @@ _SAME_PLACE = 1e-9
 _STIFF_CONDITION = 1e6
 _WORST_CONDITION = 1e11
 _REMEDY = "Check for swapped or misplaced landmarks and for mixed units, or use a smaller --kernel-width."
-
-
-@dataclass(frozen=True, eq=False)
-class AlignedShapes:
-    """The subjects, aligned, with the kernel in the aligned shapes' units. `groups` has each one's group."""
-
-    landmarks: LandmarkSet
-    groups: Sequence[str | None]
-    alignment: procrustes.Superimposition
-    mirrored: Array
-    kernel: Kernel
-
-    @property
-    def shapes(self) -> Array:
-        return self.alignment.shapes
 
 
 def _require_apart(landmarks: LandmarkSet) -> None:
@@ -83,48 +74,6 @@ def _choose_kernel(alignment: procrustes.Superimposition, width: float | None, o
     return kernel
 
 
-def align_subjects(
-    landmarks: LandmarkSet, groups: Sequence[str | None], options: LandmarkOptions
-) -> AlignedShapes:
-    """Check and align the subjects. Nothing here looks at the groups, so it cannot favour one."""
-    _require_apart(landmarks)
-    alignment = procrustes.align_shapes(landmarks.shapes, options.align)
-    mirrored = procrustes.mirrored(landmarks.shapes)
-    if mirrored.any():
-        warn(
-            "mirrored-subjects",
-            f"These subjects look mirrored: {listing(np.array(landmarks.ids)[mirrored])}. "
-            "They are used as they are; check their left and right, and the signs of their axes.",
-        )
-    kernel = _choose_kernel(alignment, options.kernel_width, options.kernel_order)
-    return AlignedShapes(landmarks, groups, alignment, mirrored, kernel)
-
-
-def find_average(shooting: Shooting, study: AlignedShapes, rows: Sequence[int], weights: str) -> Average:
-    log.info("Averaging %d subject(s)", len(rows))
-    average = average_shapes(
-        study.shapes[list(rows)],
-        study.kernel,
-        robust=weights == "robust",
-        shoot=shooting.shoot,
-        on_step=shooting.show_step,
-    )
-    if not average.weights.any():
-        raise RunError(f"No geodesic reached any subject of {study.landmarks.source}. {_REMEDY}")
-    if not average.converged:
-        raise RunError(
-            f"The average did not converge: after {len(average.steps)} iterations it still moves by "
-            f"{average.steps[-1]:.2g} of its radius. {_REMEDY} --weights robust also helps against outliers."
-        )
-    return average
-
-
-def record_failed_shots(run: Run, ids: Sequence[str], shots: Sequence[Shot]) -> None:
-    reason = f"Shooting did not reach it, even with smaller steps, so it is left out. {_REMEDY}"
-    unreached = {name: reason for name, shot in zip(ids, shots, strict=True) if not shot.converged}
-    run.record_failures(unreached)
-
-
 def momenta_of(shots: Sequence[Shot]) -> Array:
     """(subjects, landmarks, dim), NaN for a shot that missed."""
     return np.array(
@@ -140,72 +89,116 @@ def _hamiltonian_drift(template: ShapeTemplate, shot: Shot) -> float:
     return abs(float(np.vdot(momenta, template.kernel.matrix(end) @ momenta)) / (2 * start) - 1)
 
 
-def describe_subjects(
-    study: AlignedShapes, average: Average, shots: Sequence[Shot], *, by_group: bool
-) -> dict[str, Any]:
-    """subjects.tsv, for shots whose first ones made the average. `by_group` seeks outliers within groups."""
-    momenta = momenta_of(shots)
-    hamiltonians = average.template.hamiltonian(momenta)
-    distances, scores = np.sqrt(2 * hamiltonians), np.empty(len(shots))
-    peers = np.array(study.groups) if by_group else np.zeros(len(shots))
-    for group in np.unique(peers):
-        scores[peers == group] = outlier_scores(distances[peers == group], average.template.radius)
-    strongest = np.linalg.norm(momenta, axis=2).argmax(axis=1)
-    return {
-        "participant_id": study.landmarks.ids,
-        **({"group": study.groups} if any(study.groups) else {}),
-        "distance": distances,
-        "hamiltonian": hamiltonians,
-        "weight": np.pad(average.weights, (0, len(shots) - len(average.weights))),
-        "outlier": scores > OUTLIER_SCORE,
-        "outlier_score": scores,
-        "strongest_landmark": [
-            study.landmarks.labels[i] if d > 0 else None for i, d in zip(strongest, distances, strict=True)
-        ],
-        "mirrored": study.mirrored,
-        "centroid_size": procrustes.centroid_size(study.landmarks.shapes),
-        "converged": [shot.converged for shot in shots],
-        "hamiltonian_drift": np.array([_hamiltonian_drift(average.template, shot) for shot in shots]),
-    }
-
-
 def by_axis(vectors: Array, prefix: str = "") -> dict[str, Array]:
     return {prefix + axis: vectors[..., i].ravel() for i, axis in enumerate(AXES[: vectors.shape[-1]])}
 
 
-def save_average(
-    run: Run, study: AlignedShapes, average: Average, shots: Sequence[Shot], subjects: dict[str, Any]
-) -> None:
-    """Write the average and the subjects' tables, name the outliers, and fill in the metrics."""
-    ids, labels, shape = study.landmarks.ids, study.landmarks.labels, average.template.shape
-    write_table(run.output("average.tsv"), {"landmark": labels, **by_axis(shape)})
-    placed = shape * study.alignment.unit + study.alignment.origin
-    write_markups(run.output("average.mrk.json"), placed, labels)
-    write_tps(run.output("average.tps"), {"average": placed})
-    keys = {"participant_id": [name for name in ids for _ in labels], "landmark": labels * len(ids)}
-    write_table(run.output("aligned.tsv"), {**keys, **by_axis(study.shapes)})
-    write_table(run.output("momenta.tsv"), {**keys, **by_axis(momenta_of(shots))})
-    write_table(run.output("subjects.tsv"), subjects)
-    outliers = [ids[row] for row in np.flatnonzero(subjects["outlier"])]
-    if outliers:
-        robust = ", or use --weights robust" if run.parameters["weights"] == "equal" else ""
-        warn(
-            "outlying-subjects",
-            f"Outliers, far from the average: {listing(outliers, 50)}. Check their landmarks{robust}.",
+class LandmarkStudy:
+    """The subjects, checked and aligned, with the kernel in the aligned shapes' units.
+
+    `groups` has each subject's group. The alignment does not look at them, so it cannot favour one.
+    """
+
+    def __init__(
+        self, run: Run, landmarks: LandmarkSet, groups: Sequence[str | None], options: LandmarkOptions
+    ) -> None:
+        _require_apart(landmarks)
+        self.run, self.landmarks, self.groups = run, landmarks, groups
+        self.robust = options.weights == "robust"
+        self.alignment = procrustes.align_shapes(landmarks.shapes, options.align)
+        self.shapes, self.mirrored = self.alignment.shapes, procrustes.mirrored(landmarks.shapes)
+        if self.mirrored.any():
+            warn(
+                "mirrored-subjects",
+                f"These subjects look mirrored: {listing(compress(landmarks.ids, self.mirrored))}. "
+                "They are used as they are; check their left and right, and the signs of their axes.",
+            )
+        self.kernel = _choose_kernel(self.alignment, options.kernel_width, options.kernel_order)
+
+    def average(self, shooting: Shooting, count: int) -> tuple[Average, list[Shot]]:
+        """The average of the first `count` subjects, and the shots from it to everyone."""
+        log.info("Averaging %d subject(s)", count)
+        average = average_shapes(
+            self.shapes[:count],
+            self.kernel,
+            robust=self.robust,
+            shoot=shooting.shoot,
+            on_step=shooting.show_step,
         )
-    run.metrics |= {
-        "subjects": len(ids),
-        "landmarks": len(labels),
-        "dimensions": shape.shape[1],
-        "kernel_width": study.kernel.width * study.alignment.unit,
-        "unit": study.alignment.unit,
-        "converged": average.converged and all(shot.converged for shot in shots),
-        "iterations": len(average.steps),
-        "last_step": average.steps[-1],
-        "retried": sum(shot.retries > 0 for shot in shots),
-        "largest_miss": max(shot.miss for shot in shots if shot.converged),
-        "hamiltonian_drift": np.nanmax(subjects["hamiltonian_drift"]),
-        "median_distance": np.nanmedian(subjects["distance"]),
-        "outliers": outliers,
-        "mirrored": [ids[row] for row in np.flatnonzero(study.mirrored)],
-    }
+        if not average.weights.any():
+            raise RunError(f"No geodesic reached any subject of {self.landmarks.source}. {_REMEDY}")
+        if not average.converged:
+            raise RunError(
+                f"The average did not converge: after {len(average.steps)} iterations it still moves by "
+                f"{average.steps[-1]:.2g} of its radius. {_REMEDY} --weights robust also helps against "
+                "outliers."
+            )
+        others = self.shapes[count:]
+        shots = average.shots + (
+            shooting.shoot(ShootingRound(average.template, others)) if len(others) else []
+        )
+        missed = compress(self.landmarks.ids, (not shot.converged for shot in shots))
+        reason = f"Shooting did not reach it, even with smaller steps, so it is left out. {_REMEDY}"
+        self.run.record_failures(dict.fromkeys(missed, reason))
+        return average, shots
+
+    def _subjects_table(self, average: Average, shots: Sequence[Shot], by_group: bool) -> dict[str, Any]:
+        momenta = momenta_of(shots)
+        hamiltonians = average.template.hamiltonian(momenta)
+        distances, scores = np.sqrt(2 * hamiltonians), np.empty(len(shots))
+        peers = np.array(self.groups) if by_group else np.zeros(len(shots))
+        for group in np.unique(peers):
+            scores[peers == group] = outlier_scores(distances[peers == group], average.template.radius)
+        strongest = np.linalg.norm(momenta, axis=2).argmax(axis=1)
+        return {
+            "participant_id": self.landmarks.ids,
+            **({"group": self.groups} if any(self.groups) else {}),
+            "distance": distances,
+            "hamiltonian": hamiltonians,
+            "weight": np.pad(average.weights, (0, len(shots) - len(average.weights))),
+            "outlier": scores > OUTLIER_SCORE,
+            "outlier_score": scores,
+            "strongest_landmark": [
+                self.landmarks.labels[i] if d > 0 else None for i, d in zip(strongest, distances, strict=True)
+            ],
+            "mirrored": self.mirrored,
+            "centroid_size": procrustes.centroid_size(self.landmarks.shapes),
+            "converged": [shot.converged for shot in shots],
+            "hamiltonian_drift": np.array([_hamiltonian_drift(average.template, shot) for shot in shots]),
+        }
+
+    def save(self, average: Average, shots: Sequence[Shot], *, by_group: bool) -> dict[str, Any]:
+        """Write the outputs and the metrics, and return subjects.tsv. `by_group` seeks outliers in groups."""
+        run, ids, labels, shape = self.run, self.landmarks.ids, self.landmarks.labels, average.template.shape
+        subjects = self._subjects_table(average, shots, by_group)
+        write_table(run.output("average.tsv"), {"landmark": labels, **by_axis(shape)})
+        placed = shape * self.alignment.unit + self.alignment.origin
+        write_markups(run.output("average.mrk.json"), placed, labels)
+        write_tps(run.output("average.tps"), {"average": placed})
+        keys = {"participant_id": [name for name in ids for _ in labels], "landmark": labels * len(ids)}
+        write_table(run.output("aligned.tsv"), {**keys, **by_axis(self.shapes)})
+        write_table(run.output("momenta.tsv"), {**keys, **by_axis(momenta_of(shots))})
+        write_table(run.output("subjects.tsv"), subjects)
+        if outliers := list(compress(ids, subjects["outlier"])):
+            robust = "" if self.robust else ", or use --weights robust"
+            warn(
+                "outlying-subjects",
+                f"Outliers, far from the average: {listing(outliers, 50)}. Check their landmarks{robust}.",
+            )
+        run.metrics |= {
+            "subjects": len(ids),
+            "landmarks": len(labels),
+            "dimensions": shape.shape[1],
+            "kernel_width": self.kernel.width * self.alignment.unit,
+            "unit": self.alignment.unit,
+            "converged": average.converged and all(shot.converged for shot in shots),
+            "iterations": len(average.steps),
+            "last_step": average.steps[-1],
+            "retried": sum(shot.retries > 0 for shot in shots),
+            "largest_miss": max(shot.miss for shot in shots if shot.converged),
+            "hamiltonian_drift": np.nanmax(subjects["hamiltonian_drift"]),
+            "median_distance": np.nanmedian(subjects["distance"]),
+            "outliers": outliers,
+            "mirrored": list(compress(ids, self.mirrored)),
+        }
+        return subjects
