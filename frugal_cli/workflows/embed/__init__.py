@@ -18,6 +18,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.options.embed import EmbedOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError, listing, require_choice
+from frugal_cli.runtime.grid import voxel_positions
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed import space
 from frugal_cli.workflows.embed.inputs import Protocol, SubjectFiles, read_inputs, read_protocol
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
 T = TypeVar("T")
+Table = dict[str, list[Any]]
 _DIFFUSION = ("odf", "eap")
 _MASK = "mask.nii.gz"
 _SUBJECTS_SHOWN = 8
@@ -68,18 +70,16 @@ def embed(run: Run, options: EmbedOptions) -> Report:
     protocols = _read_protocols(usable, representation, options.shell) if representation in _DIFFUSION else {}
     scans = [one.image.grid for protocol in protocols.values() for one in protocol.runs]
     alignment = space.choose_alignment(options.align, transforms, scans, mask)
-    if representation == "shape":
-        voxels = _shape_voxels(usable, alignment, labels, mask, options.resolution, options.tau)
-    else:
-        voxels = _field_voxels(usable, alignment, labels, mask, options.resolution)
+    choose_voxels = _shape_voxels if representation == "shape" else _field_voxels
+    voxels = choose_voxels(usable, alignment, labels, mask, options)
     voxels, order = space.cropped(voxels, inputs.source), _common_order(protocols, options.order)
     plan = EmbeddingPlan(
         representation, alignment, voxels, labels, options.tau, order, run.out, run.settings.force
     )
     run.start(COHORT_TABLE, _MASK, "subjects.tsv")
-    done = _embed_all(run, plan, usable, protocols)
-    _write_tables(run, plan, done, protocols)
-    return run.finish(_page(run, plan, done) if run.settings.html else None)
+    done, table = _embed_all(run, plan, usable, protocols)
+    _write_tables(run, plan, done, table, protocols)
+    return run.finish(_page(run, plan, done, table) if run.settings.html else None)
 
 
 def _check_options(options: EmbedOptions) -> None:
@@ -130,109 +130,93 @@ def _common_order(protocols: dict[str, Protocol], order: int | None) -> int | No
 
 def _field_voxels(
     usable: _Usable,
-    alignment: space.Alignment,
+    alignment: space.AlignedBy,
     labels: list[int],
     mask: ImageFile | None,
-    mm: float | None,
+    options: EmbedOptions,
 ) -> Volume:
     if labels and alignment == "registration":
         raise InputError(
             "--region needs subjects in a common frame. Run `frugal preprocess` first, or give a --mask in "
             "MNI space; or use --align none if the scans are aligned already."
         )
-    region = space.at_resolution(space.starting_region(usable.subjects, alignment, mask), mm)
+    region = space.at_resolution(space.starting_region(usable.subjects, alignment, mask), options.resolution)
     if not labels and (mask or alignment == "registration"):
         return region
     part: Callable[[SubjectFiles], Volume] = partial(SubjectFiles.structure, labels=labels)
     if not labels and not all("mask" in one.files for one in usable.subjects):
         warn("no-mask", "No mask: using the voxels where most subjects' scans are finite and not zero.")
         part = SubjectFiles.field_of_view
-    fractions = usable.each(partial(space.partial_volume, space.positions(region), alignment, part))
+    fractions = usable.each(
+        partial(space.partial_volume, voxel_positions(region.grid, region.data), alignment, part)
+    )
     return space.majority_mask(region, fractions)
 
 
 def _shape_voxels(
     usable: _Usable,
-    alignment: space.Alignment,
+    alignment: space.AlignedBy,
     labels: list[int],
     mask: ImageFile | None,
-    mm: float | None,
-    tau: float,
+    options: EmbedOptions,
 ) -> Volume:
     if not labels:
         warn("whole-mask-used", "With no --region, the structure is each subject's whole `mask`.")
     if mask:
-        return space.at_resolution(Volume(mask.read_mask(), mask.grid), mm)
+        return space.at_resolution(Volume(mask.read_mask(), mask.grid), options.resolution)
     finest = min(
         open_image(one.files["labels" if labels else "mask"]).grid.spacing.min() for one in usable.subjects
     )
-    return space.box_around(
-        usable.each(partial(space.aligned_boundary, alignment, labels)), tau, mm or round(finest, 2)
-    )
+    boundaries = usable.each(partial(space.aligned_boundary, alignment, labels))
+    return space.box_around(boundaries, options.tau, options.resolution or round(finest, 2))
 
 
 def _embed_all(
     run: Run, plan: EmbeddingPlan, usable: _Usable, protocols: dict[str, Protocol]
-) -> list[tuple[SubjectFiles, dict[str, Any]]]:
-    """The subjects that succeeded, each with its metrics."""
+) -> tuple[list[SubjectFiles], Table]:
+    """The subjects that succeeded, and the table of their metrics."""
     run.record_failures(usable.failed)
     tasks = [(one, protocols.get(one.id)) for one in usable.subjects]
-    outcomes = run.workers.map(
-        plan, tasks, where="processes" if plan.alignment == "registration" else "threads"
-    )
-    finished = list(run.record([subject.id for subject in usable.subjects], outcomes, "Subjects").values())
-    done = [
-        (subject, one.result)
-        for subject, one in zip(usable.subjects, finished, strict=True)
-        if one.error is None
-    ]
-    kept = sum(one.kept for one in finished)
-    run.metrics |= {"subjects": len(done), "kept": kept}
-    return done
+    work = run.workers.map(plan, tasks, where="processes" if plan.alignment == "registration" else "threads")
+    outcomes = run.record([one.id for one in usable.subjects], work, "Subjects")
+    done = [one for one in usable.subjects if outcomes[one.id].error is None]
+    run.metrics |= {"subjects": len(done), "kept": sum(one.kept for one in outcomes.values())}
+    return done, as_columns([{"participant_id": one.id, **outcomes[one.id].result} for one in done])
 
 
 def _write_tables(
-    run: Run,
-    plan: EmbeddingPlan,
-    done: list[tuple[SubjectFiles, dict[str, Any]]],
-    protocols: dict[str, Protocol],
+    run: Run, plan: EmbeddingPlan, done: list[SubjectFiles], table: Table, protocols: dict[str, Protocol]
 ) -> None:
     kind, voxels = plan.representation, int(plan.region.data.sum())
     images = [kind, "peak", "gfa"] if kind in _DIFFUSION else [kind]
     embedding = {"representation": kind, "alignment": plan.alignment, "voxels": voxels}
     if kind in _DIFFUSION:
         directions, radii = stored_samples(kind)
-        samples = dict(zip("xyz", directions.T, strict=True)) | (
-            {} if radii is None else {"radius_mm": radii}
-        )
-        write_table(run.output("directions.tsv"), samples)
-        b_values = sorted({int(round(shell, -2)) for one, _ in done for shell in protocols[one.id].shells})
+        samples = dict(zip("xyz", directions.T, strict=True))
+        write_table(run.output("directions.tsv"), samples | ({} if radii is None else {"radius_mm": radii}))
+        b_values = sorted({int(round(shell, -2)) for one in done for shell in protocols[one.id].shells})
         embedding |= {"order": plan.order, "b_values": b_values, "dimension": len(directions)}
     elif kind == "shape":
         embedding |= {"tau": plan.tau, "dimension": voxels}
     run.metrics |= embedding
     write_image(run.output(_MASK), plan.region.data, plan.region.grid)
-    write_table(
-        run.output("subjects.tsv"),
-        as_columns([{"participant_id": one.id, **metrics} for one, metrics in done], ["participant_id"]),
-    )
+    write_table(run.output("subjects.tsv"), table)
     if kind != "tensor":
         save_state(run.output, EMBEDDING, kind=EMBEDDING, format=EMBEDDING_FORMAT, content=embedding)
     rows = [
         {"participant_id": one.id, **{image: plan.name(one, image) for image in images}, "mask": _MASK}
         | {name: cell for name, cell in one.columns.items() if column_key(name) not in images}
-        for one, _ in done
+        for one in done
     ]
-    write_table(run.output(COHORT_TABLE), as_columns(rows, ["participant_id"]))
+    write_table(run.output(COHORT_TABLE), as_columns(rows))
 
 
-def _page(run: Run, plan: EmbeddingPlan, done: list[tuple[SubjectFiles, dict[str, Any]]]) -> "Page":
+def _page(run: Run, plan: EmbeddingPlan, done: list[SubjectFiles], table: Table) -> "Page":
     from frugal_cli.reports.pages.embed import embed_page
 
     names = ["peak", "gfa"] if plan.representation in _DIFFUSION else [plan.representation]
     shown = {
         one.id: [open_image(run.out / plan.name(one, name)).read() for name in names]
-        for one, _ in done[:_SUBJECTS_SHOWN]
+        for one in done[:_SUBJECTS_SHOWN]
     }
-    metrics = as_columns([{"participant_id": one.id, **metrics} for one, metrics in done], ["participant_id"])
-    return embed_page(run.metrics, plan.region, shown, metrics)
+    return embed_page(run.metrics, plan.region, shown, table)

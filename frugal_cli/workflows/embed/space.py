@@ -15,11 +15,11 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid, bounding_box, isotropic, voxel_positions
+from frugal_cli.runtime.grid import Grid, bounding_box, isotropic
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.inputs import SubjectFiles
 
-Alignment: TypeAlias = Literal["transforms", "registration", "none"]
+AlignedBy: TypeAlias = Literal["transforms", "registration", "none"]
 # A grid with more voxels than this is cut to the box around the region.
 _LARGEST_WHOLE_GRID = 2**16
 _MIN_BRAIN_FOV_MM = 100
@@ -34,7 +34,7 @@ def _is_whole_brain(grid: Grid) -> bool:
 
 def choose_alignment(
     align: str, transforms: bool, scans: Sequence[Grid], mask: ImageFile | None
-) -> Alignment:
+) -> AlignedBy:
     """`scans` are the grids of the DWI, and empty if nothing could be registered."""
     if align == "none":
         return "none"
@@ -58,7 +58,7 @@ def choose_alignment(
     return "none"
 
 
-def _mask_in_common_frame(mask: ImageFile, subjects: Sequence[SubjectFiles], alignment: Alignment) -> Volume:
+def _mask_in_common_frame(mask: ImageFile, subjects: Sequence[SubjectFiles], alignment: AlignedBy) -> Volume:
     """The mask in the common frame. One that was drawn in a subject's native space is warped there."""
     given = Volume(mask.read_mask(), mask.grid)
     if alignment == "none":
@@ -82,7 +82,7 @@ def _mask_in_common_frame(mask: ImageFile, subjects: Sequence[SubjectFiles], ali
     return given
 
 
-def starting_region(subjects: Sequence[SubjectFiles], alignment: Alignment, mask: ImageFile | None) -> Volume:
+def starting_region(subjects: Sequence[SubjectFiles], alignment: AlignedBy, mask: ImageFile | None) -> Volume:
     """The voxels to choose from: the user's mask, the template's brain, or a whole grid."""
     if mask:
         return _mask_in_common_frame(mask, subjects, alignment)
@@ -107,7 +107,7 @@ def at_resolution(region: Volume, mm: float | None) -> Volume:
 
 
 def partial_volume(
-    points: Array, alignment: Alignment, part: Callable[[SubjectFiles], Volume], subject: SubjectFiles
+    points: Array, alignment: AlignedBy, part: Callable[[SubjectFiles], Volume], subject: SubjectFiles
 ) -> Array:
     """How much of each point of the common frame lies in a part of the subject, from 0 to 1."""
     if alignment == "transforms":
@@ -129,7 +129,7 @@ def cropped(region: Volume, source: Path) -> Volume:
 
 
 def aligned_boundary(
-    alignment: Alignment, labels: Sequence[int], subject: SubjectFiles
+    alignment: AlignedBy, labels: Sequence[int], subject: SubjectFiles
 ) -> tuple[Array, Array, Array]:
     """A structure's boundary about its centre, in the common frame's axes; the points' areas; the centre.
 
@@ -141,11 +141,8 @@ def aligned_boundary(
     matrix = np.eye(4)
     if alignment == "transforms":
         matrix = nearest_affine(read_coordinate_map(subject.files["from_template"]))
-    return (
-        (points - centre) @ nearest_orthogonal(matrix[:3, :3]),
-        areas,
-        np.linalg.solve(matrix, [*centre, 1])[:3],
-    )
+    rotated = (points - centre) @ nearest_orthogonal(matrix[:3, :3])
+    return rotated, areas, np.linalg.solve(matrix, [*centre, 1])[:3]
 
 
 def box_around(boundaries: Iterable[tuple[Array, Array, Array]], tau: float, mm: float) -> Volume:
@@ -163,7 +160,3 @@ def box_around(boundaries: Iterable[tuple[Array, Array, Array]], tau: float, mm:
     affine[:3, 3] = np.rint(np.mean(centres, axis=0) / _BOX_STEP_MM) * _BOX_STEP_MM - half * mm
     grid = Grid(tuple(int(size) for size in 2 * half + 1), affine)
     return Volume(np.ones(grid.shape, bool), grid)
-
-
-def positions(region: Volume) -> Array:
-    return voxel_positions(region.grid, region.data)

@@ -24,7 +24,7 @@ from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, transformed, voxel_positions
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.embed.inputs import Protocol, SelectedRun, SubjectFiles
-from frugal_cli.workflows.embed.space import Alignment, aligned_boundary, positions
+from frugal_cli.workflows.embed.space import AlignedBy, aligned_boundary
 
 # Raise this whenever a change to the method changes a subject's files. Release 0.2.0 is revision 1.
 METHOD_REVISION = 1
@@ -37,7 +37,7 @@ class EmbeddingPlan:
     """What is the same for every subject. `labels` and `tau` are for shapes, and `order` for diffusion."""
 
     representation: str
-    alignment: Alignment
+    alignment: AlignedBy
     region: Volume
     labels: list[int]
     tau: float
@@ -90,7 +90,7 @@ def _check_coverage(subject: SubjectFiles, share: float, what: str = "of the reg
 
 def _to_subject_space(to_subject: CoordinateMap | None, region: Volume) -> tuple[Array, Array]:
     """Where the region's voxels lie in the subject, and the rotation there."""
-    points = positions(region)
+    points = voxel_positions(region.grid, region.data)
     if to_subject is None:
         return points, np.broadcast_to(np.eye(3), (len(points), 3, 3))
     return to_subject.at(points), local_rotations(to_subject, points)
@@ -138,11 +138,8 @@ def _register(subject: SubjectFiles, protocol: Protocol) -> tuple[CoordinateMap,
         b0, weighted = map(series(runs[0]).mean, (runs[0].gradients.b0, runs[0].used))
         # As in a T1w, white matter is brighter than grey in this ratio, and CSF is dark.
         ratio = weighted.data**2 / np.maximum(np.maximum(b0.data, weighted.data), 1e-20)
-        scan, runs, matrices = (
-            weighted.with_data(ratio * foreground(weighted).dilated(2)),
-            runs[1:],
-            [np.eye(4)],
-        )
+        scan = weighted.with_data(ratio * foreground(weighted).dilated(2))
+        runs, matrices = runs[1:], [np.eye(4)]
     template = read_template()
     found = normalise(template, scan)
     brain = scan.with_data(scan.data * template_mask(template, found, scan.grid))
@@ -189,11 +186,8 @@ def _diffusion(plan: EmbeddingPlan, subject: SubjectFiles, protocol: Protocol) -
     found = densities(plan.representation, attenuation, gradients, plan.order or protocol.order, rotations)
     coverage = float(found.roots.any(axis=1).mean())
     _check_coverage(subject, coverage)
-    for image, values in (
-        (plan.representation, found.roots),
-        ("peak", found.peaks),
-        ("gfa", found.anisotropy),
-    ):
-        plan.write(subject, image, values)
+    plan.write(subject, plan.representation, found.roots)
+    plan.write(subject, "peak", found.peaks)
+    plan.write(subject, "gfa", found.anisotropy)
     shells = ",".join(f"{shell:g}" for shell in protocol.shells)
     return {"b_values": shells, "runs": len(runs), "weighted_volumes": len(gradients), "coverage": coverage}

@@ -1,6 +1,6 @@
 """Means of SPD matrices, with SURE shrinkage, a two-group test and a subsampling experiment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,11 +59,8 @@ def shrink_fm(run: Run, options: ShrinkFmOptions) -> Report:
     )
     stack, estimator = source.stack, options.estimator
     run.add_inputs(stack.files)
-    members = (
-        {"": list(range(len(stack)))}
-        if options.groups is None
-        else stack.groups(options.group_by, options.groups)
-    )
+    everyone = {"": list(range(len(stack)))}
+    members = everyone if options.groups is None else stack.groups(options.group_by, options.groups)
     has_test = len(members) == 2 and options.permutations > 0
     if has_test:
         require_independent(stack.ids, members, stack.path)
@@ -75,14 +72,21 @@ def shrink_fm(run: Run, options: ShrinkFmOptions) -> Report:
     if estimator == "sure" and not _can_shrink(source, sample, known):
         estimator = "log-euclidean"
     run.start()
-    run.metrics |= _describe(screening, sample) | {"estimator": estimator}
+    run.metrics |= {
+        "subjects": sum(map(len, members.values())),
+        "sites": source.elements,
+        "matrix_size": source.size,
+        "failed_matrices": sum(screening.failed.values()),
+        "missing_matrices": sum(screening.missing.values()),
+        "estimator": estimator,
+    }
     _write_subjects(run, screening, sample)
     maps = {group.name: _write_mean(run, screening, group, estimator, known) for group in sample}
     null = None
     if has_test:
         null = _compare(run, screening, sample, estimator == "sure", known, options.permutations)
     if options.subsample:
-        _subsample(run, screening, sample, known, options.subsample, options.repeats)
+        _subsample(run, screening, sample, known, options)
     if not run.settings.html:
         return run.finish()
     from frugal_cli.reports.pages.shrink_fm import shrink_fm_page
@@ -141,16 +145,6 @@ def _can_shrink(source: MatrixStack, sample: list[_Group], known: Array | None) 
             "or use --estimator log-euclidean."
         )
     return True
-
-
-def _describe(screening: Screening, sample: list[_Group]) -> dict[str, Any]:
-    return {
-        "subjects": sum(len(group.rows) for group in sample),
-        "sites": screening.source.elements,
-        "matrix_size": screening.source.size,
-        "failed_matrices": sum(screening.failed.values()),
-        "missing_matrices": sum(screening.missing.values()),
-    }
 
 
 def _write_subjects(run: Run, screening: Screening, sample: list[_Group]) -> None:
@@ -261,26 +255,19 @@ def _compare(
 
 
 def _subsample(
-    run: Run,
-    screening: Screening,
-    sample: list[_Group],
-    known: Array | None,
-    sizes: Sequence[int],
-    repeats: int,
+    run: Run, screening: Screening, sample: list[_Group], known: Array | None, options: ShrinkFmOptions
 ) -> None:
     from frugal_cli.inference.statistics.spd_subsampling import ESTIMATORS, subsample_losses
 
-    records = []
+    records, sizes = [], options.subsample or ()
     for group in sample:
-        usable = np.flatnonzero(group.moments.count)
-        elements = np.sort(
-            np.random.default_rng(run.settings.seed).permutation(usable)[:_SUBSAMPLED_ELEMENTS]
-        )
+        usable = np.random.default_rng(run.settings.seed).permutation(np.flatnonzero(group.moments.count))
+        elements = np.sort(usable[:_SUBSAMPLED_ELEMENTS])
         losses = subsample_losses(
             np.stack([subject.logs[elements] for subject in screening.subjects(group.rows)]),
             sizes,
             variances=None if known is None else known[elements],
-            repeats=repeats,
+            repeats=options.repeats,
             seed=run.settings.seed,
         )
         for size, means in zip(sizes, np.nanmean(losses, axis=1), strict=True):
