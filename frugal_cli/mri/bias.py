@@ -83,10 +83,8 @@ class _BlockFit:
 
     def deviations(self, coefficients: Array, min_sd: float = 1e-6) -> Array:
         """Each block's smoothed error, in robust standard deviations."""
-        errors = (
-            _smoothed(self.weights * (self.means - coefficients @ self.terms), self.blocks, 1)
-            / self._local_weight
-        )
+        residuals = self.means - coefficients @ self.terms
+        errors = _smoothed(self.weights * residuals, self.blocks, 1) / self._local_weight
         errors -= np.median(errors[self.well_sampled])
         return np.asarray(errors / max(SD_PER_MAD * np.median(np.abs(errors[self.well_sampled])), min_sd))
 

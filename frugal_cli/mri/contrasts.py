@@ -12,18 +12,9 @@ from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.anat.foreground import fill_holes_by_slice, foreground
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
+from frugal_cli.mri.registration import linear
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
-from frugal_cli.mri.registration.linear import (
-    RIGID,
-    BlockCorrelation,
-    FixedBlocks,
-    best_rigid_pose,
-    correlation,
-    grid_search,
-    refine,
-    rms_displacement,
-    rotation_grid,
-)
+from frugal_cli.mri.registration.linear import BlockCorrelation, FixedBlocks
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.errors import RunError
@@ -91,16 +82,16 @@ def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, floa
     head = foreground(coarse).data | (coarse.data == coarse.data.max())
     centre = voxel_positions(coarse.grid, head).mean(0)
     centres = centre + np.mgrid[-10:11:10, -30:21:10, -20:61:10].reshape(3, -1).T
-    rotations = rotation_grid(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
-    found = grid_search(match(12, 48), rotations, centres, keep=12, apart=12)
+    rotations = linear.rotation_grid(range(-30, 31, 15), (-15, 0, 15), (-15, 0, 15))
+    found = linear.grid_search(match(12, 48), rotations, centres, keep=12, apart=12)
     middle = [match(4, 16)]
-    best = best_rigid_pose(match(8, 32), lambda _: middle, found, 2)
+    best = linear.best_rigid_pose(match(8, 32), lambda _: middle, found, 2)
     fine = [match(3, 12, best)]
-    matrix, score = refine(fine, best, RIGID)
-    moved = rms_displacement(matrix, np.eye(4), points)
+    matrix, score = linear.refine(fine, best, linear.RIGID)
+    moved = linear.rms_displacement(matrix, np.eye(4), points)
     if score <= _MIN_GAIN * fine[0].score(np.eye(4)) or moved < _MIN_MOVE_MM:
         matrix = np.eye(4)
-    return matrix, correlation(fine, matrix)
+    return matrix, linear.correlation(fine, matrix)
 
 
 def _terms(points: Array, low: Array, high: Array) -> Array:
@@ -164,7 +155,7 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> CorrectedScan:
     metrics = {
         "correlation": final_correlation,
         "coverage": coverage,
-        "moved_mm": rms_displacement(matrix, np.eye(4), points),
+        "moved_mm": linear.rms_displacement(matrix, np.eye(4), points),
         "bias_ratio": float(np.exp(np.diff(np.quantile(fitted, [0.02, 0.98]))[0])),
     }
     gain_map = CoordinateMap(tissues.grid, gain.astype(np.float32))

@@ -35,9 +35,8 @@ def _filter_volumes(volumes: Array, taps: Sequence[Array], steps: Sequence[int],
     area, width, depth = ny * nz, nz + 2 * rz, max(_SLAB_VOXELS // (ny * nz), 1)
     tall, wide = np.empty((depth, ny + 2 * ry, nz), np.float32), np.empty((depth, ny, width), np.float32)
     planes, slab = np.empty((depth, ny * width), np.float32), np.arange(depth)[:, None]
-    in_x = (np.clip(np.arange(0, nx, steps[0])[:, None] + np.arange(-rx, rx + 1), 0, nx - 1) * area).astype(
-        "u8"
-    )
+    neighbours = np.arange(0, nx, steps[0])[:, None] + np.arange(-rx, rx + 1)
+    in_x = (np.clip(neighbours, 0, nx - 1) * area).astype("u8")
     in_y = (slab * tall[0].size + np.arange(2 * ry + 1) * nz).astype("u8")
     in_z = (slab * wide[0].size + np.arange(2 * rz + 1)).astype("u8")
     for volume, filtered in zip(volumes, out, strict=True):

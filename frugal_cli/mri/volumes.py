@@ -20,6 +20,10 @@ class Volume:
     def with_data(self, data: Array) -> "Volume":
         return replace(self, data=data)
 
+    def pulled_back(self, matrix: Array) -> "Volume":
+        """The same voxels in the frame from which a (4, 4) matrix leads to ours."""
+        return Volume(self.data, Grid(self.grid.shape, np.linalg.solve(matrix, self.grid.affine)))
+
     def cropped(self, box: Box) -> "Volume":
         return Volume(np.ascontiguousarray(self.data[box]), subgrid(self.grid, box))
 

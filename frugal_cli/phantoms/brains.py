@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.registration.coordinate_maps import sample
 from frugal_cli.mri.registration.template import MniTemplate
+from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, voxel_positions
 
@@ -62,7 +62,7 @@ class Anatomy:
         affine = np.diag([resolution_mm] * 3 + [1.0])
         affine[:3, 3] = np.floor(low)
         grid = Grid(tuple(int(size) + 1 for size in (high - low) // resolution_mm), affine, brain.grid.space)
-        mask = (sample(brain.data, brain.grid, voxel_positions(grid), order=1) > 0.5).reshape(grid.shape)
+        mask = (brain.at(voxel_positions(grid)) > 0.5).reshape(grid.shape)
         depth = ndimage.distance_transform_edt(brain.data > 0.5, sampling=brain.grid.spacing)
         centres = voxel_positions(brain.grid, (depth > _LESION_DEPTH_MM) & (template.white.data > 0.5))
         return cls(template, grid, mask, voxel_positions(grid, mask), centres)
@@ -88,7 +88,7 @@ def _smooth_field(points: Array, spacing_mm: float, channels: int, rng: np.rando
     affine = np.diag([spacing_mm] * 3 + [1.0])
     affine[:3, 3] = -130 - rng.uniform(0, spacing_mm, 3)
     knots = 1.8 * rng.standard_normal((size, size, size, channels), np.float32)
-    return sample(knots, Grid((size,) * 3, affine), points, order=1)
+    return Volume(knots, Grid((size,) * 3, affine)).at(points)
 
 
 def _add_nuclei(features: Array, points: Array, rng: np.random.Generator) -> Array:
@@ -107,9 +107,7 @@ def _add_nuclei(features: Array, points: Array, rng: np.random.Generator) -> Arr
 def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Generator) -> SimulatedBrain:
     template = anatomy.template
     points = anatomy.points + _WARP_MM * _smooth_field(anatomy.points, 12, 3, rng)
-    grey, white = (
-        sample(one.data, one.grid, points, order=1)[:, None] for one in (template.grey, template.white)
-    )
+    grey, white = (one.at(points)[:, None] for one in (template.grey, template.white))
     csf_values, grey_values, white_values = np.array([_CSF, _GREY, _WHITE]) * rng.normal(1, 0.012, (3, 3))
     # Tracts make FA vary over the white matter, in the same way in everyone.
     tracts = 1 + _smooth_field(points, 14, 1, np.random.default_rng(0)) * [0, 0.2, -0.03]

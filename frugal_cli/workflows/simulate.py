@@ -1,7 +1,6 @@
 """`frugal simulate`."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,36 +18,33 @@ from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes a subject's images. Release 0.2.0 is revision 1.
 METHOD_REVISION = 1
+_MAPS = (*FEATURES, "labels", "truth")
 
 
 def _row(name: str, group: str) -> dict[str, Any]:
-    files = {column: f"{name}/{name}_{column}.nii.gz" for column in (*FEATURES, "labels", "truth")}
+    files = {column: f"{name}/{name}_{column}.nii.gz" for column in _MAPS}
     truth = files["truth"] if group == "patient" else None
     return {"participant_id": name, "group": group} | files | {"truth": truth, "mask": "mask.nii.gz"}
 
 
-def _write_subject(
-    anatomy: Anatomy, lesions: Lesions, out: Path, seed: int, row: dict[str, Any]
-) -> dict[str, Any]:
-    rng = np.random.default_rng([seed, *row["participant_id"].encode()])
+def _write_subject(run: Run, anatomy: Anatomy, lesions: Lesions, row: dict[str, Any]) -> dict[str, Any]:
+    rng = np.random.default_rng([run.settings.seed, *row["participant_id"].encode()])
     brain = simulate_brain(anatomy, lesions if row["truth"] else None, rng)
     if row["truth"] and lesions.count and not brain.lesion.any():
         warn(
             "empty-lesions",
             f"{row['participant_id']}: its lesions fall between the voxels. Use a larger --radius.",
         )
-    maps = dict(zip(FEATURES, brain.features, strict=True)) | {"labels": brain.labels, "truth": brain.lesion}
-    for column, values in maps.items():
+    for column, values in zip(_MAPS, (*brain.features, brain.labels, brain.lesion), strict=True):
         if row[column]:
-            write_image(out / row[column], anatomy.volume(values), anatomy.grid)
+            write_image(run.out / row[column], anatomy.volume(values), anatomy.grid)
     return {}
 
 
-def _write_once(anatomy: Anatomy, lesions: Lesions, run: Run, row: dict[str, Any]) -> Outcome:
-    seed = run.settings.seed
-    options = [seed, anatomy.grid.to_record(), repr(lesions) if row["truth"] else None]
+def _write_once(run: Run, anatomy: Anatomy, lesions: Lesions, row: dict[str, Any]) -> Outcome:
+    options = [run.settings.seed, anatomy.grid.to_record(), repr(lesions) if row["truth"] else None]
     key = work_key([], options, revision=METHOD_REVISION)
-    work = partial(_write_subject, anatomy, lesions, run.out, seed, row)
+    work = partial(_write_subject, run, anatomy, lesions, row)
     return run_once(run.out / row["participant_id"], key, work, force=run.settings.force)
 
 
@@ -62,7 +58,7 @@ def simulate(run: Run, options: SimulateOptions) -> Report:
         for group, count in (("control", options.controls), ("patient", options.patients))
     )
     rows = controls + patients
-    writing = run.workers.map(partial(_write_once, anatomy, lesions, run), rows, where="here")
+    writing = run.workers.map(partial(_write_once, run, anatomy, lesions), rows, where="here")
     run.record([row["participant_id"] for row in rows], writing, "Simulating subjects")
     write_image(run.output("mask.nii.gz"), anatomy.mask, anatomy.grid)
     write_table(run.output("labels.tsv"), {"index": list(STRUCTURES), "name": list(STRUCTURES.values())})
@@ -75,9 +71,5 @@ def simulate(run: Run, options: SimulateOptions) -> Report:
     from frugal_cli.reports.pages.simulate import simulate_page
 
     shown = rows[-1]
-    maps = {
-        name: open_image(run.out / shown[name]).read()
-        for name in (*FEATURES, "labels", "truth")
-        if shown[name]
-    }
+    maps = {name: open_image(run.out / shown[name]).read() for name in _MAPS if shown[name]}
     return run.finish(simulate_page(shown["participant_id"], maps, anatomy.grid, run.metrics))

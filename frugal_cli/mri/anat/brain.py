@@ -41,11 +41,8 @@ class Brain:
         mask = fraction > 0.5
         points, mm = voxel_positions(grid, mask), grid.spacing.min()
         votes = [self.t1w.with_data(self.tissues == index).blurred(mm).at(points) for index in TISSUES]
-        return (
-            mask,
-            self.t1w.blurred(mm).at(points) / fraction[mask],
-            np.argmax(votes, axis=0).astype(np.uint8) + 1,
-        )
+        t1w = self.t1w.blurred(mm).at(points) / fraction[mask]
+        return mask, t1w, np.argmax(votes, axis=0).astype(np.uint8) + 1
 
 
 def template_mask(template: MniTemplate, normalisation: Normalisation, grid: Grid) -> Array:

@@ -46,6 +46,11 @@ def remove_shading(image: Volume, sigma_mm: float = 25.0) -> Volume:
     return image.with_data(np.clip(image.data / field, 0, _MAX_INTENSITY))
 
 
+def head_mask(image: Volume) -> Volume:
+    """The foreground of a scan that may be shaded."""
+    return foreground(remove_shading(image))
+
+
 def fill_holes_by_slice(mask: Array, slice_axis: int) -> Array:
     """A mask with the holes filled in each of its slices, which are stacked along the axis `slice_axis`."""
     in_plane = np.zeros((3, 3, 3), bool)

@@ -14,7 +14,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 
 # The indices of BIDS's standard table.
-TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
+TISSUES = {1: "Gray Matter", 2: "White Matter", 3: "Cerebrospinal Fluid"}
 _GREY, _WHITE, _CSF = range(3)
 _DEGREE = 4
 _BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-5
@@ -44,10 +44,8 @@ def _densities(values: Array, priors: Array, means: Array, sds: Array) -> Array:
 
 def _initial_field(logs: Array, priors: Array, voxels: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The log bias at each voxel, from the template's priors alone, and its weight: near 0 in a lesion."""
-    expected, weights = (
-        np.log(np.maximum(_TYPICAL_MEANS @ priors, 0.1)),
-        (priors[_WHITE] + priors[_GREY] / 2) ** 4 + 1e-6,
-    )
+    expected = np.log(np.maximum(_TYPICAL_MEANS @ priors, 0.1))
+    weights = (priors[_WHITE] + priors[_GREY] / 2) ** 4 + 1e-6
     # The scan's contrast is measured within blocks, where neither bias nor a lesion varies much.
     labels = block_labels(voxels, shape)[1]
     detail = expected - (np.bincount(labels, weights * expected) / np.bincount(labels, weights))[labels]

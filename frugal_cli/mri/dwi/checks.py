@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.anat.foreground import head_mask
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.dwi.tensors import design_matrix, scalar_maps
 from frugal_cli.mri.volumes import Volume
@@ -97,7 +97,7 @@ def check_volumes(volumes: list[Volume], gradients: Gradients) -> VolumeFaults:
         )
         valid &= correlation >= _MIN_CORRELATION * np.median(correlation[valid]) ** 2
         image = coarse[0].with_data(median.reshape(coarse[0].grid.shape))
-        head = foreground(remove_shading(image)).data.ravel() | (median == median.max())
+        head = head_mask(image).data.ravel() | (median == median.max())
         tissue = stack[:, head]
         levels = np.log(np.maximum(tissue.mean(axis=1), 1e-30))
         outliers, dark, bright = _contradictions(levels, gradients, valid)

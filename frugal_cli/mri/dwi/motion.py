@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.mri.anat.foreground import field_of_view, foreground, remove_shading
+from frugal_cli.mri.anat.foreground import field_of_view, head_mask
 from frugal_cli.mri.dwi import eddy
 from frugal_cli.mri.dwi.gradients import Gradients
 from frugal_cli.mri.registration.linear import RIGID, BlockCorrelation, FixedBlocks, refine, rms_displacement
@@ -73,7 +73,7 @@ def sample_transformed(volume: Volume, matrix: Array, points: Array) -> Array:
     return Volume(volume.data, Grid(volume.grid.shape, np.eye(4))).at(clamped)
 
 
-def _sample_all(volumes: Sequence[Volume], matrices: Array | Sequence[Array], points: Array) -> Array:
+def sample_all(volumes: Sequence[Volume], matrices: Array | Sequence[Array], points: Array) -> Array:
     return np.array([sample_transformed(*one, points) for one in zip(volumes, matrices, strict=True)])
 
 
@@ -81,7 +81,7 @@ class _Aligner:
     """Registers volumes to targets that are given at the points of the first b0's head."""
 
     def __init__(self, reference: Volume) -> None:
-        region = foreground(remove_shading(reference)).dilated(4) & field_of_view(reference)
+        region = head_mask(reference).dilated(4) & field_of_view(reference)
         self.region = reference.with_data(region).downsampled(_SPACING_MM, blur=1e-3)
         self.mask = self.region.data > 0
         self.points = voxel_positions(self.region.grid, self.mask)
@@ -98,15 +98,8 @@ class _Aligner:
         return matrix if score > match.score(np.eye(4)) + _MIN_GAIN else np.eye(4)
 
     def align_to_predictions(self, volumes: Sequence[Volume], starts: Array, directions: Array) -> Array:
-        targets = prediction_weights(directions) @ _sample_all(volumes, starts, self.points)
+        targets = prediction_weights(directions) @ sample_all(volumes, starts, self.points)
         return np.array([self.align(*one) for one in zip(targets, volumes, starts, strict=True)])
-
-
-def _without_eddy(volumes: Sequence[Volume], matrices: Array) -> list[Volume]:
-    return [
-        Volume(volume.data, Grid(volume.grid.shape, np.linalg.solve(matrix, volume.grid.affine)))
-        for volume, matrix in zip(volumes, matrices, strict=True)
-    ]
 
 
 def _estimate_eddy(
@@ -120,10 +113,10 @@ def _estimate_eddy(
         whole, jacobians = matrices @ rigid, np.linalg.det(matrices).astype(np.float32)[:, None]
         steps = np.eye(3, dtype=np.float32) * (_BLUR_MM / 2)
         slopes = [
-            _sample_all(volumes, whole, points + one) - _sample_all(volumes, whole, points - one)
+            sample_all(volumes, whole, points + one) - sample_all(volumes, whole, points - one)
             for one in steps
         ]
-        values = _sample_all(volumes, whole, points) * jacobians
+        values = sample_all(volumes, whole, points) * jacobians
         change, gain = eddy.eddy_step(
             values, np.stack(slopes, axis=2) / _BLUR_MM, points - centre, directions, phase, prediction
         )
@@ -131,7 +124,9 @@ def _estimate_eddy(
             break
         coefficients += change
         matrices = eddy.eddy_matrices(directions @ coefficients, phase, centre)
-        rigid = aligner.align_to_predictions(_without_eddy(volumes, matrices), rigid, directions)
+        rigid = aligner.align_to_predictions(
+            list(map(Volume.pulled_back, volumes, matrices)), rigid, directions
+        )
     return rigid, matrices
 
 
@@ -140,12 +135,12 @@ def _align_shell(
 ) -> tuple[Array, Array]:
     rigid = currents = Motion.none(len(volumes)).rigid
     if len(volumes) > 1:
-        median = np.median(_sample_all(volumes, rigid, aligner.points), axis=0)
+        median = np.median(sample_all(volumes, rigid, aligner.points), axis=0)
         rigid = np.array([aligner.align(median, volume, np.eye(4)) for volume in volumes])
         rigid = aligner.align_to_predictions(volumes, rigid, directions)
     if phase is not None and len(volumes) >= eddy.MIN_DIRECTIONS:
         rigid, currents = _estimate_eddy(aligner, volumes, rigid, directions, phase)
-    mean = _sample_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
+    mean = sample_all(volumes, currents @ rigid, aligner.points).mean(axis=0)
     to_b0 = aligner.align(mean, b0, np.eye(4), same_contrast=False)
     # Between two contrasts, so small a translation is as likely to be an artefact of interpolation.
     if rms_displacement(to_b0, np.eye(4), aligner.points) < STILL_VOXELS * b0.grid.spacing.min():

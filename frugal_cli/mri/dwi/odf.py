@@ -8,7 +8,7 @@ import numpy as np
 
 from frugal_cli.geometry import sphere
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.dwi.odf_harmonics import hemisphere
+from frugal_cli.mri.dwi.odf_harmonics import ORDER_OF_COUNT, hemisphere
 from frugal_cli.mri.dwi.propagator import RADII_MM, Propagator
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
@@ -50,10 +50,8 @@ def richest_shell(gradients: Gradients) -> float:
 def supported_order(directions: Array) -> int:
     """The highest even order of harmonics that has no more terms than there are different directions."""
     count = _distinct(directions)
-    return max(
-        order
-        for order in range(0, HIGHEST_ORDER + 1, 2)
-        if order == 0 or (order + 1) * (order + 2) <= 2 * count
+    return min(
+        max((order for terms, order in ORDER_OF_COUNT.items() if terms <= count), default=0), HIGHEST_ORDER
     )
 
 

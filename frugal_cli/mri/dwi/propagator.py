@@ -32,30 +32,25 @@ class Propagator:
         self._exponents = None
         if len(np.unique(gradients.shells)) == 1:
             self._exponents = _EXTRAPOLATED_B[:, None] / bvals
-            bvals, measured = (
-                np.repeat(_EXTRAPOLATED_B, len(bvals)),
-                np.tile(measured, (len(_EXTRAPOLATED_B), 1)),
-            )
+            measured = np.tile(measured, (len(_EXTRAPOLATED_B), 1))
+            bvals = np.repeat(_EXTRAPOLATED_B, len(bvals))
         table = gradient_table(np.r_[0, bvals], bvecs=np.r_[[[0, 0, 0]], measured], b0_threshold=0)
         angular, radial = shore.l_shore(_RADIAL_ORDER), shore.n_shore(_RADIAL_ORDER)
         # DIPY's angular penalty is (l (l + 1))², which gives away each term's order.
         kept = np.diag(angular) <= (order * (order + 1)) ** 2
         design = shore.shore_matrix(_RADIAL_ORDER, _ZETA, table)[:, kept]
-        solver = np.linalg.solve(
-            design.T @ design + _PENALTY * np.diag(np.diag(angular + radial)[kept]), design.T
-        )
+        penalty = _PENALTY * np.diag(np.diag(angular + radial)[kept])
+        solver = np.linalg.solve(design.T @ design + penalty, design.T)
         displacements = (RADII_MM[:, None, None] * directions).reshape(-1, 3)
         # Each value is the probability of its cell, whose volume grows as r².
         volumes = np.repeat(RADII_MM**2, len(directions))[:, None]
-        self._matrix = (
-            volumes * shore.shore_matrix_pdf(_RADIAL_ORDER, _ZETA, displacements)[:, kept] @ solver
-        ).T
+        density = shore.shore_matrix_pdf(_RADIAL_ORDER, _ZETA, displacements)[:, kept]
+        self._matrix = (volumes * density @ solver).T
 
     def __call__(self, attenuation: Array) -> Array:
         """(voxels, radii, directions), from signals over their b0 (voxels, volumes)."""
         signals = np.clip(attenuation, *_ATTENUATION_RANGE)
         if self._exponents is not None:
             signals = np.exp(np.log(signals)[:, None] * self._exponents).reshape(len(signals), -1)
-        return np.asarray(self._matrix[0] + signals @ self._matrix[1:]).reshape(
-            len(signals), len(RADII_MM), -1
-        )
+        values: Array = self._matrix[0] + signals @ self._matrix[1:]
+        return values.reshape(len(signals), len(RADII_MM), -1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.anat.foreground import head_mask
 from frugal_cli.mri.dwi.motion import STILL_VOXELS, Motion, sample_transformed
 from frugal_cli.mri.dwi.susceptibility import DistortionField
 from frugal_cli.mri.volumes import Volume
@@ -44,7 +44,7 @@ def volume_transforms(
 
 def head_grid(b0: Volume) -> Grid:
     """The voxels of a box around the head."""
-    head = foreground(remove_shading(b0)).data | (b0.data == b0.data.max())
+    head = head_mask(b0).data | (b0.data == b0.data.max())
     return subgrid(b0.grid, bounding_box(head, np.ceil(_MARGIN_MM / b0.grid.spacing)))
 
 

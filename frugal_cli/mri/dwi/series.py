@@ -8,17 +8,8 @@ from scipy import ndimage
 
 from frugal_cli.mri.anat.foreground import field_of_view, foreground, remove_shading
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.dwi.tensors import fit_tensors
-from frugal_cli.mri.registration.linear import (
-    RIGID,
-    BlockCorrelation,
-    FixedBlocks,
-    best_rigid_pose,
-    correlation,
-    grid_search,
-    refine,
-    rotation_grid,
-)
+from frugal_cli.mri.registration import linear
+from frugal_cli.mri.registration.linear import BlockCorrelation, FixedBlocks
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
@@ -53,6 +44,11 @@ class Series:
 
     def variation(self, volumes: Array) -> Array:
         return coefficient_of_variation([self.data[..., index] for index in np.flatnonzero(volumes)])
+
+    def signals(self, volumes: Array, mask: Array) -> tuple[Array, Gradients]:
+        """Some volumes' values (n, volumes) at the voxels of a mask, and their gradients."""
+        columns = [self.data[..., index][mask] for index in np.flatnonzero(volumes)]
+        return np.stack(columns, axis=1), self.gradients.take(volumes)
 
     def moved(self, matrix: Array, space: int) -> "Series":
         """The same voxels and directions in another frame, which a rigid matrix leads to."""
@@ -89,9 +85,8 @@ class _RegistrationImages:
 
     def __init__(self, series: Series, used: Array, brain: Volume) -> None:
         weighted = used & ~series.gradients.b0
-        b0, self.mean = series.mean(series.gradients.b0), series.mean(weighted)
+        b0, self.mean = series.mean(series.gradients.b0), remove_shading(series.mean(weighted))
         self.inner = [b0.with_data(-b0.data), b0.with_data(series.variation(weighted))]
-        self.mean = remove_shading(self.mean)
         self.region = foreground(self.mean).dilated(6) & field_of_view(b0) & series.measured
         self.brain = brain.downsampled(1.5, blur=1)
         self.core = self.brain.with_data(self.brain.with_data(self.brain.data > 0).dilated(-4))
@@ -102,10 +97,8 @@ class _RegistrationImages:
 
     def interior(self, matrix: Array, blur: float) -> list[BlockCorrelation]:
         """Over the voxels that the matrix puts well inside the brain."""
-        mask = self.region.copy()
-        mask[self.region] = self.core.at(
-            transformed(matrix, voxel_positions(self.mean.grid, self.region)), order=0
-        )
+        mask, points = self.region.copy(), voxel_positions(self.mean.grid, self.region)
+        mask[self.region] = self.core.at(transformed(matrix, points), order=0)
         moving = self.brain.downsampled(blur / 2, blur=blur)
         spacing = max(0.8 * blur, 3)
         blocks = [FixedBlocks.of(one.blurred(blur), mask, spacing=spacing, width=24) for one in self.inner]
@@ -118,21 +111,23 @@ def register(
     """The rigid matrix from the series' frame to that of a skull-stripped T1w, and their correlation."""
     fixed = _RegistrationImages(series, used, brain)
     if trust_header:
-        return np.eye(4), correlation(fixed.interior(np.eye(4), 3), np.eye(4))
+        return np.eye(4), linear.correlation(fixed.interior(np.eye(4), 3), np.eye(4))
     centre = voxel_positions(fixed.brain.grid, fixed.brain.data > 0).mean(axis=0)
     centres = centre + np.mgrid[-10:11:10, -20:21:10, -50:51:10].reshape(3, -1).T
-    rotations = rotation_grid(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
-    found = grid_search(fixed.outline(12, 60), rotations, centres, keep=16, apart=12)
+    rotations = linear.rotation_grid(range(-40, 41, 20), (-20, 0, 20), (-20, 0, 20))
+    found = linear.grid_search(fixed.outline(12, 60), rotations, centres, keep=16, apart=12)
     outline = fixed.outline(5, 24)
-    best = best_rigid_pose(fixed.outline(8, 40), lambda pose: [outline, *fixed.interior(pose, 5)], found, 4)
+    best = linear.best_rigid_pose(
+        fixed.outline(8, 40), lambda pose: [outline, *fixed.interior(pose, 5)], found, 4
+    )
     interior = fixed.interior(best, 3)
     fine = [fixed.outline(3, 24), *interior]
-    matrix, score = refine(fine, best, RIGID)
+    matrix, score = linear.refine(fine, best, linear.RIGID)
     header_score = np.mean([match.score(np.eye(4)) for match in fine])
-    margin = _MIN_OUTLINE_GAIN if correlation(interior, matrix) < _POOR_CORRELATION else 0
+    margin = _MIN_OUTLINE_GAIN if linear.correlation(interior, matrix) < _POOR_CORRELATION else 0
     if score <= _MIN_GAIN * header_score + margin:
         return register(series, used, brain, trust_header=True)
-    return matrix, correlation(interior, matrix)
+    return matrix, linear.correlation(interior, matrix)
 
 
 def brain_mask(series: Series, brain: Volume) -> Array:
@@ -144,12 +139,6 @@ def brain_mask(series: Series, brain: Volume) -> Array:
         return with_signal
     # Iron makes the pallidum and the nigra dark, but they are surrounded by signal.
     return np.asarray(with_signal & ndimage.binary_fill_holes(b0 > _MIN_SIGNAL * np.median(b0[with_signal])))
-
-
-def fit(series: Series, used: Array, mask: Array) -> Array:
-    """Tensors (n, 6) in world axes, for the voxels of a mask."""
-    signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
-    return fit_tensors(signals, series.gradients.take(used))
 
 
 def tensors_at(tensors: Array, mask: Volume, points: Array, mm: float) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ This happens in the scan's own slices, before any interpolation spreads the loss
 import numpy as np
 from scipy import ndimage
 
-from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.anat.foreground import head_mask
 from frugal_cli.mri.dwi.gradients import Gradients
-from frugal_cli.mri.dwi.motion import prediction_weights, sample_transformed
+from frugal_cli.mri.dwi.motion import prediction_weights, sample_all
 from frugal_cli.mri.dwi.susceptibility import voxel_axis
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
@@ -101,20 +101,20 @@ def find_lost_slices(
     axis = voxel_axis(first.grid, normal)[0]
     grid = _sampled(first, axis).grid
     points, shells = voxel_positions(grid), gradients.shells
-    aligned = np.array([sample_transformed(*one, points) for one in zip(volumes, matrices, strict=True)])
+    aligned = sample_all(volumes, matrices, points)
     overall = Volume(aligned.mean(axis=0).reshape(grid.shape), grid)
-    head = foreground(remove_shading(overall))
+    head = head_mask(overall)
     # Motion carries the outermost slices out of view, which is no loss of signal.
     head.data.swapaxes(0, axis)[[0, -1]] = False
+
+    def ratios_to(expected: Array, index: int) -> Array:
+        return _log_ratios(
+            volumes[index], matrices[index], Volume(expected.reshape(grid.shape), grid), head, axis
+        )
+
     lost: dict[int, Array] = {}
     for shell in np.unique(shells):
         members = np.flatnonzero(shells == shell).tolist()
-
-        def ratios_to(expected: Array, index: int) -> Array:
-            return _log_ratios(
-                volumes[index], matrices[index], overall.with_data(expected.reshape(grid.shape)), head, axis
-            )
-
         if len(members) < 3:
             lost |= {index: _darker_than_neighbours(ratios_to(overall.data, index)) for index in members}
             continue
@@ -135,19 +135,16 @@ def replace_slices(
         axis = voxel_axis(volume.grid, normal)[0]
         planes = volume.data.swapaxes(0, axis)
         intact = np.setdiff1d(np.arange(len(planes)), slices)
+        shell = np.flatnonzero(shells == shells[index]).tolist()
         for position in slices.tolist():
             box = _along(axis, slice(position, position + 1))
-            others = [
-                one
-                for one in np.flatnonzero(shells == shells[index]).tolist()
-                if position not in lost.get(one, ())
-            ]
+            others = [one for one in shell if position not in lost.get(one, ())]
             if not others:
                 nearest = np.abs(intact - position)
                 planes[position] = planes[intact[nearest == nearest.min()]].mean(axis=0)
                 continue
             points = transformed(back, voxel_positions(subgrid(volume.grid, box)))
-            values = np.array([sample_transformed(volumes[one], matrices[one], points) for one in others])
+            values = sample_all([volumes[one] for one in others], matrices[others], points)
             weights = prediction_weights(gradients.directions[[index, *others]], _NOISE_VARIANCE)[0, 1:]
             logs = np.log(np.maximum(values, 0.1 * values.mean(axis=0)).clip(1e-30))
             predicted = np.minimum(np.exp(weights @ logs), 1.5 * values.max(axis=0))

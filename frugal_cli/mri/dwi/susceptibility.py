@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.transform import Rotation
 
-from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.anat.foreground import head_mask
 from frugal_cli.mri.filters import gaussian
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
@@ -136,9 +136,8 @@ class _Level:
     def step(self, shift: Array, second: Array, *, motion: bool) -> tuple[Array, Array]:
         """The Gauss–Newton change of the shift, and of the second image's pose."""
         ratio, size, shape = self.ratio, shift.size, shift.shape
-        by_shift = self.unwarped(_difference(self.first), shift) - ratio * self.unwarped(
-            _difference(second), ratio * shift
-        )
+        by_shift = self.unwarped(_difference(self.first), shift)
+        by_shift = by_shift - ratio * self.unwarped(_difference(second), ratio * shift)
         by_slope = _displaced(self.first, shift) - ratio * _displaced(second, ratio * shift)
         by_shift, by_slope = by_shift * self.weight, by_slope * self.weight * bool(ratio)
         columns, basis = (
@@ -187,12 +186,9 @@ class _Level:
 def _phase_axis_first(image: Volume, direction: Array) -> Volume:
     axis, sign = voxel_axis(image.grid, direction)
     order = [axis, *(other for other in range(3) if other != axis)]
-    grid = Grid(
-        tuple(image.grid.shape[one] for one in order), image.grid.affine[:, [*order, 3]], image.grid.space
-    )
-    return Volume(image.data.transpose(order), grid).cropped(
-        (slice(None, None, int(sign)), slice(None), slice(None))
-    )
+    reordered = image.data.transpose(order)
+    grid = Grid(reordered.shape, image.grid.affine[:, [*order, 3]], image.grid.space)
+    return Volume(reordered, grid).cropped(np.s_[:: int(sign), :, :])
 
 
 def _solve(
@@ -210,11 +206,9 @@ def _solve(
     reoriented, matrix, found = _phase_axis_first(first, direction), np.eye(4), None
 
     def on(grid: Grid) -> Array:
-        return (
-            np.zeros(grid.shape, "f")
-            if found is None
-            else found.at(voxel_positions(grid)).reshape(grid.shape)
-        )
+        if found is None:
+            return np.zeros(grid.shape, "f")
+        return found.at(voxel_positions(grid)).reshape(grid.shape)
 
     for mm, smoothness, steps in levels:
         fixed = reoriented.downsampled(mm)
@@ -243,7 +237,7 @@ def field_from_pair(
     second = reverse.with_data(gain * reverse.data)
     # Residuals are divided by the local mean, so that CSF and the coil's bright side do not dominate.
     local = gaussian(b0.data, _LEVEL_SIGMA_MM / b0.grid.spacing)
-    head = foreground(remove_shading(b0)).data | (b0.data == b0.data.max())
+    head = head_mask(b0).data | (b0.data == b0.data.max())
     weights = seen / (local + 0.5 * np.median(b0.data[head]))
     return *_solve(b0, second, weights, direction, -float(readout_ratio), _PAIR_LEVELS, motion=motion), gain
 

@@ -10,10 +10,8 @@ from frugal_cli.runtime.grid import Grid
 
 
 def _interpolate(volume: Array, grid: Grid, points: Array, edge: int) -> Array:
-    channels, to_voxel = (
-        np.moveaxis(volume.reshape(*volume.shape[:3], -1), 3, 0),
-        np.linalg.inv(grid.affine)[:3],
-    )
+    channels = np.moveaxis(volume.reshape(*volume.shape[:3], -1), 3, 0)
+    to_voxel = np.linalg.inv(grid.affine)[:3]
     if channels[0].flags.f_contiguous:
         # NIfTI's order, which then needs no copy.
         channels, to_voxel = channels.transpose(0, 3, 2, 1), to_voxel[::-1]

@@ -6,19 +6,10 @@ import numpy as np
 
 from frugal_cli.mri.anat.foreground import foreground, remove_shading
 from frugal_cli.mri.filters import gaussian
+from frugal_cli.mri.registration import linear
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.deformation import Level, deform
-from frugal_cli.mri.registration.linear import (
-    AFFINE,
-    SIMILARITY,
-    BlockCorrelation,
-    FixedBlocks,
-    best_refined,
-    correlation,
-    grid_search,
-    refine,
-    rotation_grid,
-)
+from frugal_cli.mri.registration.linear import BlockCorrelation, FixedBlocks
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, bounding_box, transformed, voxel_positions
@@ -84,11 +75,11 @@ def _align(template: MniTemplate, scan: Volume) -> Array:
         fixed = FixedBlocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
         return BlockCorrelation(fixed, scan.downsampled(blur / 2, blur=blur))
 
-    rotations = _USUAL_SCALE * rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
-    starts = grid_search(match(14, 14, 56), rotations, _candidate_centres(scan), keep=16, apart=15)
-    starts = best_refined([match(9, 8, 40)], starts, SIMILARITY, keep=4)
-    matrix = best_refined([match(6, 6, 30)], starts, AFFINE)[0]
-    return refine([match(4, 4, 24)], matrix, AFFINE)[0]
+    rotations = _USUAL_SCALE * linear.rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
+    starts = linear.grid_search(match(14, 14, 56), rotations, _candidate_centres(scan), keep=16, apart=15)
+    starts = linear.best_refined([match(9, 8, 40)], starts, linear.SIMILARITY, keep=4)
+    matrix = linear.best_refined([match(6, 6, 30)], starts, linear.AFFINE)[0]
+    return linear.refine([match(4, 4, 24)], matrix, linear.AFFINE)[0]
 
 
 def _blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
@@ -147,7 +138,7 @@ def normalise(template: MniTemplate, scan: Volume) -> Normalisation:
         from_template,
         deformation.inverse(_subject_grid(from_template.coordinates[brain], scan.grid.space)),
         matrix,
-        correlation=correlation([BlockCorrelation(blocks, warped)], np.eye(4)),
+        correlation=linear.correlation([BlockCorrelation(blocks, warped)], np.eye(4)),
         folded=float(np.mean(deformation.jacobian_determinant()[brain[box]] <= 0)),
         in_view=float(in_view[brain].mean()),
     )

@@ -144,10 +144,8 @@ def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
             run.output(_TEMPLATE_TABLE), as_columns([_cohort_row(batch, *one, kinds) for one in done])
         )
     if batch.atlas is not None:
-        write_table(
-            run.output(LABEL_TABLE),
-            {"index": list(batch.atlas.names), "name": list(batch.atlas.names.values())},
-        )
+        names = batch.atlas.names
+        write_table(run.output(LABEL_TABLE), {"index": list(names), "name": list(names.values())})
     rows = []
     for subject, outcome in done:
         metrics = outcome.result["figures"]
@@ -192,14 +190,8 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     structures, atlas_files = (None, []) if options.no_atlas else read_atlas(options.atlas)
     batch = _Batch(options, structures, atlas_files, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
-    planned = (path for subject in chosen for path in batch.files(subject).possible_files())
-    run.start(
-        COHORT_TABLE,
-        _TEMPLATE_TABLE,
-        LABEL_TABLE,
-        _QUALITY_TABLE,
-        *(str(p.relative_to(run.out)) for p in planned),
-    )
+    planned = (path.relative_to(run.out) for one in chosen for path in batch.files(one).possible_files())
+    run.start(COHORT_TABLE, _TEMPLATE_TABLE, LABEL_TABLE, _QUALITY_TABLE, *map(str, planned))
     draw = batch.draw if run.settings.html else None
     with process_subjects(
         run, batch, "Preprocessing", chosen=chosen, everyone=dataset.subjects, draw=draw, where="processes"

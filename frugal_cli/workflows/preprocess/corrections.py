@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles, require_a_tensor
-from frugal_cli.mri.anat.foreground import foreground, remove_shading
+from frugal_cli.mri.anat.foreground import head_mask
 from frugal_cli.mri.dwi.checks import better_axes, discontinuities
 from frugal_cli.mri.dwi.gradients import Gradients, fsl_frame, join_gradients
 from frugal_cli.mri.dwi.motion import Motion, estimate_motion
@@ -16,7 +16,6 @@ from frugal_cli.mri.dwi.series import Series, coefficient_of_variation, register
 from frugal_cli.mri.dwi.slices import find_lost_slices, replace_slices
 from frugal_cli.mri.dwi.susceptibility import DistortionField, field_from_pair, field_from_t1w, voxel_axis
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.grid import Grid
@@ -25,6 +24,8 @@ from frugal_cli.workflows.preprocess.diffusion_scans import RawVolumes, read_vol
 from frugal_cli.workflows.preprocess.work import SubjectWork
 
 _IDENTITY = VolumeTransform(np.eye(4), np.eye(4), np.zeros(3), 0)
+# A raw volume before and after a repair, by the name of the repair.
+_RawPairs = dict[str, tuple[Volume, Volume]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,22 +74,19 @@ def _file_slices(scans: RawVolumes, index: int, slices: Array) -> str:
     run, position = scans.origins[index]
     grid = scans.volumes[index].grid
     axis, sign = voxel_axis(grid, run.slice_normal)
-    stored = (
-        slices
-        if sign == voxel_axis(run.image.grid, run.slice_normal)[1]
-        else grid.shape[axis] - 1 - slices[::-1]
-    )
-    return f"volume {position} of {run.image.path.name} (slices {listing(stored)})"
+    if sign != voxel_axis(run.image.grid, run.slice_normal)[1]:
+        slices = grid.shape[axis] - 1 - slices[::-1]
+    return f"volume {position} of {run.image.path.name} (slices {listing(slices)})"
 
 
-def _align(
-    work: SubjectWork,
-    scans: RawVolumes,
-    options: ProcessingOptions,
-    comparisons: dict[str, tuple[Volume, Volume]],
-) -> _PhaseDirection:
+def _align(work: SubjectWork, scans: RawVolumes, comparisons: _RawPairs) -> _PhaseDirection:
     """Motion and eddy currents. Lost slices disturb both, so they are estimated again after any repair."""
-    volumes, gradients, normal = scans.volumes, scans.gradients, scans.first.slice_normal
+    options, volumes, gradients, normal = (
+        work.options,
+        scans.volumes,
+        scans.gradients,
+        scans.first.slice_normal,
+    )
 
     def estimate() -> Motion:
         if not options.motion_correction:
@@ -117,13 +115,13 @@ def _relative_rms(first: Array, second: Array, head: Array) -> float:
 
 
 def _field_from_reverse(
-    work: SubjectWork, main: _PhaseDirection, reverse: _PhaseDirection, grid: Grid, options: ProcessingOptions
+    work: SubjectWork, main: _PhaseDirection, reverse: _PhaseDirection, grid: Grid
 ) -> tuple[DistortionField, list[_PhaseDirection]]:
     first, phase = main.scans.first, main.scans.first.phase
     assert phase is not None
     ratio = first.readout_ratio(reverse.scans.first)
     b0, other = main.mean_b0(grid), reverse.mean_b0(reverse.scans.b0.grid)
-    field, matrix, gain = field_from_pair(b0, other, phase, ratio, motion=options.motion_correction)
+    field, matrix, gain = field_from_pair(b0, other, phase, ratio, motion=work.options.motion_correction)
     for volume in (other, *reverse.scans.volumes):
         np.multiply(volume.data, gain, out=volume.data)
     pair = [replace(main, polarity=1.0), replace(reverse, before=matrix, polarity=-ratio)]
@@ -131,7 +129,7 @@ def _field_from_reverse(
     raw = [Resampler(grid)(image, _IDENTITY) for image in images]
     resample = Resampler(grid, field)
     corrected = [resample(image, one.b0_transform(grid)) for image, one in zip(images, pair, strict=True)]
-    head = foreground(remove_shading(b0)).data & raw[1][1] & corrected[1][1]
+    head = head_mask(b0).data & raw[1][1] & corrected[1][1]
     for when, (one, two) in (("before", raw), ("after", corrected)):
         work.metrics[f"b0_difference_{when}"] = _relative_rms(one[0], two[0], head) if head.any() else np.nan
     return field, pair
@@ -159,13 +157,10 @@ def _repair_bvec_axes(
 ) -> Series:
     """The series with a flipped or swapped axis of its bvec file undone."""
     mean = series.mean(used & series.gradients.weighted)
-    mask, frame = foreground(remove_shading(mean)).data & series.measured, fsl_frame(stored.affine)
-    signals = np.stack([series.data[..., index][mask] for index in np.flatnonzero(used)], axis=1)
-    scores = (
-        discontinuities(signals, series.gradients.take(used), mean.with_data(mask), frame)
-        if mask.any()
-        else np.zeros(1)
-    )
+    mask, frame = head_mask(mean).data & series.measured, fsl_frame(stored.affine)
+    if not mask.any():
+        return series
+    scores = discontinuities(*series.signals(used, mask), mean.with_data(mask), frame)
     if (axes := better_axes(scores)) is None:
         return series
     rows = ", ".join(f"{'-' * int(row.sum() < 0)}{'xyz'[np.abs(row).argmax()]}" for row in axes)
@@ -189,64 +184,55 @@ def _shown_volumes(gradients: Gradients) -> list[int]:
     return list(members[:: len(members) // 21 + 1])
 
 
-def _comparisons(
-    main: _PhaseDirection,
-    grid: Grid,
-    field: DistortionField | None,
-    raw_pairs: dict[str, tuple[Volume, Volume]],
-) -> dict[str, tuple[Array, Array]]:
-    comparisons = {
-        name: (_uncorrected(one, grid), _uncorrected(two, grid)) for name, (one, two) in raw_pairs.items()
-    }
+def _resample(
+    directions: list[_PhaseDirection], grid: Grid, field: DistortionField | None, raw_pairs: _RawPairs
+) -> tuple[Series, Array, dict[str, tuple[Array, Array]]]:
+    """As `_merge`, which frees the raw volumes, and an image before and after each correction."""
+    comparisons = {name: (_uncorrected(a, grid), _uncorrected(b, grid)) for name, (a, b) in raw_pairs.items()}
+    main = directions[0]
     if field is not None:
         after = Resampler(grid, field)(main.scans.b0, main.b0_transform(grid))[0]
         comparisons["susceptibility"] = _uncorrected(main.scans.b0, grid), after
-    return comparisons
+    shown = _shown_volumes(main.scans.gradients)
+    raw = coefficient_of_variation([_uncorrected(main.scans.volumes[index], grid) for index in shown])
+    series, rotations = _merge(directions, grid, field, release=True)
+    if any(not np.array_equal(one.eddy @ one.rigid, np.eye(4)) for one in main.transforms(grid)):
+        comparisons["motion"] = raw, coefficient_of_variation([series.data[..., i] for i in shown])
+    return series, rotations, comparisons
 
 
-def _record_motion(work: SubjectWork, directions: list[_PhaseDirection], options: ProcessingOptions) -> None:
+def _record_motion(work: SubjectWork, directions: list[_PhaseDirection]) -> None:
+    options = work.options
     lost = [len(one.lost.get(index, ())) for one in directions for index in range(len(one.motion.rigid))]
     work.metrics |= {"volumes_left_out": sum(one.scans.left_out for one in directions)}
     work.metrics |= {"lost_slices": sum(lost)} if options.replace_slices else {}
     if not options.motion_correction:
         return
     rigid = np.concatenate([one.motion.rigid @ one.before for one in directions])
-    moved, eddy = (
-        np.concatenate([getattr(one.motion, name) for one in directions]) for name in ("rigid_mm", "eddy_mm")
-    )
+    moved = np.concatenate([one.motion.rigid_mm for one in directions])
+    eddy = np.concatenate([one.motion.eddy_mm for one in directions])
     values = np.c_[rigid[:, :3, 3], Rotation.from_matrix(rigid[:, :3, :3]).as_euler("xyz"), moved, eddy]
-    names = [
-        *(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"),
-        "displacement",
-        "eddy_displacement",
-    ]
+    names = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z", "displacement", "eddy_displacement")
     bvals = np.concatenate([one.scans.gradients.bvals for one in directions])
-    write_table(
-        work.files["motion"],
-        {"bval": bvals, **dict(zip(names, values.T.round(6), strict=True)), "lost_slices": lost},
-    )
+    columns = dict(zip(names, values.T.round(6), strict=True))
+    write_table(work.files["motion"], {"bval": bvals, **columns, "lost_slices": lost})
     work.metrics |= {"mean_motion_mm": moved.mean(), "largest_motion_mm": moved.max()}
     if options.eddy_correction and directions[0].scans.first.phase is not None:
         work.metrics["largest_eddy_mm"] = eddy.max()
 
 
-def correct_series(
-    work: SubjectWork, files: DiffusionFiles, brain: Volume, space: int, options: ProcessingOptions
-) -> CorrectedSeries:
+def correct_series(work: SubjectWork, files: DiffusionFiles, brain: Volume, space: int) -> CorrectedSeries:
     """`brain` is the skull-stripped T1w, and `space` the code of its frame."""
+    options, groups = work.options, filter(None, (files.main, files.reverse))
     with work.stage("dwi_denoising" if options.denoise_dwi else "reading"):
-        scans = [
-            read_volumes(work.name, one, denoise=options.denoise_dwi)
-            for one in (files.main, files.reverse)
-            if one
-        ]
+        scans = [read_volumes(work.name, group, denoise=options.denoise_dwi) for group in groups]
     fitted, first = len(files.fitted), scans[0].first
     gradients = join_gradients([one.gradients for one in scans[:fitted]])
     used = require_a_tensor(gradients, f"Without its faulty volumes, {first.run.bval}", options.b0_threshold)
     if not scans[0].gradients.weighted.any():
         raise InputError(f"{first.image.path} has no sound weighted volume. Convert the scan again.")
-    raw_pairs: dict[str, tuple[Volume, Volume]] = {}
-    directions = [_align(work, one, options, raw_pairs) for one in scans]
+    raw_pairs: _RawPairs = {}
+    directions = [_align(work, one, raw_pairs) for one in scans]
     grid, field = head_grid(scans[0].b0), None
 
     def coregistered(series: Series) -> tuple[Array, float]:
@@ -255,7 +241,7 @@ def correct_series(
 
     if files.reverse:
         with work.stage("susceptibility"):
-            field, directions = _field_from_reverse(work, directions[0], directions[1], grid, options)
+            field, directions = _field_from_reverse(work, directions[0], directions[1], grid)
     elif options.susceptibility == "t1w" and first.phase is None:
         warn(
             "no-phase-direction",
@@ -265,27 +251,16 @@ def correct_series(
         distorted = _merge(directions, grid, None, release=False)[0]
         matrix = coregistered(distorted)[0]
         with work.stage("susceptibility"):
-            beside = Volume(brain.data, Grid(brain.grid.shape, np.linalg.solve(matrix, brain.grid.affine)))
             weighted = used & gradients.weighted
-            field = field_from_t1w(
-                distorted.mean(gradients.b0),
-                distorted.mean(weighted).data,
-                distorted.variation(weighted),
-                beside,
-                first.phase,
-            )
+            mean, variation = distorted.mean(weighted).data, distorted.variation(weighted)
+            b0 = distorted.mean(gradients.b0)
+            field = field_from_t1w(b0, mean, variation, brain.pulled_back(matrix), first.phase)
         directions = [replace(directions[0], polarity=1.0)]
-        del distorted
+        del distorted, b0, mean, variation
     directions = directions[:fitted]
-    _record_motion(work, directions, options)
+    _record_motion(work, directions)
     with work.stage("resampling"):
-        comparisons = _comparisons(directions[0], grid, field, raw_pairs)
-        shown = _shown_volumes(directions[0].scans.gradients)
-        main = directions[0]
-        raw = coefficient_of_variation([_uncorrected(main.scans.volumes[index], grid) for index in shown])
-        series, rotations = _merge(directions, grid, field, release=True)
-        if any(not np.array_equal(one.eddy @ one.rigid, np.eye(4)) for one in main.transforms(grid)):
-            comparisons["motion"] = raw, coefficient_of_variation([series.data[..., i] for i in shown])
+        series, rotations, comparisons = _resample(directions, grid, field, raw_pairs)
     with work.stage("gradient_check"):
         series = _repair_bvec_axes(work, series, used, rotations, first.image.grid)
     matrix, work.metrics["dwi_correlation"] = coregistered(series)

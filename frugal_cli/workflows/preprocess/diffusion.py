@@ -7,10 +7,9 @@ from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
 from frugal_cli.io.study.derivatives import SCALARS, MaskedWriter
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles
 from frugal_cli.mri.anat.brain import Brain
-from frugal_cli.mri.dwi.series import brain_mask, fit, tensors_at
-from frugal_cli.mri.dwi.tensors import scalar_maps
+from frugal_cli.mri.dwi.series import brain_mask, tensors_at
+from frugal_cli.mri.dwi.tensors import fit_tensors, scalar_maps
 from frugal_cli.mri.volumes import Volume
-from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.messages import warn
@@ -84,9 +83,8 @@ def process_diffusion(
     brain: Brain,
     writer: MaskedWriter,
     template: TemplateSpace | None,
-    options: ProcessingOptions,
 ) -> None:
-    corrected = correct_series(work, files, brain.t1w, writer.grid.space, options)
+    corrected = correct_series(work, files, brain.t1w, writer.grid.space)
     series, used = corrected.series, corrected.used
     shells = np.unique(series.gradients.shells[used])[1:].tolist()
     if not used.all():
@@ -96,7 +94,7 @@ def process_diffusion(
         )
     with work.stage("tensor_fit"):
         mask = Volume(brain_mask(series, brain.t1w.with_data(brain.mask)), series.grid)
-        tensors = fit(series, used, mask.data)
+        tensors = fit_tensors(*series.signals(used, mask.data))
     with work.stage("interpolation"):
         covered, moved = tensors_at(tensors, mask, writer.points, writer.grid.spacing.min())
     if not covered.any():

@@ -44,13 +44,9 @@ def open_scans(subject: Subject, options: ProcessingOptions) -> Scans:
         raise InputError("it has no T1w scan. Add one.")
     t1w = open_image(subject.t1w).require_3d()
     mask = open_image(subject.mask).require_3d().require_grid(t1w.grid, t1w.path) if subject.mask else None
-    files = (
-        open_diffusion(
-            subject.id, subject.runs, b0_threshold=options.b0_threshold, pair=options.susceptibility != "none"
-        )
-        if subject.runs
-        else None
-    )
+    files, pair = None, options.susceptibility != "none"
+    if subject.runs:
+        files = open_diffusion(subject.id, subject.runs, b0_threshold=options.b0_threshold, pair=pair)
     contrasts = {name: open_image(path).require_3d() for name, path in subject.contrasts.items()}
     for image in (t1w, *contrasts.values(), *(files.images if files else ())):
         _require_a_head(image)

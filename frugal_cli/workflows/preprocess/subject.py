@@ -12,6 +12,7 @@ from frugal_cli.io.study.derivatives import METHOD_REVISION, Derivatives, Masked
 from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
+from frugal_cli.mri.anat.tissues import TISSUES
 from frugal_cli.mri.contrasts import correct_contrast
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.registration.template import MniTemplate, Normalisation, normalise
@@ -40,10 +41,8 @@ def _preprocessing(scans: Scans, options: ProcessingOptions) -> dict[str, Any]:
     return record
 
 
-def _write_anatomy(
-    files: Derivatives, brain: Brain, scans: Scans, options: ProcessingOptions
-) -> MaskedWriter:
-    grid = upright(scans.grid)
+def _write_anatomy(work: SubjectWork, brain: Brain, scans: Scans) -> MaskedWriter:
+    files, options, grid, sources = work.files, work.options, upright(scans.grid), [scans.t1w.path.as_uri()]
     mask, t1w, tissues = brain.resampled(grid) if options.resolution else brain.uncropped(grid)
     if not mask.any():
         raise RunError("no voxel of the mask is left at this --resolution. Choose a finer one.")
@@ -55,44 +54,33 @@ def _write_anatomy(
         SkullStripped=True,
         Denoised=options.denoise_t1w,
         Preprocessing=_preprocessing(scans, options),
-        Sources=[scans.t1w.path.as_uri()],
+        Sources=sources,
     )
     origin = "The mask that was supplied." if scans.mask else "The template's brain, warped to the subject."
-    writer.write(
-        "brain_mask", np.ones(len(t1w), bool), origin, Type="Brain", Sources=[scans.t1w.path.as_uri()]
-    )
+    writer.write("brain_mask", np.ones(len(t1w), bool), origin, Type="Brain", Sources=sources)
     writer.write("tissues", tissues, "1 grey matter, 2 white matter, 3 cerebrospinal fluid.")
-    files.name_labels("tissues", {1: "Gray Matter", 2: "White Matter", 3: "Cerebrospinal Fluid"})
+    files.name_labels("tissues", TISSUES)
     return writer
 
 
 def _write_transforms(files: Derivatives, normalisation: Normalisation, template: MniTemplate) -> None:
-    for kind, coordinate_map, space in (
-        ("from_template", normalisation.from_template, "subject"),
-        ("to_template", normalisation.to_template, "template"),
-    ):
-        write_coordinate_map(files[kind], coordinate_map)
-        files.describe(
-            kind,
-            f"Each voxel holds its RAS+ position in the {space}. "
-            "ANTs and ITK need the mode-image files instead.",
-            Units="mm",
-            Template=TEMPLATE_NAME,
-        )
+    write_coordinate_map(files["from_template"], normalisation.from_template)
+    write_coordinate_map(files["to_template"], normalisation.to_template)
     brain = subgrid(template.brain.grid, bounding_box(template.brain.data > 0))
     # An image is pulled through the map that leads the other way.
     write_displacement_field(files["warp_to_template"], normalisation.from_template)
     write_displacement_field(files["warp_from_template"], normalisation.to_template, also_covering=brain)
-    for kind, what in (
-        ("warp_to_template", "the T1w onto the template"),
-        ("warp_from_template", "the template onto the T1w"),
+    positions = (
+        "Each voxel holds its RAS+ position in the {}. ANTs and ITK need the mode-image files instead."
+    )
+    warp = "An ITK displacement field (LPS) that resamples the {} onto the {}."
+    for kind, description in (
+        ("from_template", positions.format("subject")),
+        ("to_template", positions.format("template")),
+        ("warp_to_template", warp.format("T1w", "template")),
+        ("warp_from_template", warp.format("template", "T1w")),
     ):
-        files.describe(
-            kind,
-            f"An ITK displacement field (LPS) that resamples {what}.",
-            Units="mm",
-            Template=TEMPLATE_NAME,
-        )
+        files.describe(kind, description, Units="mm", Template=TEMPLATE_NAME)
 
 
 def _process_contrast(
@@ -124,7 +112,7 @@ def process_subject(
 ) -> dict[str, Any]:
     """Write a subject's images. Returns its quality metrics, and its CPU time by stage."""
     scans = open_scans(subject, options)
-    work = SubjectWork(subject.id, files)
+    work = SubjectWork(subject.id, files, options)
     with work.stage("reading"):
         template, scan = read_template(), read_upright(scans.t1w, subject.id)
         given = scans.mask.read_mask(onto=scan.grid) if scans.mask else None
@@ -140,12 +128,11 @@ def process_subject(
     work.metrics |= {"template_correlation": normalisation.correlation, "in_view": normalisation.in_view}
     work.metrics |= {"folded": normalisation.folded, **brain.metrics}
     with work.stage("writing"):
-        writer = _write_anatomy(files, brain, scans, options)
+        writer = _write_anatomy(work, brain, scans)
         _write_transforms(files, normalisation, template)
-        warped = (
-            TemplateSpace.of(files, brain, normalisation.from_template) if options.template_space else None
-        )
-        if warped:
+        warped = None
+        if options.template_space:
+            warped = TemplateSpace.of(files, brain, normalisation.from_template)
             warped.write("t1w", warped.t1w, SkullStripped=True, Preprocessing=_preprocessing(scans, options))
             warped.write("mask", np.ones(len(warped.points), bool), Type="Brain")
     if atlas is not None:
@@ -159,7 +146,7 @@ def process_subject(
         # Imported here, since a T1w alone should not wait for it.
         from frugal_cli.workflows.preprocess.diffusion import process_diffusion
 
-        process_diffusion(work, scans.diffusion, brain, writer, warped, options)
+        process_diffusion(work, scans.diffusion, brain, writer, warped)
     for sentence in qc_flags(work.metrics).values():
         warn("quality-check", f"{subject.id}: {sentence}.")
     # Released checkpoints call the metrics "figures".

@@ -1,4 +1,4 @@
-"""One subject's preprocessing in progress: its files, quality metrics and timings."""
+"""One subject's preprocessing in progress: its files, options, quality metrics and timings."""
 
 import time
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from frugal_cli.io.study.derivatives import Derivatives
+from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.messages import log
 
 
@@ -16,6 +17,7 @@ class SubjectWork:
 
     name: str
     files: Derivatives
+    options: ProcessingOptions
     metrics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
 
