@@ -42,6 +42,13 @@ def test_sample(order, layout, shape):
     np.testing.assert_allclose(sample(data, grid, grid.to_world(voxels), order=order), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_a_nan_does_not_spread_to_the_voxels_beside_it(layout):
+    data, grid = np.asarray(noise(5, 5, 5), order=layout), Grid((5, 5, 5), np.diag([2.0, 2, 2, 1]))
+    data[3, 3, 3] = np.nan
+    np.testing.assert_array_equal(Volume(data, grid).onto(grid).data, data)
+
+
 def test_a_linear_coordinate_map_is_exact_even_past_its_grid():
     matrix, points = rigid((5, 40, 0), (1, 2, 3)), 30 * noise(200, 3)
     mapping = CoordinateMap(GRID, transformed(matrix, voxel_positions(GRID)).reshape(*GRID.shape, 3))

@@ -58,6 +58,22 @@ def blend(
 
 
 @kernel(fast=True, allocates=False)
+def _mix(low: float, high: float, weight: float) -> float:
+    return low if weight == 0 else high if weight == 1 else low + weight * (high - low)
+
+
+@kernel(fast=True, allocates=False)
+def _value(flat: Array, shape: Shape, cell: int, u: float, v: float, w: float) -> float:
+    """As `blend`'s value, for images with gaps: a NaN corner that has no weight stays out of it."""
+    nx, ny, nz = shape
+    dx, dy, dz = np.uint64(ny * nz * (nx > 1)), np.uint64(nz * (ny > 1)), np.uint64(nz > 1)
+    a, b = np.uint64(cell), np.uint64(cell) + dx
+    near = _mix(_mix(flat[a], flat[a + dz], w), _mix(flat[a + dy], flat[a + dy + dz], w), v)
+    far = _mix(_mix(flat[b], flat[b + dz], w), _mix(flat[b + dy], flat[b + dy + dz], w), v)
+    return _mix(near, far, u)
+
+
+@kernel(fast=True, allocates=False)
 def _interpolate(
     volumes: Array,
     shape: Shape,
@@ -74,8 +90,11 @@ def _interpolate(
             flat, values = volumes[channel], out[channel, first:]
             for n in range(np.uint64(len(cells))):
                 u, v, w = weights[0, n], weights[1, n], weights[2, n]
-                outside = edge == ZERO and np.isnan(u + v + w)
-                values[n] = 0 if outside else blend(flat, shape, cells[n], u, v, w)[0]
+                if edge == REPEAT:
+                    values[n] = blend(flat, shape, cells[n], u, v, w)[0]
+                else:
+                    outside = edge == ZERO and np.isnan(u + v + w)
+                    values[n] = 0 if outside else _value(flat, shape, cells[n], u, v, w)
 
 
 def interpolate(
