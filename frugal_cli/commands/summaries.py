@@ -82,11 +82,8 @@ def evaluate(report: Report) -> str:
         shown = [
             f"{name} {metrics[name]:.3f}" for name in _EVALUATE_HEADLINES if metrics.get(name) is not None
         ]
-        lines.append(
-            f"{group}: {', '.join(shown)}"
-            if shown
-            else f"{group}: {metrics['control_percent_abnormal']:.2f}% flagged"
-        )
+        summary = ", ".join(shown) or f"{metrics['control_percent_abnormal']:.2f}% flagged"
+        lines.append(f"{group}: {summary}")
     return "\n".join(lines)
 
 
@@ -123,8 +120,8 @@ def permtest(report: Report) -> str:
         lines += [
             f"{name}, {statistic}, {draws}.",
             f"Exchanged {test['exchanged']}: {test['exchange_reason']}.",
+            _test_result(test, report.parameters["alpha"]),
         ]
-        lines.append(_test_result(test, report.parameters["alpha"]))
     return "\n".join(lines)
 
 

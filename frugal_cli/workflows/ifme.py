@@ -19,11 +19,13 @@ from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.workers import Workers
 from frugal_cli.workflows.shared.run import Run
-from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
+from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, refusing_antipodes, update_of
 from frugal_cli.workflows.shared.workflow import workflow
 
 # The batch mean takes a pass over the subjects for each step; up to this many values stay in memory.
 _KEPT_VALUES = 2**25
+# The maps to write, and the arrays to save.
+_Estimate = tuple[dict[str, Array], dict[str, Array]]
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,8 @@ class _Points:
 
     def add_to(self, mean: RunningMean | Resultant) -> None:
         for row, point in track(self.source.read(self.rows, self.workers), "Subjects", len(self.rows)):
-            try:
+            with refusing_antipodes(self.source, [row]):
                 mean.add(point, float(self.weights[row]))
-            except sphere.AntipodalError as error:
-                raise self.source.antipodal(row, error.element) from None
 
 
 @workflow(IfmeOptions)
@@ -81,11 +81,21 @@ def ifme(run: Run, options: IfmeOptions) -> Report:
     )
     rows = range(len(source.stack)) if group is None else source.stack.groups(group_by, [group])[group]
     weights = _read_weights(source, options.weights, rows)
-    sample = _Points(
-        source, new_rows(update, source, [row for row in rows if weights[row] > 0]), weights, run.workers
-    )
-    maps, arrays = _estimate(run, sample, saved, estimator, options.compare_batch)
-    added = source.with_data(sample.rows)
+    new = new_rows(update, source, [row for row in rows if weights[row] > 0])
+    sample = _Points(source, new, weights, run.workers)
+    with refusing_antipodes(source, new):
+        if estimator == "extrinsic":
+            maps, arrays = _extrinsic(sample, saved)
+        else:
+            maps, arrays = _intrinsic(run, sample, saved, estimator)
+        if options.compare_batch:
+            maps["batch_distance"] = sphere.angle(maps["mean"], _batch(run, sample).mean, axial=sample.axial)
+            run.metrics["batch_distance"] = maps["batch_distance"].max()
+    if not maps["count"].any():
+        raise InputError(f"Every vector of {source.stack.path} is zero or not finite. Check the data.")
+    source.report()
+    added = source.with_data(new)
+
     run.start()
     run.metrics |= {
         "estimator": estimator,
@@ -105,27 +115,6 @@ def ifme(run: Run, options: IfmeOptions) -> Report:
     return run.finish(page)
 
 
-def _estimate(
-    run: Run, sample: _Points, saved: SavedPoints, estimator: str, compare_batch: bool
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The maps to write and the arrays to save."""
-    source = sample.source
-    try:
-        if estimator == "extrinsic":
-            maps, arrays = _extrinsic(sample, saved)
-        else:
-            maps, arrays = _intrinsic(run, sample, saved, estimator)
-        if compare_batch:
-            maps["batch_distance"] = sphere.angle(maps["mean"], _batch(run, sample).mean, axial=sample.axial)
-            run.metrics["batch_distance"] = maps["batch_distance"].max()
-    except sphere.AntipodalError as error:
-        raise source.antipodal(sample.rows[error.sample or 0], error.element) from None
-    if not maps["count"].any():
-        raise InputError(f"Every vector of {source.stack.path} is zero or not finite. Check the data.")
-    source.report()
-    return maps, arrays
-
-
 def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -> Array:
     if column is None:
         return np.ones(len(source.stack))
@@ -143,7 +132,7 @@ def _read_weights(source: PointStack, column: str | None, rows: Sequence[int]) -
     return weights
 
 
-def _extrinsic(sample: _Points, saved: SavedPoints) -> tuple[dict[str, Array], dict[str, Array]]:
+def _extrinsic(sample: _Points, saved: SavedPoints) -> _Estimate:
     source = sample.source
     values = source.elements * source.dimension ** (1 + sample.axial)
     limits.require_within(source.stack.path, values, limits.ARRAY_VALUES_PER_SUBJECT // 4, "sums to keep")
@@ -174,18 +163,14 @@ def _batch(run: Run, sample: _Points) -> RunningMean:
     return descent.fit
 
 
-def _intrinsic(
-    run: Run, sample: _Points, saved: SavedPoints, estimator: str
-) -> tuple[dict[str, Array], dict[str, Array]]:
+def _intrinsic(run: Run, sample: _Points, saved: SavedPoints, estimator: str) -> _Estimate:
     if estimator == "batch":
         fit = _batch(run, sample)
     else:
         fit = RunningMean.empty(sample.source.elements, sample.source.dimension, axial=sample.axial)
         if saved.files:
-            fit.mean, fit.totals[:3] = (
-                saved.array("mean", fit.mean.shape),
-                saved.array("tally", (3, len(fit.mean))),
-            )
+            fit.mean = saved.array("mean", fit.mean.shape)
+            fit.totals[:3] = saved.array("tally", (3, len(fit.mean)))
         sample.add_to(fit)
     _check_spread(run, sample, fit, exact=estimator == "batch")
     maps = {"mean": fit.mean, "dispersion": fit.dispersion, "count": fit.count}

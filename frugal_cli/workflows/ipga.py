@@ -19,7 +19,7 @@ from frugal_cli.runtime.errors import InputError, listing, require_range
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.workflows.shared.run import Run
-from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, update_of
+from frugal_cli.workflows.shared.spheres import new_rows, open_new_points, refusing_antipodes, update_of
 from frugal_cli.workflows.shared.workflow import workflow
 
 _DEFAULT_COMPONENTS = 10
@@ -50,11 +50,9 @@ def ipga(run: Run, options: IpgaOptions) -> Report:
     rows = sorted(itertools.chain(*members.values())) or list(range(len(source.stack)))
     new = new_rows(update, source, rows)
     model = _open_model(source, saved, count) if method == "ipga" else None
-    analysis = (
-        _fit_incrementally(run, source, new, model, count)
-        if model
-        else _fit(run, source, rows, method, count)
-    )
+    if model:
+        _add_subjects(run, source, new, model)
+    analysis = model.analysis(count) if model else _fit(run, source, rows, method, count)
     _check_result(source, analysis, options.components or 0)
     scores = _score(run, source, rows, analysis)
     source.report()
@@ -123,16 +121,11 @@ def _model_arrays(model: IncrementalPGA, count: int) -> dict[str, Array]:
     }
 
 
-def _fit_incrementally(
-    run: Run, source: PointStack, rows: list[int], model: IncrementalPGA, count: int
-) -> PgaFit:
+def _add_subjects(run: Run, source: PointStack, rows: list[int], model: IncrementalPGA) -> None:
     for row, point in track(source.read(rows, run.workers), "Subjects", len(rows)):
-        try:
-            if point.any():
+        if point.any():
+            with refusing_antipodes(source, [row]):
                 model.add(point)
-        except sphere.AntipodalError as error:
-            raise source.antipodal(row, error.element) from None
-    return model.analysis(count)
 
 
 def _load(run: Run, source: PointStack, rows: list[int]) -> tuple[list[int], Array]:
@@ -149,10 +142,8 @@ def _fit(run: Run, source: PointStack, rows: list[int], method: str, count: int)
     present, points = _load(run, source, rows)
     if not present:
         raise InputError(f"Every vector of {source.stack.path} is zero or not finite. Check the data.")
-    try:
+    with refusing_antipodes(source, present):
         return METHODS[method](points, count, axial=source.kind == "axis")
-    except sphere.AntipodalError as error:
-        raise source.antipodal(present[error.sample or 0], error.element) from None
 
 
 def _check_result(source: PointStack, analysis: PgaFit, asked: int) -> None:
@@ -175,11 +166,9 @@ def _score(run: Run, source: PointStack, rows: list[int], analysis: PgaFit) -> d
     for row, point in source.read(rows, run.workers):
         cosine = sphere.dot(centre, point)[:, 0]
         spread |= (cosine != 0) & ((np.abs(cosine) if analysis.axial else cosine) < min_cosine)
-        try:
-            if point.any():
+        if point.any():
+            with refusing_antipodes(source, [row]):
                 scores[row] = analysis.scores(point[None])[0]
-        except sphere.AntipodalError as error:
-            raise source.antipodal(row, error.element) from None
     if spread.any():
         source.warn_of_spread(int(spread.sum()))
     return scores
@@ -218,9 +207,8 @@ def _write(
     write_table(run.output("variances.tsv"), variances)
     group_of = {row: name for name, rows in members.items() for row in rows}
     labels = [group_of.get(row, "") for row in scores]
-    columns = {"participant_id": [source.stack.ids[row] for row in scores]} | (
-        {"group": labels} if members else {}
-    )
+    columns = {"participant_id": [source.stack.ids[row] for row in scores]}
+    columns |= {"group": labels} if members else {}
     values = {f"component_{number}": [row[number - 1] for row in scores.values()] for number in numbers}
     write_table(run.output("scores.tsv"), columns | values)
     return labels

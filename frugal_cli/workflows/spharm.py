@@ -55,11 +55,8 @@ def _directions(surface: Surface, path: Path | None) -> Array:
     _require_same_vertices(sphere.path, len(sphere.vertices), surface)
     directions, variation = sphere_directions(sphere.vertices)
     if variation <= _MAX_RADIUS_VARIATION and np.isfinite(directions).all():
-        if (
-            len(sphere.triangles)
-            and len(surface.triangles)
-            and not np.array_equal(np.sort(sphere.triangles), np.sort(surface.triangles))
-        ):
+        ours, theirs = np.sort(sphere.triangles), np.sort(surface.triangles)
+        if len(ours) and len(theirs) and not np.array_equal(ours, theirs):
             warn(
                 "triangles-differ",
                 f"{sphere.path.name} has other triangles than {surface.path.name}. Check that they match.",
@@ -139,15 +136,12 @@ def _mesh_fit(surface: Surface, values: Array) -> Callable[..., Expansion]:
 def _save(run: Run, surface: Surface, fit: Expansion, basis: str, names: list[str] | None) -> None:
     """`names` are those of the data's columns; None stands for the coordinates."""
     degrees, orders = degrees_and_orders(len(fit.errors) - 1)
-    keys: dict[str, Array] = (
-        {"degree": degrees, "order": orders}
-        if basis == "harmonic"
-        else {"index": np.arange(len(orders)), "degree": degrees}
-    )
-    columns = dict(zip(names or "xyz", fit.coefficients.T, strict=True))
+    keys: dict[str, Array] = {"degree": degrees, "order": orders}
+    if basis != "harmonic":
+        keys = {"index": np.arange(len(orders)), "degree": degrees}
+    table = keys | dict(zip(names or "xyz", fit.coefficients.T, strict=True))
     write_table(
-        run.output("coefficients.tsv"),
-        {**keys, **columns, "eigenvalue": fit.eigenvalues, "weight": fit.weights},
+        run.output("coefficients.tsv"), table | {"eigenvalue": fit.eigenvalues, "weight": fit.weights}
     )
     write_table(run.output("errors.tsv"), {"degree": range(len(fit.errors)), "rmse": fit.errors})
     if names:

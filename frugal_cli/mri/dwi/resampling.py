@@ -72,11 +72,8 @@ class Resampler:
             voxels += shift * (to_voxel[:3, :3] @ transform.displacement).astype(np.float32)
             jacobian = jacobian * np.maximum(1 + transform.polarity * slope, _MIN_JACOBIAN)
         nearest = np.rint(voxels)
-        if (
-            np.abs(voxels - nearest).max() < 2e-3
-            and nearest.min() >= 0
-            and (nearest < volume.grid.shape).all()
-        ):
+        on_voxels = np.abs(voxels - nearest).max() < 2e-3
+        if on_voxels and nearest.min() >= 0 and (nearest < volume.grid.shape).all():
             data = volume.data[tuple(nearest.astype(np.intp).T)].reshape(self.grid.shape)
             return data, np.ones(self.grid.shape, bool)
         data = ndimage.map_coordinates(volume.data, voxels.T, mode="nearest").reshape(self.grid.shape)

@@ -97,11 +97,8 @@ def _check_options(options: EmbedOptions) -> None:
 
 def _needs(representation: str, by_region: bool, transforms: bool) -> list[str]:
     own = {"odf": ["dwi"], "eap": ["dwi"], "tensor": ["tensor"], "shape": [] if by_region else ["mask"]}
-    return (
-        own[representation]
-        + ["labels"] * by_region
-        + ["from_template"] * (transforms or representation == "tensor")
-    )
+    warped = transforms or representation == "tensor"
+    return own[representation] + ["labels"] * by_region + ["from_template"] * warped
 
 
 def _read_protocols(usable: _Usable, representation: str, shell: float | None) -> dict[str, Protocol]:

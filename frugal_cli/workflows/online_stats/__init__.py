@@ -183,9 +183,8 @@ def _terms(state: RunningState) -> tuple[list[str], list[int]]:
     used = np.any([(group.x_mean * group.count).any(axis=1) for group in state.moments], axis=0)
     chosen = designs.regressors(state.terms, used)
     names = ["_".join(filter(None, state.terms[position])) for position in chosen]
-    return [
-        safe_name(name) for name in ("intercept", *([state.group_by] if state.groups else []), *names)
-    ], chosen
+    fixed = ["intercept", state.group_by] if state.groups else ["intercept"]
+    return list(map(safe_name, fixed + names)), chosen
 
 
 def _check_outputs(state: RunningState) -> None:

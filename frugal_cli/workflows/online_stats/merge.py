@@ -43,11 +43,8 @@ def _element_positions(state: RunningState, part: RunningState, source: object) 
             f"{source} holds {part.layout.describe(part.shape)}, and the saved state "
             f"{state.layout.describe(state.shape)}. Give data of the same kind."
         )
-    return (
-        None
-        if np.array_equal(positions, np.arange(part.shape[0])) and state.shape == part.shape
-        else positions
-    )
+    alike = state.shape == part.shape and np.array_equal(positions, np.arange(part.shape[0]))
+    return None if alike else positions
 
 
 def _at_elements(state: RunningState, positions: Array, layout: Layout) -> RunningState:

@@ -42,9 +42,8 @@ class FileDesign:
         contrasts = []
         for key, (name, weights) in self.tests.items():
             tested, nuisance = partition(matrix, weights)
-            if self.demean and spans(np.hstack([tested, nuisance]), constant) > spans(
-                nuisance, constant, rounded=True
-            ):
+            whole = np.hstack([tested, nuisance])
+            if self.demean and spans(whole, constant) and not spans(nuisance, constant, rounded=True):
                 raise InputError(f"{name} tests the mean, which --demean removes. Leave one of them out.")
             # Columns of 0 and ±1 mark groups, whether or not they have been centred.
             of_groups = all(len(np.unique(column)) <= 3 for column in matrix.T[weights.any(axis=0)])

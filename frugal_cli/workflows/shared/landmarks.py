@@ -83,8 +83,10 @@ def momenta_of(shots: Sequence[Shot]) -> Array:
 
 def _hamiltonian_drift(template: ShapeTemplate, shot: Shot) -> float:
     """The relative change along the geodesic, which exact integration would keep at 0."""
-    if not shot.converged or not (start := float(template.hamiltonian(shot.momenta))):
-        return 0.0 if shot.converged else np.nan
+    if not shot.converged:
+        return np.nan
+    if not (start := float(template.hamiltonian(shot.momenta))):
+        return 0.0
     end, momenta = template.shoot(shot.momenta, shot.steps)
     return abs(float(np.vdot(momenta, template.kernel.matrix(end) @ momenta)) / (2 * start) - 1)
 

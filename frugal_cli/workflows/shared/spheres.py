@@ -1,9 +1,11 @@
-"""Opening the stack of `ifme` or `ipga` so that it fits the state that --update adds it to."""
+"""What `ifme` and `ipga` share: a stack of points that fits the state that --update adds it to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from frugal_cli.geometry.sphere import AntipodalError
 from frugal_cli.io.stacks.sphere_points import PointStack, open_points
 from frugal_cli.io.state.spheres import SavedPoints
 from frugal_cli.options.ifme import IfmeOptions
@@ -72,3 +74,12 @@ def open_new_points(
 
 def new_rows(update: Update, source: PointStack, rows: Sequence[int]) -> list[int]:
     return update.skip_counted(rows, source.identities, source.stack.ids) if update.is_update else list(rows)
+
+
+@contextmanager
+def refusing_antipodes(source: PointStack, rows: Sequence[int]) -> Iterator[None]:
+    """Say which of the `rows` in use has a vector opposite to the mean."""
+    try:
+        yield
+    except AntipodalError as error:
+        raise source.antipodal(rows[error.sample or 0], error.element) from None

@@ -245,11 +245,8 @@ def _compare(
         "exact": test.exact,
     }
     screening.source.write_elements(run.output, "stat", test.element_f)
-    for name, p in {
-        "p": test.element_p,
-        "p_fwe": test.element_p_fwe,
-        "p_fdr": fdr_adjust(test.element_p),
-    }.items():
+    p_maps = {"p": test.element_p, "p_fwe": test.element_p_fwe, "p_fdr": fdr_adjust(test.element_p)}
+    for name, p in p_maps.items():
         screening.source.write_elements(run.output, name, p, fill=1)
     return test.null, test.element_p_fwe
 
