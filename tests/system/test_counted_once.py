@@ -34,9 +34,10 @@ def test_people_are_held_out_whole_also_in_an_update(frugal, controls, tmp_path)
     assert sorted(updated.metrics["held_out"]) == sorted(held)
 
 
-def test_a_spatial_reference_warns_and_a_label_takes_every_session(frugal, controls, tmp_path):
+def test_a_spatial_reference_counts_people_and_a_label_takes_every_session(frugal, controls, tmp_path):
     fitted = frugal("fit-reference", controls, *SMALL, "--spatial", "-o", tmp_path / "model")
-    assert "several sessions" in fitted.stderr
+    assert (fitted.metrics["controls"], fitted.metrics["people"]) == (24, 12)
+    assert len(fitted.metrics["holdout_fpr_spread"]["by_subject"]) == 12
     for label, expected in (("03", ["sub-03_ses-1", "sub-03_ses-2"]), ("sub-04_ses-2", ["sub-04_ses-2"])):
         maps = frugal("detect", fitted.out, controls, "--participant-label", label, "-o", tmp_path / label)
         assert read(maps.out / "subjects.tsv").participant_id.tolist() == expected

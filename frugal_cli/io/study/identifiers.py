@@ -83,7 +83,7 @@ def labelled(
     people: Sequence[str] | None = None,
 ) -> list[int]:
     """The positions of the IDs that the option names. A person stands for all their sessions."""
-    rows = list(zip(people or map(person_of, ids), ids, strict=True))
+    rows = list(zip(people or ids, map(person_of, ids), ids, strict=True))
     match_ids(
         labels, list(dict.fromkeys(name for row in rows for name in row)), wanted_in=option, source=source
     )

@@ -81,6 +81,8 @@ def test_an_update_does_not_rank_a_person_twice(fit, scans):
 def test_options_name_a_person_for_all_sessions_and_tables_keep_both(fit, detect, scans):
     model = fit(scans, "--exclude", "P00", "--components", 2)
     assert not {"a00", "b00"} & set(model.metrics["control_ids"])
+    in_bids = scans[:2].assign(participant_id=["sub-1_ses-1", "sub-2_ses-1"])
+    assert detect(model, in_bids, "--participant-label", "1", out="bids").metrics["subjects"] == 1
     subjects = read(detect(model, scans, "--participant-label", "P00").out / "subjects.tsv")
     assert subjects[["participant_id", "person", "session"]].values.tolist() == [
         ["a00", "P00", 1],
