@@ -23,6 +23,7 @@ nav:
       - Preprocessing: preprocess.md
       - Anomaly maps: anomalies.md
       - Controls and findings: findings.md
+      - Structures and their norms: structures.md
       - The spatial reference: anomaly-methods.md
       - The global mixture: mixture.md
   - Groups:

@@ -3,6 +3,7 @@
 #   make -C pipelines papers        each paper's experiment, saying whether its data are public or simulated
 #   make -C pipelines table1        the mixtures beside neural networks; needs WORK=FOLDER and the [networks] extra
 #   make -C pipelines benchmarks    every benchmark; run nothing else meanwhile. Add -k to go on after a miss
+#   make -C pipelines atlas         the atlas of the segmentation, which ships in frugal_cli/data
 #   make -C pipelines sample-data   sample_data/, from the simulators
 #
 # FRUGAL_TEST_DATA names the folder of public data that docs/architecture.md describes.
@@ -15,10 +16,13 @@ BENCHMARKS := $(filter-out benchmarks/harness.py,$(wildcard benchmarks/*.py))
 SAMPLES := $(wildcard sample_data/*.py)
 
 .NOTPARALLEL:
-.PHONY: papers table1 benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
+.PHONY: papers table1 atlas benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
 papers: $(PAPERS)
 benchmarks: $(BENCHMARKS)
 sample-data: $(SAMPLES)
+
+atlas:
+	$(PYTHON) atlas/fit.py $(or $(FRUGAL_TEST_DATA),$(error set FRUGAL_TEST_DATA))/ixi-labels
 
 table1:
 	$(PYTHON) papers/oudoumanessah2023_table1 $(or $(WORK),$(error set WORK to a folder for the scans and results))

@@ -9,6 +9,9 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, subscripts
 from frugal_cli.runtime.jit import kernel
 
+# Beyond the heaviest control, p follows the tail of the others, down to this share of the smallest rank.
+MIN_FOR_TAIL, _TAIL_FLOOR = 10, 0.1
+
 
 @kernel(allocates=False)
 def _link(indices: Array, nx: int, ny: int, labels: Array) -> None:
@@ -114,3 +117,15 @@ def corrected_p(masses: Array, null: Array) -> Array:
         return np.full(len(masses), np.nan)
     ranks = np.arange(len(null) + 1, 0, -1) / (len(null) + 1)
     return np.where(masses > 0, np.interp(np.log1p(masses), np.log1p(np.r_[0, np.sort(null)]), ranks), 1.0)
+
+
+def p_with_tail(masses: Array, null: Array) -> Array:
+    """`corrected_p`, continued past the heaviest control by an exponential tail in the log of the mass."""
+    p, logs = corrected_p(masses, null), np.log1p(np.sort(null))
+    if len(null) < MIN_FOR_TAIL:
+        return p
+    count = len(null) // 2
+    total = max((logs[-count:] - logs[-count - 1]).sum(), 1e-6)
+    # This is the predictive tail, which allows for the error of its own scale.
+    tail = (1 + np.maximum(np.log1p(masses) - logs[-1], 0) / total) ** -count
+    return np.asarray(p * np.maximum(tail, _TAIL_FLOOR))

@@ -10,7 +10,8 @@ import numpy as np
 
 from frugal_cli.anomaly.calibration import NullDistribution
 from frugal_cli.anomaly.options import ReferenceOptions
-from frugal_cli.anomaly.scan import Participant, Scan
+from frugal_cli.anomaly.scan import Measured, Participant, Scan
+from frugal_cli.anomaly.structures.controls import MeasuredControls
 from frugal_cli.anomaly.units import summarise
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.mixture.scaling import Scaling
@@ -115,6 +116,7 @@ class _Reading:
     summary: Scaling
     voxels: Array | None
     on_domain: Array | None
+    measured: Measured
 
 
 def _read(sampler: Callable[[Scan], Array] | None, task: tuple[ScanSource, bool, float]) -> _Reading | str:
@@ -131,6 +133,7 @@ def _read(sampler: Callable[[Scan], Array] | None, task: tuple[ScanSource, bool,
         summarise(scan),
         None if held_out or sampler else voxels,
         sampler(scan) if sampler else None,
+        scan.measured,
     )
 
 
@@ -152,6 +155,8 @@ class ControlReader:
     def __post_init__(self) -> None:
         # The centre and spread of each new control's features, by ID.
         self.summaries: dict[str, Scaling] = {}
+        # The structures of each new person's first scan.
+        self.measured = MeasuredControls(self.options)
 
     def read(self) -> Iterator[Array]:
         """The voxels that online EM is to see, one control at a time, before `controls` counts that one."""
@@ -192,5 +197,7 @@ class ControlReader:
             controls = replace(controls, fitted=controls.fitted.merged(reading.sample, owner))
         self.controls = replace(controls, roster=[*controls.roster, reading.control])
         self.summaries[participant.id] = reading.summary
+        if owner == number and reading.measured.values:
+            self.measured.add(reading.measured)
         if self.sampled and reading.on_domain is not None:
             self.sampled.add(number, participant.person, reading.on_domain)

@@ -7,8 +7,9 @@ from frugal_cli.anomaly.locations import Places
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Scan
+from frugal_cli.anomaly.spatial.covariates import beyond_bounds
 from frugal_cli.anomaly.spatial.placement import Placement
-from frugal_cli.anomaly.tables import add_findings
+from frugal_cli.anomaly.tables import add_findings, structure_table
 from frugal_cli.anomaly.units import summarise, unit_mismatches
 from frugal_cli.runtime.messages import warn
 
@@ -50,17 +51,15 @@ def _warn_of_values(name: str, scan: Scan, result: Result, reference: Reference)
         warn(
             "mostly-flagged", f"{name}: {percent:.0f}% is flagged. Check its units, scanner and registration."
         )
-    if reference.baseline and reference.baseline.covariates:
-        for sentence in reference.baseline.covariates.beyond_controls(np.array(scan.participant.covariates)):
+    if reference.baseline and (model := reference.baseline.covariates):
+        for sentence in beyond_bounds(model.covariates, np.array(scan.participant.covariates), model.bounds):
             warn("covariate-out-of-range", f"{name}: {sentence}")
 
 
 def examine(reference: Reference, scan: Scan, places: Places, min_cluster_mm3: float = 0) -> Result:
     placement = Placement(reference.baseline, reference.mixture.scaling, scan) if reference.baseline else None
-    case, result = (
-        Case(scan, reference.calibration, reference.threshold, min_cluster_mm3, places, placement),
-        Result(),
-    )
+    case = Case(scan, reference.calibration, reference.threshold, min_cluster_mm3, places, placement)
+    result = Result(tables={"structures": structure_table(scan.measured.values, {})})
     for model in reference.models:
         model.score(case, result)
     if result.tests:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from frugal_cli.anomaly.calibration import left_out_rates
+from frugal_cli.anomaly.clusters import MIN_FOR_TAIL
 from frugal_cli.anomaly.controls import ControlReader, Controls, ScanSource
 from frugal_cli.anomaly.global_mixture import GlobalMixture
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.spatial.controls import SampledControls
 from frugal_cli.anomaly.spatial.fitting import fit_spatial
-from frugal_cli.anomaly.spatial.focal_test import MIN_FOR_TAIL
+from frugal_cli.anomaly.structures.controls import MeasuredControls
+from frugal_cli.anomaly.structures.norms import Norms
 from frugal_cli.anomaly.units import unit_mismatches
 from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.runtime.arrays import Array
@@ -79,6 +81,17 @@ def _warn_of_units(
             warn("units-differ", f"{name}: {sentence}")
 
 
+def _learn_norms(controls: MeasuredControls, known: Reference | None, *, adapt: bool) -> tuple[Norms, ...]:
+    """No norms, if no measure varies among the controls. Another scanner's are useless without local ones."""
+    norms = known.norms if known else None
+    if not len(controls):
+        return (norms,) if norms and not adapt else ()
+    if norms is None:
+        norms = Norms.fit(controls)
+        return (norms,) if norms.design.keys else ()
+    return ((norms.for_adaptation() if adapt else norms).update(controls),)
+
+
 def learn_reference(
     sources: Sequence[ScanSource],
     options: ReferenceOptions,
@@ -105,6 +118,8 @@ def learn_reference(
         reference, controls = fit_spatial(
             sampled, controls, mixture, options, workers, known, adapt=bool(source)
         )
+        norms = _learn_norms(reader.measured, known, adapt=bool(source))
+        reference = replace(reference, models=(*reference.models, *norms))
         scores = controls.left_out.values[0]
         if not source:
             warn_of_few_controls(controls.people)
@@ -113,13 +128,10 @@ def learn_reference(
     else:
         scores = mixture.scores(controls.left_out.values)
         reference = Reference(options, mixture, None, (mixture,), mixture.calibrate(scores, controls.fitted))
+    adapted_before = updated.provenance.adapted_from if updated else 0
     provenance = replace(
         reference.provenance,
-        adapted_from=source.provenance.people
-        if source
-        else updated.provenance.adapted_from
-        if updated
-        else 0,
+        adapted_from=source.provenance.people if source else adapted_before,
         scans=len(controls.roster),
         people=controls.people,
         held_out=len({one.participant.person for one in controls.roster if one.held_out}),

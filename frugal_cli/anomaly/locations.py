@@ -9,6 +9,7 @@ import numpy as np
 from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.scan import Scan
 from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.mri.anat.brain_atlas import BrainAtlas
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -59,12 +60,12 @@ class Locator:
         warped = cls(scan, warp, tissues()) if warp else None
         return warped if warped and warped._share_inside(some) >= _MIN_INSIDE else None
 
-    def _points(self, voxels: Array) -> Array:
+    def points(self, voxels: Array) -> Array:
         points = world_positions(self.scan.indices[voxels], self.scan.grid)
         return self.warp.at(points) if self.warp else points
 
     def _share_inside(self, voxels: Array) -> float:
-        return float(np.mean(self.tissues.at(self._points(voxels), order=0) > 0))
+        return float(np.mean(self.tissues.at(self.points(voxels), order=0) > 0))
 
     def columns(self, flags: Array, peaks: Array, atlases: Sequence[Atlas]) -> dict[str, Any]:
         """Coordinates and names are the peak's. Side and tissue are those of the connected part around it.
@@ -74,7 +75,7 @@ class Locator:
         voxels, count = np.flatnonzero(flags), len(peaks)
         labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
         rows = labels[np.searchsorted(voxels, peaks)]
-        points, peaks = self._points(voxels), self._points(peaks)
+        points, peaks = self.points(voxels), self.points(peaks)
         left = (np.bincount(labels, points[:, 0] < 0) / np.bincount(labels))[rows]
         right = (np.bincount(labels, points[:, 0] > 0) / np.bincount(labels))[rows]
         sides = np.where(left > right, "left", "right").astype(object)
@@ -93,11 +94,21 @@ class Locator:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """What names the places of one scan: the `structures` of its labels, and `atlases` of the template."""
+    """What names the places of one scan: the `structures` of its labels, and atlases of the template.
+
+    `anatomy` reads frugal's own atlas, and `atlases` are the user's.
+    """
 
     structures: Mapping[int, str] = field(default_factory=dict)
     locator: Locator | None = None
     atlases: Sequence[Atlas] = ()
+    anatomy: Callable[[], BrainAtlas] | None = None
+
+    def names(self, voxels: Array, clusters: Array) -> Array:
+        """In plain words, where most of each cluster lies. It is the atlas's, so a lesion cannot sway it."""
+        if not (self.locator and self.anatomy and len(voxels)):
+            return np.full(clusters.max(initial=-1) + 1, None)
+        return np.array(self.anatomy().places(self.locator.points(voxels), clusters), object)
 
     def structure(self, label: int) -> str | None:
         return self.structures.get(label, str(label)) if label > 0 else None

@@ -10,7 +10,10 @@ DEFAULT_POOLING_MM = 3.0
 
 @dataclass(frozen=True)
 class ReferenceOptions:
-    """`components` is None for the slope heuristic."""
+    """`components` is None for the slope heuristic.
+
+    The structures' `norm_covariates` are the `covariates`, and age and sex if the controls have those.
+    """
 
     features: list[str]
     normalize: list[str]
@@ -23,6 +26,7 @@ class ReferenceOptions:
     gain: list[str] = field(default_factory=list)
     through_transforms: bool = False
     covariates: tuple[Covariate, ...] = ()
+    norm_covariates: tuple[Covariate, ...] = ()
 
     def as_parameters(self) -> dict[str, Any]:
         """The options as they took effect, for the report."""

@@ -13,6 +13,7 @@ from frugal_cli.anomaly.spatial.distance import Distance
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
 from frugal_cli.anomaly.spatial.focal import Focal
 from frugal_cli.anomaly.spatial.within_subject import WithinSubject
+from frugal_cli.anomaly.structures.norms import Norms
 
 # The evidence of a new spatial reference, in the order of scoring. A new kind is added here.
 SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Focal, WithinSubject]
@@ -39,7 +40,7 @@ class Reference:
     """A list of evidence `models`, and their one `calibration`.
 
     Without a `baseline`, the only model is the global `mixture`. With one, the models are spatial, and the
-    mixture gives only the features' units and a prior for the variances.
+    mixture gives only the features' units and a prior for the variances. The structures' `norms` come last.
     """
 
     options: ReferenceOptions
@@ -52,6 +53,10 @@ class Reference:
     @property
     def spatial_models(self) -> list[SpatialEvidence[Any]]:
         return [model for model in self.models if isinstance(model, SpatialEvidence)]
+
+    @property
+    def norms(self) -> Norms | None:
+        return next((model for model in self.models if isinstance(model, Norms)), None)
 
     def has(self, kind: type[EvidenceModel[Any]]) -> bool:
         return any(isinstance(model, kind) for model in self.models)
@@ -70,7 +75,7 @@ class Reference:
 
     @property
     def tables(self) -> list[str]:
-        return list(dict.fromkeys(name for model in self.models for name in model.tables))
+        return [*dict.fromkeys(name for model in self.models for name in model.tables), "structures"]
 
     def maps(self, channels: Channels) -> list[str]:
         return list(dict.fromkeys(name for model in self.models for name in model.maps(channels)))

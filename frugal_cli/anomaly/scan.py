@@ -1,12 +1,13 @@
 """A scan: one participant's named channels at the voxels of a mask."""
 
 import hashlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from frugal_cli.mri.anat.measures import Key, Measures
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
@@ -54,6 +55,17 @@ class Channels:
         return self.features[0]
 
 
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The `values` of a scan's structures, and its design row under the coding of their norms."""
+
+    values: Measures = field(default_factory=dict)
+    covariates: Array = field(default_factory=lambda: np.empty(0))
+
+    def at(self, keys: Iterable[Key]) -> Array:
+        return np.array([self.values.get(key, np.nan) for key in keys])
+
+
 def covered_parts(values: Array, indices: Array) -> Iterator[tuple[list[int], Array, Array]]:
     """Groups of rows that cover the same voxels, each with its values and `indices` there."""
     covered = ~np.isnan(values)
@@ -84,6 +96,7 @@ class Scan:
     labels: Array | None = None
     to_template: CoordinateMap | None = None
     from_template: CoordinateMap | None = None
+    measured: Measured = field(default_factory=Measured)
 
     def __getitem__(self, channel: str) -> Array:
         return np.asarray(self.values[self.channels.names.index(channel)])

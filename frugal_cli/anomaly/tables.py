@@ -1,15 +1,17 @@
 """A result's tables: its clusters of flagged voxels, its findings, and its structures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # Its submodules load at first use, which spares a global fit their import.
 
 from frugal_cli.anomaly.clusters import describe_clusters, label_clusters
 from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL, combine
 from frugal_cli.anomaly.result import Result
+from frugal_cli.mri.anat.measures import Measures, measure_columns
 from frugal_cli.runtime.arrays import Array
 
 # A channel is named as deviating in a cluster where its mean z is past this; the furthest always is.
@@ -84,6 +86,7 @@ def _tabulate(
         **{name: column[order] for name, column in (columns | extra).items()},
         **case.places.columns(scan, flags, peaks),
         "examined_with": _examined_with(result, parts, channels)[order],
+        "place": case.places.names(parts.voxels, parts.labels)[order],
     }
     return flags
 
@@ -102,6 +105,16 @@ def _regions(case: Case, result: Result, flags: Array) -> dict[str, Any]:
         "abnormal_voxels": abnormal,
         "percent_abnormal": 100 * abnormal / sizes,
         "examined_with": _examined_with(result, parts, case.scan.channels.features),
+    }
+
+
+def structure_table(values: Measures, tests: Mapping[tuple[str, str], tuple[float, float]]) -> dict[str, Any]:
+    """A row for each value. `tests` has the z and the corrected p of those that have a norm."""
+    z, p = np.reshape([tests.get(key, (np.nan, np.nan)) for key in values], (-1, 2)).T
+    return measure_columns(values) | {
+        "z": z.round(3) + 0,
+        "centile": (100 * scipy.special.ndtr(z)).round(3) if tests else z,
+        "p_corrected": p.round(6),
     }
 
 

@@ -16,6 +16,13 @@ _QC_RANGES = {
     "in_view": (0.95, math.inf, "poor coverage: only {:.0%} of the brain lies within the T1w scan"),
     "brain_ml": (700, 2200, "the brain mask holds {:.0f} ml, which is unusual for an adult's whole brain"),
     "grey_to_white": (0, 0.92, "grey matter has {:.2f} of white matter's intensity, too near it for a T1w"),
+    "unexplained_ml": (
+        0,
+        8,
+        "doubtful segmentation: {:.0f} ml of deep tissue do not look like their structure, as in a large "
+        "lesion. Check the contours before you use the measures there",
+    ),
+    "coarsest_mm": (0, 4.01, "with voxels of {:.1f} mm, the volumes of small structures and gyri are rough"),
     **{
         f"{name}_correlation": (
             0.35,

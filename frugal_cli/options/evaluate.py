@@ -16,7 +16,8 @@ class EvaluateOptions(FittingOptions, ClusterOptions, CommandOptions):
 
     Fits a reference on random splits of the controls, and classifies everyone else by their share of flagged
     voxels. A `truth` column of lesion masks adds voxel-wise metrics. With --spatial, control_finding_rate is
-    the share of tested controls with a focal finding. Writes folds.tsv, regions.tsv and subjects.tsv.
+    the share of tested controls with a focal finding. comparisons.tsv tests every pair of groups in each
+    structure. Also writes folds.tsv, regions.tsv and subjects.tsv.
     """
 
     EXAMPLES = ("frugal evaluate cohort.tsv --control HC --spatial -o evaluation",)

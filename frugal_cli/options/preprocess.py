@@ -80,9 +80,9 @@ class ProcessingOptions:
 class PreprocessOptions(ProcessingOptions, CommandOptions):
     """Turn raw T1w, FLAIR, T2w and DWI scans into a cohort.
 
-    Writes a folder for each subject (corrected T1w, mask, tissues, structures, FA, MD, tensor, transforms to
-    and from MNI space), cohort.tsv for fit-reference and detect, labels.tsv and quality.tsv. Check the
-    contours in report.html.
+    Writes a folder for each subject (corrected T1w, mask, segmentation, nuclei, FA, MD, tensor, transforms to
+    and from MNI space), cohort.tsv for fit-reference and detect, structures.tsv with each structure's volume
+    and averages, and quality.tsv. Check the contours in report.html.
     """
 
     EXAMPLES = ("frugal preprocess bids -o derivatives",)
@@ -111,5 +111,5 @@ class PreprocessOptions(ProcessingOptions, CommandOptions):
         ),
     ] = None
     no_atlas: Annotated[
-        bool, Option("Label no structures; needs no network.", section=_ANATOMY, recorded_as=False)
+        bool, Option("Label no nuclei from an atlas; needs no network.", section=_ANATOMY, recorded_as=False)
     ] = False

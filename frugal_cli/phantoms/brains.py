@@ -33,6 +33,8 @@ NUCLEI = {
     "SNr": ((10, -17, -13), (4, 6, 4), (0.88, 0.45, 0.68e-3)),
 }
 STRUCTURES = dict(enumerate((f"{name}_{side}" for name in NUCLEI for side in "LR"), 1))
+# The nuclei that Parkinson's disease changes.
+NIGRA_AND_PALLIDUM = [label for label, name in STRUCTURES.items() if name[:3] in ("SNr", "GPe", "GPi")]
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,10 @@ def _add_nuclei(features: Array, points: Array, rng: np.random.Generator) -> Arr
     return labels
 
 
-def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Generator) -> SimulatedBrain:
+def simulate_brain(
+    anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Generator, change: tuple[float, float] = (0, 0)
+) -> SimulatedBrain:
+    """FA and MD `change` by these shares in the nigra and the pallidum, which then count as lesion."""
     template = anatomy.template
     points = anatomy.points + _WARP_MM * _smooth_field(anatomy.points, 12, 3, rng)
     grey, white = (one.at(points)[:, None] for one in (template.grey, template.white))
@@ -120,6 +125,10 @@ def simulate_brain(anatomy: Anatomy, lesions: Lesions | None, rng: np.random.Gen
         for centre in rng.choice(anatomy.lesion_centres, lesions.count):
             lesion |= np.linalg.norm(anatomy.points - centre, axis=1) <= lesions.radius_mm
         features[lesion] *= 1 + lesions.contrast * _LESION
+    if any(change):
+        nuclei = np.isin(labels, NIGRA_AND_PALLIDUM)
+        features[nuclei, 1:] *= np.add(1, change)
+        lesion |= nuclei
     features *= 1 + 0.012 * _smooth_field(anatomy.points, 10, 3, rng)
     features[:, :1] *= 1 + 0.02 * _smooth_field(anatomy.points, 90, 1, rng)
     features = np.abs(features + _NOISE * rng.standard_normal(features.shape))

@@ -25,6 +25,11 @@ multiple testing | Journal of the Royal Statistical Society B | 57 | 289-300 |
 
 Besag J, Clifford P | 1989 | Generalized Monte Carlo significance tests | Biometrika | 76 | 633-642 |
 
+Buckner RL, Head D, Parker J, Fotenos AF, Marcus D, Morris JC, Snyder AZ | 2004 | A unified approach for
+morphometric and functional data analysis in young, old, and demented adults using automated atlas-based head
+size normalization: reliability and validation against manual measurement of total intracranial volume |
+NeuroImage | 23 | 724-738 |
+
 Bullmore ET, Suckling J, Overmeyer S, Rabe-Hesketh S, Taylor E, Brammer MJ | 1999 | Global, voxel, and cluster
 tests, by theory and permutation, for a difference between two groups of structural MR images of the brain |
 IEEE Transactions on Medical Imaging | 18 | 32-42 | 10.1109/42.750253
@@ -44,8 +49,14 @@ NeuroImaging, LNCS | 11848 | 42-53 |
 Coupé P, Yger P, Prima S, Hellier P, Kervrann C, Barillot C | 2008 | An optimized blockwise nonlocal means
 denoising filter for 3-D magnetic resonance images | IEEE Transactions on Medical Imaging | 27 | 425-441 |
 
+Crawford JR, Howell DC | 1998 | Comparing an individual's test score against norms derived from small samples
+| The Clinical Neuropsychologist | 12 | 482-486 |
+
 Deng Y, Rangarajan A, others | 2014 | A Riemannian framework for matching point clouds represented by the
 Schrödinger distance transform | In CVPR | | |
+
+Fischl B, others | 2002 | Whole brain segmentation: automated labeling of neuroanatomical structures in the
+human brain | Neuron | 33 | 341-355 |
 
 Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL | 2011 | Unbiased average age-appropriate
 atlases for pediatric studies | NeuroImage | 54 | 313-327 | 10.1016/j.neuroimage.2010.07.033

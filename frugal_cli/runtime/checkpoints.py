@@ -74,13 +74,20 @@ def subject_lock(folder: Path) -> AbstractContextManager[None]:
     return file_lock(folder.parent / ".frugal" / f"{folder.name}.lock")
 
 
-def run_once(folder: Path, key: str, work: Callable[[], dict[str, Any]], *, force: bool = False) -> Outcome:
-    """Do `work`, which writes into `folder` and returns JSON-like data, unless it is done already.
+def run_once(
+    folder: Path,
+    key: str,
+    work: Callable[[], dict[str, Any]],
+    *,
+    force: bool = False,
+    keep: Callable[[Outcome], bool] = bool,
+) -> Outcome:
+    """Do `work`, which writes into `folder` and returns JSON-like data, unless it is done and to `keep`.
 
     A failure comes back in the outcome, so that one bad subject does not stop the rest.
     """
     with subject_lock(folder):
-        if not force and (earlier := finished(folder, key)):
+        if not force and (earlier := finished(folder, key)) and keep(earlier):
             for code, text in read_own_json(folder / CHECKPOINT).get("notices", []):
                 warn(code, text)
             return earlier

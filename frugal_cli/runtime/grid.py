@@ -12,7 +12,7 @@ import numpy as np
 from frugal_cli.runtime.arrays import Array
 
 SAME_GRID_VOXELS = 1e-3
-ALIGNED_SPACE = 2
+ALIGNED_SPACE, MNI_SPACE = 2, 4
 
 Box = tuple[slice, ...]
 

@@ -19,22 +19,22 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, read_own_json
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.withdrawal import REPORT
-from frugal_cli.workflows.shared.controls import fit_controls, usable_controls, without_repeated_files
+from frugal_cli.workflows.shared.controls import control_files, fit_controls, without_repeated_files
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import (
     check_subjects,
     inherit_options,
     resolve_options,
     shaping_options,
-    subject_files,
     warn_of_mixed_groups,
+    with_norm_covariates,
 )
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
-METHOD_REVISION = 2
+METHOD_REVISION = 3
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -66,6 +66,7 @@ def _metrics(fitted: Fitted) -> dict[str, Any]:
         "threshold_source": reference.calibration.source,
         "holdout_fpr": rates.mean() if len(rates) else None,
         "holdout_fpr_spread": spread,
+        "normed_measures": len(reference.norms.design.keys) if reference.norms else 0,
         "adapted_from": reference.provenance.adapted_from or None,
         "outlying_controls": outlying_controls(fitted.rates, alpha),
         "selection": diagnostics.selection and asdict(diagnostics.selection),
@@ -137,12 +138,14 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
     cohort = _controls(run, options, group, group_by)
     saved.refuse_counted(cohort.ids, cohort.path)
     fitting = inherit_options(saved, prior.options, options) if prior else resolve_options(cohort, options)
+    if not (prior and prior.norms):
+        fitting = with_norm_covariates(fitting, cohort)
     run.parameters |= fitting.as_parameters()
     usual = previous[0].provenance.preprocessing if previous else None
     preprocessing = check_preprocessing(cohort, fitting.features, usual)
     subjects, grid = check_subjects(
         run,
-        subject_files(fitting, usable_controls(cohort, fitting)),
+        control_files(fitting, cohort),
         one_grid=fitting.spatial,
         grid=prior.baseline.grid if prior and prior.baseline else None,
     )

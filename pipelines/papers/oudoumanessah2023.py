@@ -1,70 +1,81 @@
 """The experiment of Oudoumanessah et al. (2023), on SIMULATED data: PPMI is not open to redistribute.
 
-Patients at stage 1 and 2 have their nuclei's FA lowered and MD raised, by more at stage 2. So the
-protocol and the costs compare with the paper's; the g-means and percents only illustrate them.
+Patients have FA lowered and MD raised in the nigra and the pallidum, by more at each stage. So the protocol
+and the costs compare with the paper's; the g-means, percents and smallest changes only illustrate them.
+Simulated controls differ by about 2% in a nucleus. Real ones differ more, and need a larger change.
 """
 
 import tempfile
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
-from frugal_cli.io.formats.images import write_image
-from frugal_cli.io.formats.tables import as_columns, read_table, write_table
-from frugal_cli.io.study.atlases import read_template
-from frugal_cli.phantoms.brains import FEATURES, STRUCTURES, Anatomy, simulate_brain
-from frugal_cli.workflows import Settings
-from frugal_cli.workflows.evaluate import evaluate
+import frugal_cli
+from frugal_cli.phantoms.brains import NIGRA_AND_PALLIDUM, STRUCTURES
 
-GROUPS = {"control": (36, 0.0), "stage 1": (12, 0.06), "stage 2": (12, 0.12)}
+QUIET = frugal_cli.Settings(html=False)
 REFERENCES = {"Gaussian": {"model": "gmm"}, "MST": {"model": "mst"}, "spatial": {"spatial": True}}
 PAPER = {
     "Gaussian": "0.59, 0.63; 50 s, 494 MB",
     "MST": "0.63, 0.65; 80 s, 958 MB",
     "spatial": "not in the paper",
 }
+CHANGED = [STRUCTURES[label] for label in NIGRA_AND_PALLIDUM]
+STAGES, STEP, POWER = 8, 0.015, 0.8
 
 
-def write_cohort(folder):
-    anatomy, rng, rows = Anatomy.of(read_template(), 3.0), np.random.default_rng(0), []
-    for group, (count, change) in GROUPS.items():
-        for _ in range(count):
-            brain, name = simulate_brain(anatomy, None, rng), f"s{len(rows)}"
-            brain.features[1:, brain.labels > 0] *= np.array([[1 - 2 * change], [1 + change]], np.float32)
-            maps = dict(zip(FEATURES, brain.features, strict=True)) | {"labels": brain.labels}
-            for key, values in maps.items():
-                write_image(folder / f"{name}_{key}.nii.gz", anatomy.volume(values), anatomy.grid)
-            rows.append(
-                {"participant_id": name, "group": group, "mask": "mask.nii.gz"}
-                | {key: f"{name}_{key}.nii.gz" for key in maps}
-            )
-    write_image(folder / "mask.nii.gz", anatomy.mask, anatomy.grid)
-    write_table(folder / "labels.tsv", {"index": list(STRUCTURES), "name": list(STRUCTURES.values())})
-    write_table(folder / "cohort.tsv", as_columns(rows))
+def simulate(folder, **options):
+    frugal_cli.simulate(folder, lesions=0, resolution=3, **options, settings=QUIET)
+    return folder
+
+
+def figure_1(folder):
+    print(f"{'':<9} {'g-mean, stages 1, 2':<21} {'% flagged by group':<20} {'fit':<16} paper, on 20 cores")
+    cohort = simulate(folder / "cohort", controls=36, patients=12, stages=2, fa_change=-0.12, md_change=0.06)
+    for reference, options in REFERENCES.items():
+        report = frugal_cli.evaluate(cohort, folder / reference, **options, settings=QUIET)
+        first, second = (report.metrics["groups"][stage] for stage in ("stage1", "stage2"))
+        regions = pd.read_table(report.folder / "regions.tsv").query("region == 'all structures'")
+        gmeans = f"{first['gmean']:.2f}, {second['gmean']:.2f}"
+        cost = f"{first['fit_wall_s']:.1f} s, {first['peak_rss_mb']:.0f} MB"
+        by_group = ", ".join(f"{percent:.1f}" for percent in regions.percent_abnormal)
+        print(f"{reference:<9} {gmeans:<21} {by_group:<20} {cost:<16} {PAPER[reference]}")
+
+
+def smallest(found):
+    """The change from which every stage is found, given whether each one is."""
+    missed = [stage for stage in range(1, STAGES + 1) if not found.get(f"stage{stage}")]
+    stage = max(missed, default=0) + 1
+    return f"{stage * STEP:.1%}" if stage <= STAGES else f"over {STAGES * STEP:.1%}"
+
+
+def smallest_changes(folder, feature, sign):
+    """A change is found if any of the changed nuclei is significant, in that feature or jointly."""
+    changes = {"fa_change": 0, "md_change": 0, f"{feature}_change": sign * STEP}
+    cohort = simulate(folder / "cohort", controls=60, patients=20, stages=STAGES, **changes)
+    model = frugal_cli.fit_reference(cohort / "controls.tsv", folder / "model", spatial=True, settings=QUIET)
+    maps = frugal_cli.detect(model.folder, cohort / "patients.tsv", folder / "maps", settings=QUIET)
+    groups = frugal_cli.evaluate(
+        cohort, folder / "groups", spatial=True, folds=1, train_size=40, settings=QUIET
+    )
+    people, pairs = (
+        table[table.structure.isin(CHANGED) & table.measure.isin([feature, "joint"])]
+        for table in map(pd.read_table, (maps.folder / "structures.tsv", groups.folder / "comparisons.tsv"))
+    )
+    found = people.groupby("participant_id").p_corrected.min() < 0.05
+    alone = found.groupby(lambda name: name.split("-")[0]).mean() >= POWER
+    together = pairs[pairs.versus == "control"].groupby("group").p_corrected.min() < 0.05
+    print(f"{feature.upper():<9} {smallest(alone):<30} {smallest(together)}")
 
 
 def main():
     print(__doc__)
-    print(
-        f"{'':<9} {'g-mean, stages 1, 2':<21} {'subcortical % by group':<24} {'fit':<16} paper (70 M "
-        "voxels, 20 cores)"
-    )
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        write_cohort(folder)
-        for reference, options in REFERENCES.items():
-            groups = evaluate(folder, folder / reference, **options, settings=Settings(html=False)).metrics[
-                "groups"
-            ]
-            regions = read_table(folder / reference / "regions.tsv")
-            percents = regions.numbers("percent_abnormal")[
-                np.array(regions.cells("region")) == "all structures"
-            ]
-            first, second = groups["stage 1"], groups["stage 2"]
-            gmeans = f"{first['gmean']:.2f}, {second['gmean']:.2f}"
-            cost = f"{first['fit_wall_s']:.1f} s, {first['peak_rss_mb']:.0f} MB"
-            by_group = ", ".join(f"{percent:.1f}" for percent in percents)
-            print(f"{reference:<9} {gmeans:<21} {by_group:<24} {cost:<16} {PAPER[reference]}")
+        figure_1(Path(name))
+        print(f"\nThe smallest change that is found, in steps of {STEP:.1%}:")
+        print(f"{'':<9} {f'in one person, {POWER:.0%} of times':<30} in 20 patients against 20 controls")
+        for feature, sign in (("fa", -1), ("md", 1)):
+            smallest_changes(Path(name) / feature, feature, sign)
 
 
 if __name__ == "__main__":

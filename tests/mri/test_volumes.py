@@ -105,7 +105,7 @@ def test_the_force_follows_the_derivative_of_the_local_correlation():
         rho = covariance(fixed, image) / np.sqrt(spreads)
         return (rho * np.abs(rho))[weight].sum()
 
-    correlation = LocalCorrelation(fixed.astype(np.float32), weight)
+    correlation = LocalCorrelation(fixed.astype(np.float32), weight, 2)
     derivative = correlation.derivative(warped.astype(np.float32)).copy()
     slope = (score(warped + 1e-6 * change) - score(warped - 1e-6 * change)) / 2e-6
     assert 2 * (derivative * change).sum() == pytest.approx(slope, rel=1e-4)

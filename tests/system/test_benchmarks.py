@@ -13,7 +13,7 @@ FOLDER = ROOT / "pipelines/benchmarks"
 # As in pipelines/Makefile, every script is a benchmark: there is no list to leave a new one out of.
 BENCHMARKS = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "harness.py"})
 # Too large or too slow to install and run for every commit.
-HEAVY_PEERS = {"greedy", "ANTs SyN, defaults", "TFCE: times MRtrix3"}
+HEAVY_PEERS = {"greedy", "ANTs SyN, defaults", "TFCE: times MRtrix3", "SAMSEG"}
 
 
 def run(script, folder, *arguments, **variables):

@@ -22,6 +22,19 @@ def spread_terms(covariates: Sequence[Covariate], rows: Array) -> Array:
     return np.concatenate([rows, (rows[..., numeric] ** 2 - 1) / 2], axis=-1)
 
 
+def beyond_bounds(covariates: Sequence[Covariate], row: Array, bounds: Array) -> list[str]:
+    """A sentence for each number that lies outside the controls' range."""
+    sentences = []
+    for one, *standard in zip(by_column(covariates), row, *bounds, strict=True):
+        value, low, high = (one.centre + one.scale * number for number in standard)
+        if not one.levels and (standard[0] < standard[1] or standard[0] > standard[2]):
+            sentences.append(
+                f"{one.name} is {value:.4g}, outside the controls' {low:.4g} to {high:.4g}. It is "
+                "mapped as if at the nearer end, so differences that come with that may be flagged."
+            )
+    return sentences
+
+
 @dataclass(frozen=True, eq=False)
 class Slopes:
     """Sums over `count` people: `gram` of c cᵀ, and `cross` (columns, rows, voxels) of c r.
@@ -86,18 +99,6 @@ class CovariateModel:
     def completed(self, row: Array) -> Array:
         """Missing values become the controls' mean, and nothing is extrapolated past the controls."""
         return np.asarray(np.clip(np.where(np.isnan(row), self.slopes.centre, row), *self.bounds))
-
-    def beyond_controls(self, row: Array) -> list[str]:
-        """A sentence for each number that lies outside the controls' range."""
-        sentences = []
-        for one, *standard in zip(by_column(self.covariates), row, *self.bounds, strict=True):
-            value, low, high = (one.centre + one.scale * number for number in standard)
-            if not one.levels and (standard[0] < standard[1] or standard[0] > standard[2]):
-                sentences.append(
-                    f"{one.name} is {value:.4g}, outside the controls' {low:.4g} to {high:.4g}. It is "
-                    "mapped as if at the nearer end, so differences that come with that may be flagged."
-                )
-        return sentences
 
     def scale(self, rows: Array) -> Array:
         return np.asarray(np.exp(spread_terms(self.covariates, rows) @ self.spread), np.float32)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.calibration import Calibration
+from frugal_cli.anomaly.clusters import MIN_FOR_TAIL, p_with_tail
 from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL, FocalTest
 from frugal_cli.anomaly.options import ReferenceOptions
@@ -21,7 +22,7 @@ from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.anomaly.spatial.baseline import zero_filled
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
-from frugal_cli.anomaly.spatial.focal_test import MIN_FOR_TAIL, ClusterMassTest, p_with_tail
+from frugal_cli.anomaly.spatial.focal_test import ClusterMassTest
 from frugal_cli.anomaly.spatial.placement import Placement
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals
 from frugal_cli.anomaly.spatial.sampling import subsample

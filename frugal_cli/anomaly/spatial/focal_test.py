@@ -5,25 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.anomaly.clusters import Clusters, corrected_p
+from frugal_cli.anomaly.clusters import Clusters, p_with_tail
 from frugal_cli.anomaly.findings import LEVEL, FocalTest
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.runtime.arrays import Array
-
-# Beyond the heaviest control, p follows the tail of the others, down to this share of the smallest rank.
-MIN_FOR_TAIL, _TAIL_FLOOR = 10, 0.1
-
-
-def p_with_tail(masses: Array, null: Array) -> Array:
-    """`corrected_p`, continued past the heaviest control by an exponential tail in the log of the mass."""
-    p, logs = corrected_p(masses, null), np.log1p(np.sort(null))
-    if len(null) < MIN_FOR_TAIL:
-        return p
-    count = len(null) // 2
-    total = max((logs[-count:] - logs[-count - 1]).sum(), 1e-6)
-    # This is the predictive tail, which allows for the error of its own scale.
-    tail = (1 + np.maximum(np.log1p(masses) - logs[-1], 0) / total) ** -count
-    return np.asarray(p * np.maximum(tail, _TAIL_FLOOR))
 
 
 @dataclass(frozen=True)

@@ -28,10 +28,8 @@ def _maps_one_head_to_another(coordinates: Array, grid: Grid) -> bool:
     """Displacements shrink all space to a point, FSL's coordinates mirror it, and LPS rotates it by 180°."""
     if min(grid.shape) < 2:
         return True
-    steps = [
-        (coordinates.take(-1, axis) - coordinates.take(0, axis)).mean(axis=(0, 1), dtype=float) / (size - 1)
-        for axis, size in enumerate(grid.shape)
-    ]
+    along = (np.moveaxis(coordinates, axis, 0) for axis in range(3))
+    steps = [(one[-1] - one[0]).mean(axis=(0, 1), dtype=float) / (len(one) - 1) for one in along]
     linear = np.column_stack(steps) @ np.linalg.inv(grid.affine[:3, :3])
     left, scales, right = np.linalg.svd(linear)
     rotation = left @ right

@@ -110,7 +110,7 @@ def _open_source(
 ) -> sources.Source:
     if source := sources.from_file(path, features, expected):
         return source
-    table = read_table(table_path(path)).by_visit(visits)
+    table, features = table_sources.with_measures(read_table(table_path(path)).by_visit(visits), features)
     features = features or next((names for names in default_features if all(map(table.find, names))), [])
     columns = [table.require(name) for name in features]
     if columns and not any(map(table.is_numeric, columns)):

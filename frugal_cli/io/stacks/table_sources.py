@@ -22,7 +22,7 @@ from frugal_cli.runtime.messages import warn
 ELEMENT_COLUMNS = (("tractID", "tract", "bundle", "region", "roi", "structure"), ("nodeID", "node"))
 _STARTS_AS_NUMBER = re.compile(r"[-+<>]? ?\d")
 _USUAL_KEYS = (
-    *("hemisphere", "hemi", "side", "parcel", "label"),
+    *("hemisphere", "hemi", "side", "parcel", "label", "measure"),
     *("network", "source", "target", "edge", "vertex"),
 )
 # Rows that differ in these columns are repeated measurements, not elements.
@@ -83,6 +83,21 @@ def from_wide_table(
     ids = table.ids() if table.id_column and not pooled else None
     layout, read = TableLayout({"feature": columns}), partial(memory_rows, values)
     return Source(len(table), (len(columns),), layout, read, [table.path], ids, table, columns)
+
+
+def with_measures(table: Table, features: Sequence[str]) -> tuple[Table, Sequence[str]]:
+    """In a table like structures.tsv, `features` may also choose measures. The default column is `value`."""
+    if not (table.find("measure") and table.find("value")):
+        return table, features
+    measures = list(map(column_key, table.cells("measure")))
+    wanted = {column_key(name): name for name in features if not table.find(name)}
+    if unknown := [name for key, name in wanted.items() if key not in measures]:
+        raise InputError(
+            f"{table.path} has no column or measure called {listing(unknown)}. Its measures are: "
+            f"{listing(dict.fromkeys(table.cells('measure')), 30)}."
+        )
+    rows = (row for row, measure in enumerate(measures) if measure in wanted or not wanted)
+    return table.take(rows), [name for name in features if table.find(name)] or ["value"]
 
 
 def _extra_keys(table: Table, known: list[str], measures: Sequence[str]) -> list[str]:

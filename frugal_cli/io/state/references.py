@@ -18,6 +18,7 @@ from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Provenance, Reference
 from frugal_cli.anomaly.scan import Participant
 from frugal_cli.io.state.archive import State, open_state, save_state
+from frugal_cli.io.state.norms import norms_from, norms_record
 from frugal_cli.io.state.reference_migration import migrated, with_scaled_null
 from frugal_cli.io.state.spatial_references import checked, spatial_from, spatial_record
 from frugal_cli.io.study.identifiers import id_key
@@ -66,12 +67,14 @@ def _control_arrays(controls: Controls) -> dict[str, Array]:
 def save_reference(output: Callable[[str], Path], reference: Reference, controls: Controls) -> None:
     options, mixture, scaling = reference.options, reference.mixture.mixture, reference.mixture.scaling
     spatial, arrays = spatial_record(reference, reference.baseline) if reference.baseline else (None, {})
+    norms, norm_arrays = norms_record(reference.norms) if reference.norms else (None, {})
     content = {
         **{name: getattr(options, name) for name in ("model", "features", "normalize", "score", "alpha")},
         "provenance": asdict(reference.provenance),
         "scaling": {"centre": scaling.centre, "spread": scaling.spread},
         "mixture": {name: getattr(mixture, name) for name in ("weights", "means", "axes", "scales", "dof")},
         "spatial": spatial,
+        "norms": norms,
         "calibration": {
             name: getattr(reference.calibration, name)
             for name in ("source", "voxels", "alphas", "thresholds")
@@ -90,7 +93,7 @@ def save_reference(output: Callable[[str], Path], reference: Reference, controls
         kind=KIND,
         format=FORMAT,
         content=content,
-        arrays=arrays | _null_arrays(reference.calibration.null),
+        arrays=arrays | norm_arrays | _null_arrays(reference.calibration.null),
         parts={"controls": _control_arrays(controls)},
         counted=counted,
     )
@@ -143,7 +146,10 @@ def _reference(state: State) -> Reference:
     if content["spatial"] is None:
         return Reference(options, mixture, None, (mixture,), calibration, provenance)
     options, baseline, models = spatial_from(content["spatial"], state.arrays, options)
-    return Reference(options, mixture, baseline, models, calibration, provenance)
+    if not content.get("norms"):
+        return Reference(options, mixture, baseline, models, calibration, provenance)
+    norms = norms_from(content["norms"], state.arrays, options)
+    return Reference(norms.design.options, mixture, baseline, (*models, norms), calibration, provenance)
 
 
 def _roster(arrays: Mapping[str, Array]) -> list[Control]:

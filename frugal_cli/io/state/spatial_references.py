@@ -70,7 +70,7 @@ def checked(values: Any, shape: tuple[int, ...], dtype: Any = float, *, positive
     return array
 
 
-def _parameters(kind: type[Parameters], record: Mapping[str, Any]) -> Parameters:
+def parameters_from(kind: type[Parameters], record: Mapping[str, Any]) -> Parameters:
     """Every field comes from the record. Today's default gives only its type, its shape and its sign."""
     fields = {}
     for name, default in vars(kind()).items():
@@ -103,7 +103,7 @@ def _variances(record: dict[str, Any], arrays: Mapping[str, Array], features: li
     means = Means(
         domain=domain,
         channels=channels,
-        parameters=_parameters(BaselineParameters, record["parameters"]),
+        parameters=parameters_from(BaselineParameters, record["parameters"]),
         counts=by_channel("counts"),
         mean=checked(arrays["mean"], shape, np.float32),
         tissue_variance=checked(record["tissue_variance"], shape[:1], positive=True),
@@ -114,11 +114,15 @@ def _variances(record: dict[str, Any], arrays: Mapping[str, Array], features: li
     )
 
 
-def _covariates(record: dict[str, Any], arrays: Mapping[str, Array], means: Means) -> CovariateModel:
-    covariates = tuple(
+def covariates_from(records: list[dict[str, Any]]) -> tuple[Covariate, ...]:
+    return tuple(
         Covariate(str(one["name"]), tuple(map(str, one["levels"])), float(one["centre"]), float(one["scale"]))
-        for one in record["columns"]
+        for one in records
     )
+
+
+def _covariates(record: dict[str, Any], arrays: Mapping[str, Array], means: Means) -> CovariateModel:
+    covariates = covariates_from(record["columns"])
     row = np.zeros(len(by_column(covariates)))
     columns, terms = len(row), spread_terms(covariates, row).shape
     slopes = Slopes(
@@ -148,7 +152,7 @@ def _model(
         )
     shape = kind.summed_rows(variances.means.channels), len(variances.means.domain)
     sums = checked(arrays[f"sums_{name}"] if shape[0] else np.empty(shape), shape, np.float32)
-    return kind(variances, _parameters(kind.parameter_type, parameters), sums)
+    return kind(variances, parameters_from(kind.parameter_type, parameters), sums)
 
 
 def spatial_from(

@@ -15,10 +15,9 @@ from frugal_cli.mri.registration.template import MAP_MM, MniTemplate
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike
-from frugal_cli.runtime.grid import Grid, bounding_box, subgrid, voxel_positions
+from frugal_cli.runtime.grid import MNI_SPACE, Grid, bounding_box, subgrid, voxel_positions
 from frugal_cli.runtime.messages import log, warn
 
-_MNI_SPACE = 4
 _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
 
 
@@ -26,7 +25,7 @@ _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
 def read_template() -> MniTemplate:
     def read(kind: str) -> Volume:
         image = open_image(template_file(kind))
-        return Volume(image.read(), Grid(image.grid.shape, image.grid.affine, _MNI_SPACE))
+        return Volume(image.read(), Grid(image.grid.shape, image.grid.affine, MNI_SPACE))
 
     def coarse(volume: Volume, scale: float) -> Volume:
         small = volume.downsampled(MAP_MM)

@@ -14,6 +14,7 @@ from frugal_cli.runtime.messages import warn
 
 COHORT_TABLE = "cohort.tsv"
 LABEL_TABLE = "labels.tsv"
+ATLAS_IMAGE = "desc-atlas_dseg.nii.gz"
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,14 @@ class Cohort:
 
     @property
     def label_table(self) -> Path | None:
-        beside = self.path.with_name(LABEL_TABLE)
-        return beside if os.path.lexists(beside) else None
+        """The labels.tsv beside the table, or else the table that `preprocess` leaves beside the images."""
+        image = next(filter(None, self.optional_files("labels")), None)
+        places = [self.path.with_name(LABEL_TABLE)]
+        if image and image.name.endswith(ATLAS_IMAGE):
+            places.append(image.with_name(image.name.replace(".nii.gz", ".tsv")))
+        return next(filter(os.path.lexists, places), None)
 
     def structure_names(self) -> dict[int, str]:
-        """The names in the labels.tsv beside the table, if there is one."""
         return {} if self.label_table is None else read_structure_names(self.label_table)
 
 

@@ -1,10 +1,13 @@
 """Covariates from a table: a column of numbers is a slope, and a column of text is a category."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from frugal_cli.inference.covariates import Covariate, by_column
+from frugal_cli.io.formats.numbers import NUMBER
 from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.study.category_codes import warn_of_codes
 from frugal_cli.io.study.cohorts import Cohort
@@ -15,6 +18,7 @@ from frugal_cli.runtime.messages import warn
 
 # Each column takes as much memory as the controls' mean image.
 _MAX_COLUMNS = 12
+_MAX_SEXES = 3
 
 
 def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], str] = group_key) -> Array:
@@ -25,6 +29,17 @@ def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], st
         numbers = table.numbers(name)
         return np.where(np.isfinite(numbers), numbers, np.nan)
     return np.array([spelling(cell) if cell else "" for cell in table.text(name)])
+
+
+def numbers_or_nan(table: Table, name: str) -> Array:
+    """For a column that the user did not ask for, so that a cell such as "90+" is missing and no error."""
+    if column := table.find(name):
+        place = table.columns.index(column)
+        kept = [cell if NUMBER.fullmatch(cell) else "n/a" for cell in table.cells(column)]
+        rows = [[*row[:place], cell, *row[place + 1 :]] for row, cell in zip(table.rows, kept, strict=True)]
+        with suppress(InputError):
+            return _values(replace(table, rows=rows), name, numeric=True)
+    return np.full(len(table), np.nan)
 
 
 def read_covariate(
@@ -67,16 +82,43 @@ def define_covariates(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, 
     return covariates
 
 
-def design_rows(cohort: Cohort, covariates: Sequence[Covariate]) -> dict[str, Array]:
-    """Each subject's row, with NaN for a value that is missing or unknown; those subjects are named."""
+def with_demographics(cohort: Cohort, covariates: Sequence[Covariate]) -> tuple[Covariate, ...]:
+    """The `covariates`, and age and sex if most of the controls have those and they vary."""
+    found, ages = {}, numbers_or_nan(cohort.table, "age")
+    if 2 * np.isfinite(ages).sum() > len(ages) and np.nanstd(ages) > 0:
+        found["age"] = Covariate("age", (), float(np.nanmean(ages)), float(np.nanstd(ages)))
+    sexes = _values(cohort.table, "sex", numeric=False)
+    if (
+        2 * np.count_nonzero(sexes) > len(sexes)
+        and 1 < len(levels := set(sexes.tolist()) - {""}) <= _MAX_SEXES
+    ):
+        found["sex"] = Covariate("sex", tuple(sorted(levels)))
+    return tuple((found | {one.name: one for one in covariates}).values())
+
+
+def design_rows(
+    cohort: Cohort, covariates: Sequence[Covariate], *, lenient: bool = False
+) -> dict[str, Array]:
+    """Each subject's row, with NaN for a value that is missing or unknown; those subjects are named.
+
+    `lenient` is for the norms, whose age and sex the user need not have asked for.
+    """
     columns = [np.empty((len(cohort), 0))]
+    outcome = (
+        "the structures' norms do not allow for it"
+        if lenient
+        else "taken as the average control in that respect"
+    )
     for one in covariates:
-        columns.append(one.standardise(_values(cohort.table, one.name, numeric=not one.levels)))
+        if lenient and not one.levels:
+            values = numbers_or_nan(cohort.table, one.name)
+        else:
+            values = _values(cohort.table, one.name, numeric=not one.levels)
+        columns.append(one.standardise(values))
         if lacking := [cohort.ids[row] for row in np.flatnonzero(np.isnan(columns[-1]).any(axis=1))]:
             known = f" that the reference knows ({listing(one.levels)})" if one.levels else ""
             warn(
                 "covariate-missing",
-                f"No {one.name}{known} in {cohort.path.name}, so taken as the average control in that "
-                f"respect: {listing(lacking)}.",
+                f"No {one.name}{known} in {cohort.path.name}, so {outcome}: {listing(lacking)}.",
             )
     return dict(zip(cohort.ids, np.hstack(columns), strict=True))

@@ -15,7 +15,9 @@ from frugal_cli import __version__
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.bids import CONTRASTS, Subject
+from frugal_cli.io.study.cohorts import ATLAS_IMAGE
 from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
+from frugal_cli.mri.anat.measures import LABEL_IMAGES
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import read_own_json, write_json, write_text
@@ -27,6 +29,7 @@ DESCRIPTION = "dataset_description.json"
 METHOD_REVISION = 3
 _T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
 COVERED_MASK = "desc-covered_mask.nii.gz"
+HEAD_SIZE_COLUMN = "head_size_mm3"
 SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.
 CORRECTIONS = ("slices", "motion", "susceptibility")
@@ -35,6 +38,7 @@ _LONGEST_LABEL = 64
 # What the standard has no name for.
 _IGNORED = (
     *("/cohort.tsv", "/cohort_template.tsv", "/labels.tsv", "/quality.tsv", "/report.*", "figures"),
+    *("/segmentation.tsv", "*structures.tsv"),
     *("*_xfm.*", "*_dwimap.*", "*_timeseries.tsv", "*_comparison.*", "*_distortion.*"),
     # It names gradient files only beside raw scans.
     *("*.bval", "*.bvec"),
@@ -46,7 +50,10 @@ _NAMES = {
     **{name: f"dwi/{{}}_space-T1w_model-tensor_param-{name}_dwimap.nii.gz" for name in (*SCALARS, "tensor")},
     "brain_mask": "anat/{}_desc-brain_mask.nii.gz",
     "covered_mask": f"dwi/{{}}_space-T1w_{COVERED_MASK}",
-    "labels": "anat/{}_desc-atlas_dseg.nii.gz",
+    "labels": f"anat/{{}}_{ATLAS_IMAGE}",
+    "segmentation": "anat/{}_desc-aparcaseg_dseg.nii.gz",
+    "wm_lobes": "anat/{}_desc-wmlobes_dseg.nii.gz",
+    "structures": "anat/{}_structures.tsv",
     "tissues": "anat/{}_dseg.nii.gz",
     "from_template": f"anat/{{}}_from-{TEMPLATE_NAME}_to-T1w_mode-points_xfm.nii.gz",
     "to_template": f"anat/{{}}_from-T1w_to-{TEMPLATE_NAME}_mode-points_xfm.nii.gz",
@@ -77,7 +84,7 @@ _NAMES = {
     "template_mask": f"anat/{{}}_space-{TEMPLATE_NAME}_desc-covered_mask.nii.gz",
     **{
         f"{name}_figure": f"figures/{{}}_desc-{name}.png"
-        for name in ("mask", "atlas", "coregistration", *CONTRASTS, *CORRECTIONS)
+        for name in ("mask", "segmentation", "atlas", "coregistration", *CONTRASTS, *CORRECTIONS)
     },
 }
 
@@ -136,7 +143,7 @@ class Derivatives:
         return [
             *(self[kind] for kind in _NAMES),
             *map(self.sidecar, images),
-            *map(self._label_table, ("tissues", "labels")),
+            *map(self._label_table, ("tissues", *LABEL_IMAGES)),
         ]
 
 
@@ -152,6 +159,11 @@ class MaskedWriter:
     @cached_property
     def points(self) -> Array:
         return voxel_positions(self.grid, self.mask)
+
+    def volume(self, values: Array) -> Array:
+        volume = np.zeros(self.grid.shape, values.dtype)
+        volume[self.mask] = values
+        return volume
 
     def write(self, kind: str, values: Array, description: str, *, intent: int = 0, **fields: Any) -> None:
         """An image from its values (n, ...) in the mask, and its sidecar."""

@@ -1,22 +1,23 @@
 """Reading the co-registered maps of a cohort's subjects."""
 
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.anomaly.scan import Channels, Participant, Scan
+from frugal_cli.anomaly.scan import Channels, Measured, Participant, Scan
 from frugal_cli.inference.covariates import Covariate
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.covariates import design_rows
-from frugal_cli.io.study.derivatives import COVERED_MASK, SCALARS
+from frugal_cli.io.study.covariates import design_rows, numbers_or_nan
+from frugal_cli.io.study.derivatives import COVERED_MASK, HEAD_SIZE_COLUMN, SCALARS
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
+from frugal_cli.mri.anat.measures import LABEL_IMAGES, Voxels, measure_brain
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
@@ -56,6 +57,19 @@ def _mask_indices(mask: ImageFile, grid: Grid) -> Array:
 
 
 @dataclass(frozen=True)
+class StructureFiles:
+    """A subject's `images` of labels, by column, with the `names` of those in the column labels.
+
+    Without a `head_size_mm3`, the mask's volume stands in. `covariates` is the design row for the norms.
+    """
+
+    images: Mapping[str, Path] = field(default_factory=dict)
+    names: Mapping[int, str] = field(default_factory=dict)
+    head_size_mm3: float | None = None
+    covariates: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class ScanFiles:
     """One subject's files. `images` has those of the `channels` that it has, features first.
 
@@ -69,7 +83,7 @@ class ScanFiles:
     normalize: tuple[str, ...] = ()
     mask: Path | None = None
     diffusion_mask: Path | None = None
-    labels: Path | None = None
+    structures: StructureFiles = StructureFiles()
     truth: Path | None = None
     transforms: tuple[Path, ...] = ()
 
@@ -81,7 +95,8 @@ class ScanFiles:
     def _on_own_grid(self) -> list[Path]:
         return [
             *self.images.values(),
-            *filter(None, (self.mask, self.diffusion_mask, self.labels, self.truth)),
+            *filter(None, (self.mask, self.diffusion_mask, self.truth)),
+            *self.structures.images.values(),
         ]
 
     @property
@@ -184,9 +199,20 @@ class ScanFiles:
                 )
             row /= median
 
+    def _structures(self, indices: Array, values: Array, mask_voxels: int) -> tuple[Array | None, Measured]:
+        """The voxels' labels, and the measures of whole structures, wherever the features reach."""
+        files, grid = self.structures, self._grid
+        # Transposed, a volume's flat indices are the scan's.
+        images = {name: self._headers[path].read_labels(onto=grid).T for name, path in files.images.items()}
+        voxels = Voxels(indices, dict(zip(self.channels.features, values, strict=False)), grid.voxel_mm3)
+        head_size = files.head_size_mm3 or mask_voxels * grid.voxel_mm3
+        measured = Measured(measure_brain(voxels, images, files.names, head_size), np.array(files.covariates))
+        return images["labels"].ravel()[indices].astype(np.int32) if "labels" in images else None, measured
+
     def read(self) -> Scan:
         """The voxels of the mask that have any feature."""
         indices, values = self._read_channels()
+        mask_voxels = len(indices)
         if len(indices):
             self._mark_coverage(indices, values)
         if (empty := np.isnan(values[self.channels.feature_rows]).all(axis=0)).any():
@@ -197,12 +223,21 @@ class ScanFiles:
             )
         for name, row in zip(self.channels.features, values, strict=False):
             self._prepare(name, row)
-        labels = None
-        if self.labels:
-            labels = self._read_at(self.labels, indices)
-            labels = np.rint(np.where(np.isfinite(labels), labels, 0)).astype(np.int32)
-        warps = map(read_coordinate_map, self.transforms)
-        return Scan(self.participant, self.channels, self._grid, indices, values, labels, *warps)
+        labels, measured = self._structures(indices, values, mask_voxels)
+        to_template, from_template = (
+            map(read_coordinate_map, self.transforms) if self.transforms else (None, None)
+        )
+        return Scan(
+            self.participant,
+            self.channels,
+            self._grid,
+            indices,
+            values,
+            labels,
+            to_template,
+            from_template,
+            measured,
+        )
 
     def read_truth(self, scan: Scan) -> Array | None:
         return self._mask_at(self.truth, scan.indices) if self.truth else None
@@ -223,23 +258,40 @@ def _masks(files: dict[str, Path]) -> tuple[Path | None, Path | None]:
     return files["anat_mask"], None if files.keys().isdisjoint(SCALARS) else mask
 
 
+def _structure_files(cohort: Cohort, covariates: Sequence[Covariate]) -> list[StructureFiles]:
+    columns = {name: cohort.optional_files(name) for name in LABEL_IMAGES}
+    names, head_sizes = cohort.structure_names(), numbers_or_nan(cohort.table, HEAD_SIZE_COLUMN)
+    design = design_rows(cohort, covariates, lenient=True)
+    return [
+        StructureFiles(
+            {column: path for column, paths in columns.items() if (path := paths[row])},
+            names,
+            float(head_sizes[row]) if head_sizes[row] > 0 else None,
+            tuple(design[name].tolist()),
+        )
+        for row, name in enumerate(cohort.ids)
+    ]
+
+
 def scan_files(
     cohort: Cohort,
     channels: Channels,
     *,
     normalize: Sequence[str] = (),
     covariates: Sequence[Covariate] = (),
+    norm_covariates: Sequence[Covariate] = (),
     transforms: bool = False,
     extras: Sequence[str] = (),
 ) -> list[ScanFiles]:
     """The files of the subjects that have any feature, and the warps if `transforms` asks for them.
 
-    `extras` may name `labels` and `truth`.
+    `extras` may name `structures` and `truth`.
     """
     transform_columns = TRANSFORM_COLUMNS if transforms else ()
     cohort = cohort.having_any(channels.features).having(transform_columns)
-    names = (*channels.names, *transform_columns, "mask", "anat_mask", *extras)
+    names = (*channels.names, *transform_columns, "mask", "anat_mask", *{"truth"} & set(extras))
     columns, design = {name: cohort.optional_files(name) for name in names}, design_rows(cohort, covariates)
+    structures = _structure_files(cohort, norm_covariates) if "structures" in extras else None
     subjects = []
     for row, (name, person, session) in enumerate(
         zip(cohort.ids, cohort.people, cohort.sessions, strict=True)
@@ -254,7 +306,7 @@ def scan_files(
                 normalize=tuple(normalize),
                 mask=mask,
                 diffusion_mask=diffusion_mask,
-                labels=files.get("labels"),
+                structures=structures[row] if structures else StructureFiles(),
                 truth=files.get("truth"),
                 transforms=tuple(files[column] for column in transform_columns),
             )

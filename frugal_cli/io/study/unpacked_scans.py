@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.anomaly.scan import Channels, Participant, Scan
+from frugal_cli.anomaly.scan import Channels, Measured, Participant, Scan
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.study.scans import TRANSFORM_COLUMNS, ScanFiles
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
@@ -22,6 +22,7 @@ class UnpackedScan:
     path: Path
     grids: tuple[Grid, ...]
     fingerprint: str
+    measured: Measured
 
     @classmethod
     def write(cls, subject: ScanFiles, path: Path) -> "UnpackedScan":
@@ -34,7 +35,7 @@ class UnpackedScan:
             if array is not None:
                 write_npy(path / f"{name}.npy", array)
         grids = (scan.grid, *(one.grid for one in warps))
-        return cls(scan.participant, scan.channels, path, grids, scan.fingerprint())
+        return cls(scan.participant, scan.channels, path, grids, scan.fingerprint(), scan.measured)
 
     @property
     def id(self) -> str:
@@ -46,9 +47,11 @@ class UnpackedScan:
 
     def read(self) -> Scan:
         grid, *warp_grids = self.grids
-        warps = (
-            CoordinateMap(one, self.array(name))
+        warps = {
+            name: CoordinateMap(one, self.array(name))
             for name, one in zip(TRANSFORM_COLUMNS, warp_grids, strict=False)
-        )
+        }
         indices, values, labels = map(self.array, ("indices", "values", "labels"))
-        return Scan(self.participant, self.channels, grid, indices, values, labels, *warps)
+        return Scan(
+            self.participant, self.channels, grid, indices, values, labels, measured=self.measured, **warps
+        )

@@ -17,10 +17,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed
 from frugal_cli.runtime.jit import kernel
 
-_WINDOW_RADIUS = 2
 _STEP_VOXELS = 0.5
-_STEP_SIGMA = 1.7
-_FIELD_SIGMA = 0.6
 # Variance floors, for images whose white matter is near 1. The fixed image's stops the warp from shrinking
 # lesions to match the template's uniform white matter. The moving image's is lower, for low-contrast scans.
 _FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 6e-4
@@ -30,12 +27,18 @@ _INVERSE_STEPS = 60
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One resolution. The images are compared where `weight`, on the fixed grid, is above 0."""
+    """One resolution. The images are compared where `weight`, on the fixed grid, is above 0.
+
+    The radius of the correlation's window, and the smoothing of each step and of the field, are in voxels.
+    """
 
     fixed: Volume
     weight: Array
     moving: Volume
     steps: int
+    window_radius: int = 2
+    step_sigma: float = 1.7
+    field_sigma: float = 0.6
 
 
 @kernel(fast=True, allocates=False)
@@ -53,10 +56,10 @@ def _window_terms(means: Array, constants: Array, out: Array) -> None:
 class LocalCorrelation:
     """ρ|ρ| between the fixed image and another, over the weighted voxels of a window around each voxel."""
 
-    def __init__(self, fixed: Array, weight: Array) -> None:
-        self._fixed, self._weight = fixed, weight.astype(np.float32)
+    def __init__(self, fixed: Array, weight: Array, radius: int) -> None:
+        self._fixed, self._weight, self._radius = fixed, weight.astype(np.float32), radius
         self._products, self._means = np.empty((2, 3, *fixed.shape), np.float32)
-        share = 1 / np.maximum(box_mean(self._weight, _WINDOW_RADIUS), 1e-3)
+        share = 1 / np.maximum(box_mean(self._weight, self._radius), 1e-3)
         mean, _, square = self._window_means(fixed) * share
         gain = self._weight * share / (square - mean**2 + _FIXED_FLOOR)
         self._constants = np.array([share, mean, gain], np.float32).reshape(3, -1)
@@ -66,7 +69,7 @@ class LocalCorrelation:
         weighted = np.multiply(image, self._weight, out=self._products[0])
         np.multiply(weighted, self._fixed, out=self._products[1])
         np.multiply(weighted, image, out=self._products[2])
-        return box_mean(self._products, _WINDOW_RADIUS, out=self._means)
+        return box_mean(self._products, self._radius, out=self._means)
 
     def derivative(self, warped: Array) -> Array:
         """Half the derivative of the weighted sum of scores with respect to each voxel's intensity.
@@ -77,7 +80,7 @@ class LocalCorrelation:
         _window_terms(
             self._window_means(warped).reshape(3, -1), self._constants, self._products.reshape(3, -1)
         )
-        a, b, c = box_mean(self._products, _WINDOW_RADIUS, out=self._means)
+        a, b, c = box_mean(self._products, self._radius, out=self._means)
         a *= self._fixed
         b *= warped
         a += np.subtract(c, b, out=c)
@@ -123,7 +126,7 @@ def compose(field: Array, step: Array, out: Array) -> Array:
 
 def _gradient_ascent(level: Level, matrix: Array, field: Array) -> Array:
     to_moving = np.linalg.solve(level.moving.grid.affine, matrix @ level.fixed.grid.affine)
-    correlation = LocalCorrelation(level.fixed.data, level.weight)
+    correlation = LocalCorrelation(level.fixed.data, level.weight, level.window_radius)
     # The moving image is needed only where it is compared, and one voxel further for its gradient.
     needed = box_mean(level.weight, 1) > 0
     indices, voxels = np.flatnonzero(needed), np.array(np.nonzero(needed), np.float32)
@@ -132,9 +135,9 @@ def _gradient_ascent(level: Level, matrix: Array, field: Array) -> Array:
         points = field.reshape(3, -1).take(indices, axis=1)
         points += voxels
         warped.ravel()[indices] = interpolate(level.moving.data[None], to_moving, points)[0]
-        gaussian(correlation.force(warped, out=spare), _STEP_SIGMA, out=step)
+        gaussian(correlation.force(warped, out=spare), level.step_sigma, out=step)
         step *= _STEP_VOXELS / np.sqrt(np.einsum("c...,c...->...", step, step, out=spare[0]).max() + 1e-12)
-        gaussian(compose(field, step, out=spare), _FIELD_SIGMA, out=field)
+        gaussian(compose(field, step, out=spare), level.field_sigma, out=field)
     return field
 
 

@@ -20,6 +20,8 @@ _RIM_MM = 3.0
 # The template is larger than most brains.
 _USUAL_SCALE = 0.93
 _SEARCH_STEP_MM = 12.0
+# The intracranial volume of a head of the template's size: the mean of DLMUSE's, scaled, in 100 IXI scans.
+_TEMPLATE_HEAD_MM3 = 2.038e6
 # Each level's voxel size and number of steps.
 _COARSE_LEVEL, _FINE_LEVELS = (8, 30), ((4, 30), (2, 20))
 # The coarse level keeps this far inside the brain where a scalp lies over it: blurred, the edge of the
@@ -28,6 +30,9 @@ _COARSE_MARGIN_MM = -6.0
 # The fine levels need only a mild bias correction, as their windows are small. A narrower kernel would take
 # the dark ventricles for bias, and shift the borders of the nuclei beside them.
 _FINE_SHADING_SIGMA_MM = 50.0
+# The warp would follow a strong bias, as at 7 T, and cut off the dark cortex. So a narrow kernel fades in as
+# the shading that the mild correction leaves rises over these ratios. Most scans are below both.
+_STRONG_SHADING_SIGMA_MM, _STRONG_SHADING = 15.0, (1.8, 2.1)
 # The template is an average, and so as blurred as a scan with voxels of this size.
 _TEMPLATE_BLUR_MM = 2.7
 # How far from the brain the scalp is looked for, and over what distance its intensity is averaged.
@@ -58,6 +63,11 @@ class Normalisation:
     folded: float
     in_view: float
 
+    @property
+    def head_size_mm3(self) -> float:
+        """The intracranial volume, estimated from the affine scaling (Buckner et al. 2004)."""
+        return float(_TEMPLATE_HEAD_MM3 * abs(np.linalg.det(self.matrix)))
+
 
 def _candidate_centres(scan: Volume) -> Array:
     """Where the centre of the brain could be: well inside the head."""
@@ -68,21 +78,35 @@ def _candidate_centres(scan: Volume) -> Array:
     return voxel_positions(depth.grid)[np.argsort(-depth.data.ravel(), kind="stable")[:count]]
 
 
-def _align(template: MniTemplate, scan: Volume) -> Array:
+def _align(template: MniTemplate, scan: Volume, start: Array | None = None) -> Array:
+    """The affine matrix from the template to the scan. Without a `start`, the brain is searched for."""
     region = template.brain.dilated(_RIM_MM)
 
     def match(blur: float, spacing: float, width: float) -> BlockCorrelation:
         fixed = FixedBlocks.of(template.t1w.blurred(blur), region, spacing=spacing, width=width)
         return BlockCorrelation(fixed, scan.downsampled(blur / 2, blur=blur))
 
-    rotations = _USUAL_SCALE * linear.rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
-    starts = linear.grid_search(match(14, 14, 56), rotations, _candidate_centres(scan), keep=16, apart=15)
-    starts = linear.best_refined([match(9, 8, 40)], starts, linear.SIMILARITY, keep=4)
-    matrix = linear.best_refined([match(6, 6, 30)], starts, linear.AFFINE)[0]
-    return linear.refine([match(4, 4, 24)], matrix, linear.AFFINE)[0]
+    if start is None:
+        rotations = _USUAL_SCALE * linear.rotation_grid(range(-45, 46, 18), (-24, 0, 24), (-24, 0, 24))
+        starts = linear.grid_search(match(14, 14, 56), rotations, _candidate_centres(scan), keep=16, apart=15)
+        starts = linear.best_refined([match(9, 8, 40)], starts, linear.SIMILARITY, keep=4)
+        start = linear.best_refined([match(6, 6, 30)], starts, linear.AFFINE)[0]
+    return linear.refine([match(4, 4, 24)], start, linear.AFFINE)[0]
 
 
-def _blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
+def _shading(template: MniTemplate, scan: Volume, matrix: Array) -> float:
+    """The ratio of the brightest to the darkest part of the brain, each relative to the template."""
+    coarse = template.t1w.downsampled(4)
+    aligned = scan.blurred(4).at(transformed(matrix, voxel_positions(coarse.grid))).reshape(coarse.grid.shape)
+    brain = (template.brain.downsampled(4).data > 0.9) & (aligned > 0)
+    if not brain.any():
+        return 1.0
+    own, usual = gaussian(np.array([aligned, coarse.data]) * brain, _STRONG_SHADING_SIGMA_MM / 4)[:, brain]
+    darkest, brightest = np.quantile(own / usual, [0.02, 0.98])
+    return float(brightest / darkest)
+
+
+def blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
     """The template at the scan's resolution, so that the warp does not fit the blur of thick slices."""
     edges = np.linalg.solve(matrix @ template.grid.affine, grid.affine)[:3, :3]
     # A voxel's box and its linear interpolation have a variance of 1/12 + 1/6 of its squared edge.
@@ -114,6 +138,11 @@ def normalise(template: MniTemplate, scan: Volume) -> Normalisation:
     small = scan.downsampled(MAP_MM)
     unshaded, mildly_unshaded = remove_shading(small), remove_shading(small, _FINE_SHADING_SIGMA_MM)
     matrix = _align(template, unshaded)
+    if share := np.float32(np.interp(_shading(template, mildly_unshaded, matrix), _STRONG_SHADING, (0, 1))):
+        flat = remove_shading(small, _STRONG_SHADING_SIGMA_MM)
+        small = small.with_data(share * flat.data + (1 - share) * mildly_unshaded.data)
+        unshaded, mildly_unshaded = remove_shading(small), remove_shading(small, _FINE_SHADING_SIGMA_MM)
+        matrix = _align(template, unshaded, matrix)
     brain = template.brain.data > 0.5
     view = scan.with_data(np.broadcast_to(True, scan.grid.shape))
     positions = transformed(matrix, voxel_positions(template.t1w.grid))
@@ -121,7 +150,7 @@ def normalise(template: MniTemplate, scan: Volume) -> Normalisation:
     whole = template.brain.dilated(_RIM_MM)
     outline = whole & _skull_stripped(template, unshaded.at(positions).reshape(brain.shape), in_view)
     box = bounding_box(brain, 4)
-    fixed = _blurred_like_scan(template.t1w.cropped(box), matrix, scan.grid)
+    fixed = blurred_like_scan(template.t1w.cropped(box), matrix, scan.grid)
 
     def level(moving: Volume, compared: Array, mm: float, steps: int) -> Level:
         weight = fixed.with_data((compared & in_view)[box]).downsampled(mm, blur=1)

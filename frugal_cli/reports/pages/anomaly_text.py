@@ -57,8 +57,8 @@ def detect_methods(
     sentences = [
         methods_of(reference, channels),
         f"Clusters under {min_cluster:g} mm³ were dropped." * bool(min_cluster),
-        "Sides, tissues and MNI coordinates are those of the ICBM 2009a template (Fonov et al. 2011)."
-        * located,
+        "MNI coordinates are those of the ICBM 2009a template (Fonov et al. 2011), and places were named "
+        "from frugal's probabilistic atlas in that space." * located,
         f"Peaks were named from {', '.join(atlases)}.".replace("cit168", "CIT168 (Pauli et al. 2018)")
         * (located and bool(atlases)),
     ]

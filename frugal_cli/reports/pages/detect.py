@@ -45,7 +45,7 @@ def _rounded(p: float | None) -> float | None:
 
 
 def _cells(subject: Record, spatial: bool) -> dict[str, Any]:
-    row, findings = subject["row"], subject["findings"]
+    row, findings, unusual = subject["row"], subject["findings"], subject["abnormal_measures"]
     cells = {"Subject": row["participant_id"]} | ({"Group": row["group"]} if "group" in row else {})
     if spatial:
         cells |= {
@@ -54,6 +54,7 @@ def _cells(subject: Record, spatial: bool) -> dict[str, Any]:
             "Largest in": (place(findings[0]) or findings[0]["region"]) if findings else "",
             "Smallest p": _rounded(row.get("focal_p", row["p_corrected"])),
             **({"Diffuse p": _rounded(row["diffuse_p"])} if "diffuse_p" in row else {}),
+            **({} if unusual is None else {"Measures outside norms": unusual}),
             "Examined (%)": row["percent_examined"],
         }
     codes = dict.fromkeys(code for code, _ in subject["checks"])

@@ -12,6 +12,9 @@ from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels, Scan
+from frugal_cli.anomaly.structures.joint import JOINT
+from frugal_cli.mri.anat.measures import ASYMMETRY, VOLUME
+from frugal_cli.mri.anat.nomenclature import WORDS
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.viewer import FINDING, FLAGGED, Overlay, Viewer
 from frugal_cli.reports.page import Page, render_template
@@ -52,7 +55,27 @@ def _volume(mm3: float) -> str:
 
 
 def place(cluster: Record) -> str:
-    return " ".join(filter(None, (cluster["side"], cluster["tissue"])))
+    return str(cluster["place"] or "")
+
+
+def _measure(row: Record) -> dict[str, str]:
+    """A row of structures.tsv in words."""
+    measure, value, z = row["measure"], row["value"], row["z"]
+    words, shown, direction = measure, f"{value:.3g}", "high" if z > 0 else "low"
+    if measure == VOLUME:
+        words, shown, direction = "volume", _volume(value), "large" if z > 0 else "small"
+    elif measure.startswith(ASYMMETRY):
+        words, shown = f"asymmetry of {measure.removeprefix(ASYMMETRY)}", f"{value:+.1f}%"
+        direction = "to the left" if z > 0 else "to the right"
+    elif measure == JOINT:
+        words, direction = "all features together", "far"
+    return {
+        "structure": WORDS.get(row["structure"], row["structure"]),
+        "measure": words,
+        "value": shown,
+        "deviation": f"{direction}, z = {z:+.1f}",
+        "p": _p(row["p_corrected"]),
+    }
 
 
 def structure(cluster: Record) -> str:
@@ -121,6 +144,12 @@ class SubjectPage:
                 "widespread disease can each do that; the findings allow for it."
                 if p < LEVEL
                 else f"The brain as a whole does not differ significantly from the controls ({_p(p)})."
+            )
+        if (count := self.result["abnormal_measures"]) is not None:
+            sentences.append(
+                f"Its structures have {counted(count, 'measure')} significantly outside the norms."
+                if count
+                else "No structure's measures lie significantly outside their norms."
             )
         if self.channels.contrasts:
             sentences.append(within_subject_caveat(self.channels.contrasts))
@@ -195,13 +224,12 @@ class SubjectPage:
         notes = [f"The largest {len(findings)} of {count:,} findings are shown."] * (count > len(findings))
         if not self.result["located"]:
             notes.append(
-                "There are no sides, tissues or MNI coordinates: this scan neither fits the MNI template "
+                "There are no places or MNI coordinates: this scan neither fits the MNI template "
                 "nor has a warp to it from `frugal preprocess`."
             )
         elif findings or others:
             notes.append(
-                "The tissue is the one that the template has there, whatever a lesion has made of it. "
-                "`frugal detect --atlas` names cortical and white-matter structures."
+                "A place is named by what a healthy brain has there, whatever a lesion has made of it."
             )
         mask_mm3 = len(self.scan.indices) * self.scan.grid.voxel_mm3
         first = findings if self.reference.baseline else others
@@ -215,6 +243,7 @@ class SubjectPage:
             mask_volume=_volume(mask_mm3),
             findings=[described(one) for one in findings],
             others=[described(one) for one in others],
+            measures=[_measure(row) for row in self.result["measures"]],
             about_others=self._about_others(),
             notes=notes,
             structures=", ".join(f"{one['region']} {one['percent_abnormal']:.1f}%" for one in flagged),

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.figure import Figure
 
+from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
@@ -32,6 +33,18 @@ _TABLES = {
         "voxel_fpr",
     ),
 }
+_COMPARED = (
+    "structure",
+    "measure",
+    "group",
+    "mean",
+    "sd",
+    "versus",
+    "versus_mean",
+    "versus_sd",
+    "p_corrected",
+)
+_MAX_ROWS = 20
 _COST = ("fit_wall_s", "fit_energy_j", "detect_wall_s", "detect_energy_j", "peak_rss_mb", "parameters")
 
 
@@ -60,27 +73,44 @@ def _subjects_figure(scored: Rows, folds: Rows, groups: list[str], alpha: float)
     return figure
 
 
-def _regions_figure(regions: Rows, groups: list[str]) -> Figure:
+def _regions_figure(regions: Rows, comparisons: Rows, groups: list[str]) -> Figure:
     sizes = {row["region"]: row["voxels"] for row in reversed(regions)}
     names = list(dict.fromkeys(row["region"] for row in regions))
+    differing = {
+        (row["structure"], row["group"])
+        for row in comparisons
+        if row["measure"] == "percent_abnormal" and row["versus"] == groups[0] and row["p_corrected"] < LEVEL
+    }
     figure, (axis,) = new_figure(height=4.2)
     for position, group in enumerate(groups):
         rows = [row for row in regions if row["group"] == group]
-        middle, low, high = (
-            np.array([row[f"percent_{key}"] for row in rows]) for key in ("abnormal", "min", "max")
-        )
-        places = np.array([names.index(row["region"]) for row in rows]) + 0.5 * (
-            (position + 0.5) / len(groups) - 0.5
-        )
-        colour = COLOURS[position % len(COLOURS)]
-        axis.errorbar(
-            places, middle, [middle - low, high - middle], fmt="o", color=colour, label=literal(group)
-        )
+        middle, spread = (np.array([row[f"percent_{key}"] for row in rows]) for key in ("abnormal", "sd"))
+        offset, colour = 0.5 * ((position + 0.5) / len(groups) - 0.5), COLOURS[position % len(COLOURS)]
+        places = np.array([names.index(row["region"]) for row in rows]) + offset
+        bars = [np.minimum(spread, middle), np.minimum(spread, 100 - middle)]
+        axis.errorbar(places, middle, bars, fmt="o", color=colour, label=literal(group))
+        for row, place in zip(rows, places, strict=True):
+            if (row["region"], group) in differing:
+                axis.text(place, 1, "*", color=colour, ha="center", transform=axis.get_xaxis_transform())
     labels = [literal(f"{name} ({sizes[name]:,})") for name in names]
     axis.set_xticks(range(len(names)), labels, rotation=60, ha="right", rotation_mode="anchor", fontsize=8)
     axis.set_ylabel("Abnormal voxels (%)")
     axis.legend(frameon=False)
     return figure
+
+
+def _add_comparisons(page: Page, comparisons: Rows) -> None:
+    significant = sorted(
+        (row for row in comparisons if row["p_corrected"] < LEVEL), key=lambda row: -abs(row["t"])
+    )
+    if not significant:
+        page.text("No two groups differ significantly in any structure. comparisons.tsv has every test.")
+        return
+    page.table(
+        {name.replace("_", " "): [row[name] for row in significant[:_MAX_ROWS]] for name in _COMPARED},
+        f"The strongest of {len(significant):,} significant differences between groups. Means and SDs are "
+        "over people: of z, or of the percent of voxels flagged. comparisons.tsv has every test.",
+    )
 
 
 def evaluate_page(
@@ -90,12 +120,16 @@ def evaluate_page(
     folds: Rows,
     scored: Rows,
     regions: Rows,
+    comparisons: Rows,
 ) -> Page:
     methods = (
         f"In each of {options['folds']} random splits, {options['train_size']} controls were used for "
         f"fitting. {fitting} The other subjects were classified by their percent of flagged voxels, each "
         "at the cut-off that gave the highest g-mean without that subject."
-    )
+    ) + (
+        " Each pair of groups was compared in each structure by Welch's t, on each person's mean over the "
+        "folds, with p corrected by the permutation maximum (Winkler et al. 2014)."
+    ) * bool(comparisons)
     page = Page("Evaluation", methods=methods, references=cited_in(methods))
     first = next(iter(summary.values()))
     page.facts(
@@ -118,13 +152,16 @@ def evaluate_page(
         _subjects_figure(scored, folds, groups, options["alpha"]),
         "Each subject's mean over the folds that tested it, with α dotted.",
     )
-    if regions:
+    if regions or comparisons:
         page.heading("Structures")
+    if regions:
         caption = (
-            "Group means by structure (its voxels in brackets): the median and range over folds. The last "
-            "joins all of them."
+            "Group means by structure (its voxels in brackets), with the SD between subjects. A star marks a "
+            f"difference from the controls at corrected p < {LEVEL:g}. The last joins all structures."
         )
-        page.figure(_regions_figure(regions, groups), caption)
+        page.figure(_regions_figure(regions, comparisons, groups), caption)
+    if comparisons:
+        _add_comparisons(page, comparisons)
     page.heading("Time, energy and memory")
     page.table({key: [first[key]] for key in _COST}, "The median fold, with its images already unpacked.")
     return page

@@ -13,6 +13,8 @@ from frugal_cli.reports.page import Page
 _MAX_SUBJECTS = 24
 _CAPTIONS = {
     "mask": "The brain mask on the raw T1w. It should follow the cortex, inside the skull.",
+    "segmentation": "The segmentation: the brain (light blue), white matter (dark blue), ventricles "
+    "(yellow), and the deep structures (orange and green).",
     "atlas": "The corrected T1w with the atlas's structures or, with no atlas, its white matter.",
     **{
         name: f"The {scan} before and after registration and bias correction, with the T1w's white matter."
@@ -26,7 +28,7 @@ _CAPTIONS = {
     "the orange line; black within the blue one is not covered.",
 }
 _SHOWN = (
-    *("participant_id", "doubts", "template_correlation", "brain_ml", "bias_ratio"),
+    *("participant_id", "doubts", "template_correlation", "brain_ml", "bias_ratio", "unexplained_ml"),
     *("dwi_correlation", "dwi_coverage", "largest_motion_mm", "lost_slices", "distortion_mm"),
 )
 
@@ -42,6 +44,10 @@ def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> s
         options["denoise_t1w"] and "The scan was denoised by non-local means (Coupé et al. 2008).",
         "A polynomial bias field and three tissue classes were fitted by EM (Van Leemput et al. 1999), and "
         "intensities were divided by the median of white matter.",
+        "A probabilistic atlas of structures and their intensities (after Fischl et al. 2002), fitted to IXI "
+        "scans labelled by DLMUSE, was warped further onto each T1w and refined by EM. Head size was "
+        "estimated from the affine scaling (Buckner et al. 2004). Features were averaged in each structure "
+        "by Huber's M-estimator, with less weight at its border.",
     ]
     if str(options["atlas"]).startswith("pauli_2017"):
         sentences.append(

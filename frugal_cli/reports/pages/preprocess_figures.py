@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from frugal_cli.mri.anat.nomenclature import CSF, NAMES
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.figures.style import COLOURS, PAGE_WIDTH_INCHES, slices_figure
 from frugal_cli.reports.page import png_bytes
@@ -11,12 +12,32 @@ from frugal_cli.runtime.grid import bounding_box, upright
 
 _COUNTS = (1, 1, 3)
 _CONTOURS = (*COLOURS[:6], COLOURS[7])
+# The labels that are outlined in each colour.
+_SEGMENTATION = {
+    (2, 41, 7, 46): COLOURS[0],
+    (4, 5, 14, 15, 43, 44): COLOURS[7],
+    (10, 49, 12, 51, 18, 54): COLOURS[1],
+    (11, 50, 13, 52, 17, 53, 16): COLOURS[2],
+}
 # Each panel's axis, and how far along the brain it cuts. Distortion is worst in the low slices.
 _CUTS = ((0, 0.45), (1, 0.5), (2, 0.28), (2, 0.42), (2, 0.6))
 
 
 def mask_figure(raw: Volume, mask: Array) -> bytes:
     return png_bytes(slices_figure(raw.data, raw.grid, contours=[(mask, COLOURS[1])], counts=_COUNTS))
+
+
+def segmentation_figure(t1w: Volume, labels: Array) -> bytes:
+    """Neighbouring structures differ in colour. The cortex is the band between the two outermost lines."""
+    colours = np.zeros(max(NAMES) + 1, np.int8)
+    colours[list(NAMES)] = 1
+    for colour, members in enumerate(_SEGMENTATION, 2):
+        colours[list(members)] = colour
+    colours[CSF.left], focus = 0, np.isin(labels, (11, 12, 17, 50, 51, 53))
+    groups = colours[labels]
+    contours = [(groups > 0, COLOURS[5])]
+    contours += [(groups == colour, name) for colour, name in enumerate(_SEGMENTATION.values(), 2)]
+    return png_bytes(slices_figure(t1w.data, t1w.grid, contours=contours, focus=focus, counts=(1, 1, 2)))
 
 
 def atlas_figure(t1w: Volume, white: Array, labels: Array | None) -> bytes:

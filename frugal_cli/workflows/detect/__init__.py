@@ -94,12 +94,12 @@ def detect(run: Run, options: DetectOptions) -> Report:
     check_preprocessing(selected, fitted_with.features, reference.provenance.preprocessing)
     chosen, _ = check_subjects(
         run,
-        subject_files(fitted_with, selected, "labels", contrasts=channels.contrasts),
+        subject_files(fitted_with, selected, "structures", contrasts=channels.contrasts),
         one_grid=fitted_with.spatial,
         grid=reference.baseline.grid if reference.baseline else None,
     )
     with collect_warnings():
-        subjects = subject_files(fitted_with, everyone, "labels", contrasts=channels.contrasts)
+        subjects = subject_files(fitted_with, everyone, "structures", contrasts=channels.contrasts)
     atlases, atlas_files = _read_atlases(options.atlas or [])
     run.add_inputs(atlas_files)
     atlas_names = [Path(source).name for source in options.atlas or []]

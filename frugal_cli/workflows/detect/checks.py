@@ -59,6 +59,7 @@ def cohort_checks(reference: Reference, cohort: Cohort, contrasts: Sequence[str]
         with collect_warnings() as checks[name]:
             check_preprocessing(alone, reference.options.features, reference.provenance.preprocessing)
             design_rows(alone, reference.options.covariates)
+            design_rows(alone, reference.options.norm_covariates, lenient=True)
             for contrast in contrasts:
                 if alone.optional_files(contrast) == [None]:
                     warn("no-contrast", f"This subject has no {contrast}, and was mapped without it.")

@@ -16,21 +16,22 @@ from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.formats.transforms import read_coordinate_map
+from frugal_cli.io.study.brain_atlas import read_brain_atlas
 from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.io.study.template_tissues import read_template_tissues
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.checkpoints import work_key
+from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 2
+METHOD_REVISION = 3
 PAGE, PICTURE = "report.html", "slices.png"
-_SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES = 100, 5, 5
+_SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES, _SHOWN_MEASURES = 100, 5, 5, 20
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
 _Z_ROUNDING, _Z_BITS = np.uint32(0x8000), np.uint32(0xFFFF0000)
 
@@ -67,6 +68,11 @@ class Detector:
 
     def key(self, subject: ScanFiles) -> str:
         own = [subject.id, list(subject.images), subject.mask is None, subject.participant.covariates]
+        own += [
+            list(subject.structures.images),
+            subject.structures.head_size_mm3,
+            subject.structures.covariates,
+        ]
         paths = [*subject.paths, *filter(None, [self.warps.get(subject.id)])]
         shared = [
             self.digest,
@@ -77,6 +83,9 @@ class Detector:
         ]
         return work_key(paths, [*own, *shared], revision=METHOD_REVISION)
 
+    def is_complete(self, outcome: Outcome) -> bool:
+        return True
+
     def process(self, subject: ScanFiles) -> tuple[dict[str, Any], tuple[Scan, dict[str, Array]]]:
         """Write the subject's maps and tables. Returns its checkpoint, and what its page draws."""
         for ending in (PAGE, PICTURE):
@@ -85,7 +94,7 @@ class Detector:
             warn_of_qc_flags(subject)
             scan = subject.read()
             self.controls.warn_of(scan)
-            places = Places(self.structures, self._locator(scan), self.atlases)
+            places = Places(self.structures, self._locator(scan), self.atlases, read_brain_atlas)
             result = examine(self.reference, scan, places, self.min_cluster)
         maps = {name: _as_saved(name, values) for name, values in result.maps.items()}
         for name, values in maps.items():
@@ -145,12 +154,16 @@ def _for_pages(result: Result) -> dict[str, Any]:
     if findings is clusters:
         significant = clusters.get("p_corrected", np.ones(len(others))) < LEVEL
         found, others = others[significant], others[~significant]
-    regions = result.tables["regions"]
+    regions, measures = result.tables["regions"], result.tables["structures"]
+    unusual = np.lexsort((-np.abs(measures["z"]), measures["p_corrected"]))
+    unusual = unusual[measures["p_corrected"][unusual] < LEVEL]
     return {
         "findings": _records(findings, found[:_SHOWN_FINDINGS]),
         "finding_count": len(found),
         "finding_peaks": findings["voxel"][found],
         "findings_mm3": findings["volume_mm3"][found].sum(),
+        "measures": _records(measures, unusual[:_SHOWN_MEASURES]),
+        "abnormal_measures": len(unusual) if np.isfinite(measures["p_corrected"]).any() else None,
         "others": _records(clusters, others[:_SHOWN_CLUSTERS]),
         "structures": _records(
             regions, np.argsort(-regions["percent_abnormal"], kind="stable")[:_SHOWN_STRUCTURES]

@@ -36,6 +36,7 @@ def write_tables(
         | outcome.result["row"]
         | own[subject.id]
         | _coverage_columns(outcome.result["coverage"], detector.channels.names)
+        | {"abnormal_measures": outcome.result["abnormal_measures"]}
         for subject, outcome in done
     ]
     write_table(run.output("subjects.tsv"), as_columns(rows))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.controls import warn_of_copy
+from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
 from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
@@ -23,17 +24,32 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import file_lock
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.progress import track
+from frugal_cli.workflows.evaluate.comparisons import COMPARISON_COLUMNS, compare_groups
 from frugal_cli.workflows.evaluate.folds import CrossValidation, region_rows, run_fold
 from frugal_cli.workflows.shared.controls import usable_controls
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
-from frugal_cli.workflows.shared.reference_options import check_subjects, resolve_options, subject_files
+from frugal_cli.workflows.shared.reference_options import (
+    check_subjects,
+    resolve_options,
+    subject_files,
+    with_norm_covariates,
+)
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.workflow import workflow
 
 # The paper trains on 64 of 108 controls.
 _TRAINING_SHARE = 0.6
 _MIN_TESTED = 2
-_REGION_COLUMNS = ("region", "label", "group", "voxels", "percent_abnormal", "percent_min", "percent_max")
+_REGION_COLUMNS = (
+    "region",
+    "label",
+    "group",
+    "voxels",
+    "percent_abnormal",
+    "percent_min",
+    "percent_max",
+    "percent_sd",
+)
 
 
 def _groups(cohort: Cohort, column: str, control: str | None) -> tuple[dict[str, str], str]:
@@ -128,7 +144,7 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     groups, control = _groups(everyone, options.group_by, options.control)
     healthy = everyone.take(row for row, name in enumerate(everyone.ids) if groups.get(name) == control)
     # Nothing that the reference learns may come from the patients.
-    fitting = resolve_options(healthy, options)
+    fitting = with_norm_covariates(resolve_options(healthy, options), healthy)
     with collect_warnings():
         usual = check_preprocessing(healthy, fitting.features)
     left_out = set(healthy.ids) - set(usable_controls(healthy, fitting).ids)
@@ -137,7 +153,7 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     )
     check_preprocessing(everyone, fitting.features, usual)
     files, grid = check_subjects(
-        run, subject_files(fitting, everyone, "labels", "truth"), one_grid=fitting.spatial
+        run, subject_files(fitting, everyone, "structures", "truth"), one_grid=fitting.spatial
     )
     structures = everyone.structure_names()
     _training_size(
@@ -149,7 +165,7 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
             f"{listing(again)}: several sessions each. A control's stay on one side of a split, but "
             "every tested session counts in the metrics.",
         )
-    run.start("folds.tsv", "regions.tsv", "subjects.tsv")
+    run.start("folds.tsv", "regions.tsv", "subjects.tsv", "comparisons.tsv")
     with _unpacked(run, files) as unpacked:
         subjects = _without_copied_controls(unpacked, groups, control)
         controls = sorted({one.participant.person for one in subjects if groups[one.id] == control})
@@ -165,6 +181,7 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
     scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
     regions = region_rows(study, results)
+    comparisons = compare_groups(study, results, run.settings.seed)
     if lone := sorted({row["group"] for row in rows if row.get("patients") == 1}):
         warn(
             "group-of-one",
@@ -173,6 +190,8 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
     write_table(run.output("folds.tsv"), as_columns(rows))
     write_table(run.output("subjects.tsv"), as_columns(scored))
     write_table(run.output("regions.tsv"), as_columns(regions, _REGION_COLUMNS))
+    write_table(run.output("comparisons.tsv"), as_columns(comparisons, COMPARISON_COLUMNS))
+    run.metrics["significant_comparisons"] = sum(row["p_corrected"] < LEVEL for row in comparisons)
     run.metrics |= {"folds": options.folds, "train_size": size, "groups": _over_folds(rows)}
     page = None
     if run.settings.html:
@@ -180,5 +199,7 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
         from frugal_cli.reports.pages.evaluate import evaluate_page
 
         methods = reference_methods(replace(reference, options=fitting), size)
-        page = evaluate_page(run.parameters, methods, run.metrics["groups"], rows, scored, regions)
+        page = evaluate_page(
+            run.parameters, methods, run.metrics["groups"], rows, scored, regions, comparisons
+        )
     return run.finish(page)

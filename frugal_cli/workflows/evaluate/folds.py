@@ -15,6 +15,7 @@ from frugal_cli.anomaly.locations import Places
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.io.study.unpacked_scans import UnpackedScan
+from frugal_cli.mri.anat.measures import Measures
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.progress import track
@@ -23,6 +24,7 @@ from frugal_cli.workflows.shared.run import Run
 
 COMBINED_REGION = "all structures"
 ALL_PATIENTS = "all patients"
+FLAGGED = "percent_abnormal"
 # By the prefix of their metrics, the maps of scores and of flagged voxels that are held against the truth.
 _MAPS = {"": ("score", "anomaly"), "focal_": ("focal_score", "focal")}
 _SUBJECT_COLUMNS = ("percent_abnormal", "p_corrected", "diffuse_p", "focal_p", "findings")
@@ -40,6 +42,9 @@ class CrossValidation:
     min_cluster: float
     grid: Grid | None
 
+    def region(self, label: int) -> str:
+        return self.structures.get(label, str(label)) if label else COMBINED_REGION
+
     @property
     def comparisons(self) -> dict[str, list[str]]:
         """The groups behind each row of a fold: each patient group, and all together if there are several."""
@@ -49,17 +54,21 @@ class CrossValidation:
 
 @dataclass(frozen=True)
 class Fold:
-    """Rows for folds.tsv and subjects.tsv, and for each group and region the subjects' (voxels, percent)."""
+    """Rows for folds.tsv and subjects.tsv, and for each group and region the subjects' (voxels, percent).
+
+    `measures` are each subject's percent flagged in each region, and the z of each measure that has a norm.
+    """
 
     rows: list[dict[str, Any]]
     subjects: list[dict[str, Any]]
     regions: dict[tuple[str, int], list[tuple[int, float]]]
+    measures: dict[str, Measures]
 
 
 def _score_subject(
     study: CrossValidation, reference: Reference, subject: UnpackedScan
-) -> tuple[dict[str, Any], list[tuple[int, int, int]], dict[str, LesionCounts]]:
-    """The subject's row, its regions, and each map's counts against the truth, by its metrics' prefix."""
+) -> tuple[dict[str, Any], list[tuple[int, int, int]], dict[str, LesionCounts], Measures]:
+    """The subject's row, its regions, each map's counts against the truth by prefix, and its measures."""
     scan, truth = subject.read(), subject.array("truth")
     try:
         result = examine(reference, scan, Places(), study.min_cluster)
@@ -74,7 +83,10 @@ def _score_subject(
         if truth is not None and flags in result.maps
     }
     row = {name: result.summary[name] for name in _SUBJECT_COLUMNS if name in result.summary}
-    return row | {"examined_with": ",".join(result.examined)}, regions, counts
+    measures = {(study.region(label), FLAGGED): 100 * flagged / voxels for label, voxels, flagged in regions}
+    table = result.tables["structures"]
+    measures |= dict(zip(zip(table["structure"], table["measure"], strict=True), table["z"], strict=True))
+    return row | {"examined_with": ",".join(result.examined)}, regions, counts, measures
 
 
 def _group_metrics(prefix: str, subjects: list[dict[str, Any]], trained_on: int) -> dict[str, Any]:
@@ -127,12 +139,12 @@ def run_fold(run: Run, study: CrossValidation, people: set[str]) -> tuple[Fold, 
     reference = fit_controls(run, training, study.options, grid=study.grid).reference
     clock.append(run.meter.read())
     scoring = run.workers.map(partial(_score_subject, study, reference), tested)
-    subjects, regions = [], defaultdict(list)
+    subjects, regions, measures = [], defaultdict(list), {}
     lesions_by_group: dict[tuple[str, str], LesionCounts] = {}
-    for subject, (row, counts, lesion_counts) in zip(
+    for subject, (row, counts, lesion_counts, own_measures) in zip(
         tested, track(scoring, "Scoring", len(tested)), strict=True
     ):
-        group = study.groups[subject.id]
+        group, measures[subject.id] = study.groups[subject.id], own_measures
         subjects.append({"participant_id": subject.id, "group": group} | row)
         for label, voxels, flagged in counts:
             regions[group, label].append((voxels, 100 * flagged / voxels))
@@ -144,7 +156,7 @@ def run_fold(run: Run, study: CrossValidation, people: set[str]) -> tuple[Fold, 
     for stage, start, end in zip(("fit", "detect"), clock, clock[1:], strict=False):
         cost |= {f"{stage}_{key}": round(end[key] - start[key], 3) for key in ("wall_s", "energy_j")}
     rows = [row | cost for row in _rows(study, subjects, lesions_by_group, len(people))]
-    return Fold(rows, subjects, dict(regions)), reference
+    return Fold(rows, subjects, dict(regions), measures), reference
 
 
 def region_rows(study: CrossValidation, folds: list[Fold]) -> list[dict[str, Any]]:
@@ -152,18 +164,19 @@ def region_rows(study: CrossValidation, folds: list[Fold]) -> list[dict[str, Any
     keys = {key for fold in folds for key in fold.regions}
     rows = []
     for group, label in sorted(keys, key=lambda key: (key[1] == 0, key[1], key[0] != study.control, key[0])):
-        voxels, percents = np.array(
-            [np.mean(fold.regions[group, label], axis=0) for fold in folds if (group, label) in fold.regions]
-        ).T
+        by_fold = [np.array(fold.regions[group, label]) for fold in folds if (group, label) in fold.regions]
+        voxels, percents = np.array([subjects.mean(axis=0) for subjects in by_fold]).T
+        spreads = [subjects[:, 1].std(ddof=1) for subjects in by_fold if len(subjects) > 1]
         rows.append(
             {
-                "region": study.structures.get(label, str(label)) if label else COMBINED_REGION,
+                "region": study.region(label),
                 "label": label or None,
                 "group": group,
                 "voxels": round(voxels.mean()),
                 "percent_abnormal": np.median(percents),
                 "percent_min": percents.min(),
                 "percent_max": percents.max(),
+                "percent_sd": np.median(spreads) if spreads else np.nan,
             }
         )
     return rows

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,7 +19,16 @@ from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing, require_choice
 from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.grid import MNI_SPACE
 from frugal_cli.workflows.permtest.study import map_shape
+
+if TYPE_CHECKING:
+    from frugal_cli.mri.anat.brain_atlas import BrainAtlas
+
+# Voxels are in the template's space if they lie in its tissue and cover it. If their header says that they
+# are, one of the two is enough, so that a skeleton or a whole field of view is named too.
+_MIN_IN_TISSUE, _MIN_COVERED, _MIN_MNI_BRAIN_MM3 = 0.7, 0.93, 1.4e6
+_SAMPLED_VOXELS = 20_000
 
 
 def spatial_defaults(options: PermtestOptions) -> dict[str, Any]:
@@ -106,6 +115,30 @@ class Space:
         if self.options.connectivity and len(self.shape) <= 3:
             return "grid"
         return "network" if len(self.shape) == 2 and self.shape[0] == self.shape[1] > 2 else None
+
+    @cached_property
+    def _atlas(self) -> "BrainAtlas | None":
+        """frugal's own, if these are voxels in the template's space."""
+        grid = self.layout.grid
+        if grid is None or not (
+            grid.space == MNI_SPACE or self.shape[0] * grid.voxel_mm3 > _MIN_MNI_BRAIN_MM3
+        ):
+            return None
+        from frugal_cli.io.study.brain_atlas import read_brain_atlas
+
+        atlas = read_brain_atlas()
+        some = np.arange(0, self.shape[0], self.shape[0] // _SAMPLED_VOXELS | 1)
+        share = atlas.share_in_tissue(grid.to_world(self.layout.voxels(some)))
+        covered = share * self.shape[0] * grid.voxel_mm3 / atlas.tissue_mm3
+        fits = share > _MIN_IN_TISSUE, covered > _MIN_COVERED
+        return atlas if (any(fits) if grid.space == MNI_SPACE else all(fits)) else None
+
+    def places(self, elements: Array, groups: Array) -> dict[str, list[str]]:
+        """A column that names where most of each group of flat elements lies, if that is known."""
+        if self.layout.grid is None or self._atlas is None:
+            return {}
+        voxels = self.layout.voxels(np.unravel_index(elements, self.shape)[0])
+        return {"place": self._atlas.places(self.layout.grid.to_world(voxels), groups) if len(voxels) else []}
 
     @cached_property
     def graph(self) -> Graph:

@@ -57,7 +57,8 @@ def clusters_table(space: Space, maps: dict[str, Array], cluster_index: Array, d
     table["mass"] = np.add.reduceat(maps["stat"][members], starts)
     table["p_fwe"] = np.minimum.reduceat(maps["p_fwe"][members], starts)
     table |= {"peak_stat": maps["stat"][peaks], "peak_effect": maps["effect"][peaks]}
-    return table | element_names(space, peaks)
+    places = space.places(members, np.searchsorted(clusters, cluster_index[members]))
+    return table | element_names(space, peaks) | places
 
 
 def peaks_table(
@@ -75,4 +76,4 @@ def peaks_table(
         most = max(MAX_PEAKS, int(significant[elements].sum()))
         elements = elements[np.argsort(-heights[elements], kind="stable")[:most]]
     found = {name: values[elements] for name, values in maps.items()}
-    return element_names(space, elements) | found | extra
+    return element_names(space, elements) | found | extra | space.places(elements, np.arange(len(elements)))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from frugal_cli.io.formats.tables import as_columns, column_key, write_table
+from frugal_cli.io.formats.tables import as_columns, column_key, join_tables, write_table
 from frugal_cli.io.study.atlases import read_atlas
 from frugal_cli.io.study.bids import CONTRASTS, RawDataset, Subject, read_study
 from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
 from frugal_cli.io.study.derivatives import (
     DESCRIPTION,
+    HEAD_SIZE_COLUMN,
     METHOD_REVISION,
     SCALARS,
     TEMPLATE_COLUMNS,
@@ -19,6 +20,7 @@ from frugal_cli.io.study.derivatives import (
     write_description,
 )
 from frugal_cli.mri.anat.atlas import Atlas
+from frugal_cli.mri.anat.nomenclature import NAMES
 from frugal_cli.mri.quality import qc_flags
 from frugal_cli.options.declaration import keywords
 from frugal_cli.options.preprocess import PreprocessOptions, ProcessingOptions
@@ -37,9 +39,12 @@ if TYPE_CHECKING:
 
 _QUALITY_TABLE = "quality.tsv"
 _TEMPLATE_TABLE = "cohort_template.tsv"
+_SEGMENTATION_TABLE, _STRUCTURE_TABLE = "segmentation.tsv", "structures.tsv"
+# These come last, so that the columns of release 0.2.0 keep their positions.
+_LATER_COLUMNS = ("anat_mask", "segmentation", "wm_lobes", HEAD_SIZE_COLUMN)
 _FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
-    *("from_template", "to_template", "dwi", "bval", "bvec", "anat_mask"),
+    *("from_template", "to_template", "dwi", "bval", "bvec", "anat_mask", "segmentation", "wm_lobes"),
 )
 # The options in the keys of release 0.2.0, in its order. A later option enters a key only when it is not
 # at its default, so that adding one makes no subject stale.
@@ -74,6 +79,10 @@ class _Batch:
             [*subject.files, *self.atlas_files],
             [subject.id, options, METHOD_REVISION, [run.stated for run in subject.runs]],
         )
+
+    def is_complete(self, outcome: Outcome) -> bool:
+        """Release 0.2.0 made no segmentation."""
+        return HEAD_SIZE_COLUMN in outcome.result["figures"]
 
     def process(self, subject: Subject) -> tuple[dict[str, Any], None]:
         return process_subject(subject, self.files(subject), self.atlas, self.options), None
@@ -129,20 +138,35 @@ def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[s
             row[column] = (
                 files[kind].relative_to(batch.out).as_posix() if files[kind] in outcome.files else None
             )
+    row[HEAD_SIZE_COLUMN] = outcome.result["figures"].get(HEAD_SIZE_COLUMN)
     ours = set(map(column_key, (*row, *_FILE_COLUMNS, *CONTRASTS)))
     return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
 
 
+def _write_cohort(path: Path, rows: list[dict[str, Any]]) -> None:
+    columns = as_columns(rows)
+    later = {name: columns.pop(name) for name in _LATER_COLUMNS if name in columns}
+    write_table(path, columns | later)
+
+
+def _write_structures(run: Run, batch: _Batch, done: _Done) -> None:
+    write_table(run.output(_SEGMENTATION_TABLE), {"index": list(NAMES), "name": list(NAMES.values())})
+    if lacking := [subject.id for subject, outcome in done if not batch.is_complete(outcome)]:
+        warn(
+            "no-segmentation",
+            f"Preprocessed by an earlier release, so with no segmentation: {listing(lacking)}. Run the "
+            "command on them again.",
+        )
+    parts = [batch.files(subject)["structures"] for subject, outcome in done if batch.is_complete(outcome)]
+    join_tables(run.output(_STRUCTURE_TABLE), parts)
+
+
 def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
-    cohort = as_columns([_cohort_row(batch, *one, _native_kinds(one[0])) for one in done])
-    # Last, so that the columns of release 0.2.0 keep their positions.
-    cohort["anat_mask"] = cohort.pop("anat_mask", [])
-    write_table(run.output(COHORT_TABLE), cohort)
+    _write_cohort(run.output(COHORT_TABLE), [_cohort_row(batch, *one, _native_kinds(one[0])) for one in done])
+    _write_structures(run, batch, done)
     if batch.options.template_space:
         kinds = {column: f"template_{column}" for column in TEMPLATE_COLUMNS}
-        write_table(
-            run.output(_TEMPLATE_TABLE), as_columns([_cohort_row(batch, *one, kinds) for one in done])
-        )
+        _write_cohort(run.output(_TEMPLATE_TABLE), [_cohort_row(batch, *one, kinds) for one in done])
     if batch.atlas is not None:
         names = batch.atlas.names
         write_table(run.output(LABEL_TABLE), {"index": list(names), "name": list(names.values())})
@@ -191,7 +215,15 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     batch = _Batch(options, structures, atlas_files, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
     planned = (path.relative_to(run.out) for one in chosen for path in batch.files(one).possible_files())
-    run.start(COHORT_TABLE, _TEMPLATE_TABLE, LABEL_TABLE, _QUALITY_TABLE, *map(str, planned))
+    tables = (
+        COHORT_TABLE,
+        _TEMPLATE_TABLE,
+        LABEL_TABLE,
+        _QUALITY_TABLE,
+        _SEGMENTATION_TABLE,
+        _STRUCTURE_TABLE,
+    )
+    run.start(*tables, *map(str, planned))
     draw = batch.draw if run.settings.html else None
     with process_subjects(
         run, batch, "Preprocessing", chosen=chosen, everyone=dataset.subjects, draw=draw, where="processes"

@@ -74,6 +74,7 @@ def _write_tensors(
         ReferenceAxes="xyz",
         Model=model,
     )
+    work.features |= {name: np.where(covered, maps[name], np.float32(np.nan)) for name in SCALARS}
     work.metrics |= {f"median_{name}": np.median(maps[name][covered]) for name in ("fa", "md")}
 
 

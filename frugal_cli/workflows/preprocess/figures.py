@@ -43,9 +43,16 @@ class _Images:
     def mask_figure(self, t1w: Path) -> bytes:
         return draw.mask_figure(self._raw(t1w, self.mask.dilated(_RIM_MM) | self.mask.data), self.mask.data)
 
+    @cached_property
+    def t1w(self) -> Volume:
+        return self.read("t1w")
+
+    def segmentation_figure(self) -> bytes:
+        return draw.segmentation_figure(self.t1w, self.read("segmentation").data)
+
     def atlas_figure(self) -> bytes:
         labels = self.read("labels").data if self.files["labels"].exists() else None
-        return draw.atlas_figure(self.read("t1w"), self.white, labels)
+        return draw.atlas_figure(self.t1w, self.white, labels)
 
     def coregistration_figure(self) -> bytes:
         return draw.coregistration_figure(self.read("fa"), self.white, self.mask.data)
@@ -69,6 +76,7 @@ def draw_figures(subject: Subject, files: Derivatives) -> list[Path]:
     assert subject.t1w is not None
     painters: dict[str, Callable[[_Images], bytes]] = {
         "mask": partial(_Images.mask_figure, t1w=subject.t1w),
+        "segmentation": _Images.segmentation_figure,
         "atlas": _Images.atlas_figure,
     }
     for name, path in subject.contrasts.items():

@@ -1,4 +1,4 @@
-"""Preprocessing one subject: the T1w scan, other contrasts, then the diffusion scans."""
+"""Preprocessing one subject: the T1w scan, other contrasts, the diffusion scans, then the structures."""
 
 from typing import Any
 
@@ -22,6 +22,7 @@ from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.scans import Scans, open_scans, read_upright
+from frugal_cli.workflows.preprocess.structures import write_structures
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
 from frugal_cli.workflows.preprocess.work import SubjectWork
 
@@ -47,6 +48,7 @@ def _write_anatomy(work: SubjectWork, brain: Brain, scans: Scans) -> MaskedWrite
     if not mask.any():
         raise RunError("no voxel of the mask is left at this --resolution. Choose a finer one.")
     writer = MaskedWriter(files, scans.grid, grid, mask)
+    work.features["t1w"] = t1w
     writer.write(
         "t1w",
         t1w,
@@ -93,9 +95,10 @@ def _process_contrast(
 ) -> None:
     with work.stage(name):
         contrast = correct_contrast(read_upright(image, work.name), brain, CONTRASTS[name])
+        work.features[name] = contrast.at(writer.points, writer.grid.spacing.min())
         writer.write(
             name,
-            contrast.at(writer.points, writer.grid.spacing.min()),
+            work.features[name],
             "Registered to the T1w, bias-corrected, and divided by the median of normal white matter. "
             "NaN where the scan does not cover the brain.",
             SkullStripped=True,
@@ -135,11 +138,6 @@ def process_subject(
             warped = TemplateSpace.of(files, brain, normalisation.from_template)
             warped.write("t1w", warped.t1w, SkullStripped=True, Preprocessing=_preprocessing(scans, options))
             warped.write("mask", np.ones(len(warped.points), bool), Type="Brain")
-    if atlas is not None:
-        with work.stage("atlas"):
-            labels = atlas.at(normalisation.to_template.at(writer.points))
-            writer.write("labels", labels, "The atlas's structures, which labels.tsv names.")
-            files.name_labels("labels", atlas.names)
     for name, image in scans.contrasts.items():
         _process_contrast(work, name, image, brain, writer, warped)
     if scans.diffusion:
@@ -147,6 +145,7 @@ def process_subject(
         from frugal_cli.workflows.preprocess.diffusion import process_diffusion
 
         process_diffusion(work, scans.diffusion, brain, writer, warped)
+    write_structures(work, brain, normalisation, writer, atlas)
     for sentence in qc_flags(work.metrics).values():
         warn("quality-check", f"{subject.id}: {sentence}.")
     # Released checkpoints call the metrics "figures".

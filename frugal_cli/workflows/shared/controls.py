@@ -1,7 +1,8 @@
 """Handing a cohort's controls to the fit, for `fit-reference` and for each fold of `evaluate`."""
 
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 
 from frugal_cli.anomaly.controls import Controls, ScanSource, warn_of_copy
@@ -10,8 +11,11 @@ from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.io.state.scratch_arrays import ScratchArrays
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.scans import ScanFiles
+from frugal_cli.io.study.scans import ScanFiles, StructureFiles
+from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.shared.reference_options import subject_files
 from frugal_cli.workflows.shared.run import Run
 
 
@@ -22,6 +26,26 @@ def usable_controls(cohort: Cohort, options: ReferenceOptions) -> Cohort:
     """
     common = [name for name in options.features if 2 * sum(map(bool, cohort.files(name))) > len(cohort)]
     return cohort.having([name for name in options.features if not (options.spatial and name in common)])
+
+
+def _with_sound_structures(control: ScanFiles) -> ScanFiles:
+    """A control whose labels alone are at fault still counts for the voxels."""
+    try:
+        control.check()
+    except InputError as error:
+        bare = replace(control, structures=StructureFiles())
+        with suppress(InputError):
+            bare.check()
+            warn("structures-left-out", f"{control.id} adds nothing to the structures' norms: {error}")
+            return bare
+    return control
+
+
+def control_files(options: ReferenceOptions, cohort: Cohort) -> list[ScanFiles]:
+    if not options.spatial:
+        return subject_files(options, usable_controls(cohort, options))
+    controls = subject_files(options, usable_controls(cohort, options), "structures")
+    return list(map(_with_sound_structures, controls))
 
 
 def without_repeated_files(subjects: Sequence[ScanFiles]) -> list[ScanFiles]:

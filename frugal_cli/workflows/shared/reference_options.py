@@ -9,9 +9,10 @@ from frugal_cli.anomaly.calibration import MAX_ALPHA, MIN_ALPHA
 from frugal_cli.anomaly.options import DEFAULT_POOLING_MM, ReferenceOptions
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.covariates import define_covariates
+from frugal_cli.io.study.covariates import define_covariates, with_demographics
 from frugal_cli.io.study.derivatives import SCALARS
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
+from frugal_cli.mri.anat.measures import LABEL_IMAGES
 from frugal_cli.options.fit_reference import FittingOptions
 from frugal_cli.runtime import limits
 from frugal_cli.runtime.errors import InputError, listing, require_choice, require_range
@@ -40,6 +41,7 @@ def subject_files(
         Channels(tuple(options.features), tuple(contrasts)),
         normalize=options.normalize,
         covariates=options.covariates,
+        norm_covariates=options.norm_covariates,
         transforms=options.through_transforms,
         extras=extras,
     )
@@ -138,6 +140,13 @@ def resolve_options(cohort: Cohort, given: FittingOptions) -> ReferenceOptions:
         through_transforms=given.spatial and has_transforms(cohort),
         covariates=define_covariates(cohort, _names(given.covariates or [])),
     )
+
+
+def with_norm_covariates(options: ReferenceOptions, controls: Cohort) -> ReferenceOptions:
+    """For a spatial reference that has no norms yet, if the controls have structures to learn them from."""
+    if not (options.spatial and any(any(controls.optional_files(name)) for name in LABEL_IMAGES)):
+        return options
+    return replace(options, norm_covariates=with_demographics(controls, options.covariates))
 
 
 def inherit_options(saved: Update, options: ReferenceOptions, given: FittingOptions) -> ReferenceOptions:

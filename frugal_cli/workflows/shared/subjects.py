@@ -33,6 +33,9 @@ class Batch(Protocol[S_contra]):
     def key(self, subject: S_contra) -> str:
         """The `work_key` of all that the subject's results depend on."""
 
+    def is_complete(self, outcome: Outcome) -> bool:
+        """If not, an earlier release's work stays in the tables, and is redone when the subject is chosen."""
+
     def process(self, subject: S_contra) -> tuple[dict[str, Any], Any]:
         """Write into the folder. Returns JSON-like data for the checkpoint, and any arrays to draw from."""
 
@@ -45,7 +48,7 @@ def _process_and_draw(batch: Batch[S], draw: Draw[S] | None, force: bool, subjec
         result, arrays = batch.process(subject)
         return result
 
-    outcome = run_once(batch.folder(subject), batch.key(subject), work, force=force)
+    outcome = run_once(batch.folder(subject), batch.key(subject), work, force=force, keep=batch.is_complete)
     if draw is None or outcome.error is not None:
         return outcome
     # Figures are no part of the checkpoint, so that a run after one with --no-html can add them.

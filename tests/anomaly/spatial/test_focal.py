@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from frugal_cli.anomaly.clusters import p_with_tail
 from frugal_cli.anomaly.spatial.covariates import fit_spread
 from frugal_cli.anomaly.spatial.distance import diffuse_p
 from frugal_cli.anomaly.spatial.domain import Domain
-from frugal_cli.anomaly.spatial.focal_test import p_with_tail
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.anomaly.spatial.regression import learn_slopes
 from frugal_cli.anomaly.spatial.residuals import from_others

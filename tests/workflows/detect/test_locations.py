@@ -49,12 +49,13 @@ def test_a_scan_in_mni_space_has_sides_tissues_and_coordinates(detect):
     clusters = detect()
     assert list(clusters.side + " " + clusters.tissue) == ["left white matter", "right grey matter"]
     np.testing.assert_allclose(clusters[MNI], [WHITE, GREY], atol=2)
+    assert list(clusters.place) == ["left frontal white matter", "right putamen"]
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, 15), (0.9, 0)])
 def test_a_scan_in_its_own_space_has_them_only_through_a_warp(detect, study, tmp_path, scale, shift):
     affine = nib.affines.from_matvec(scale * np.eye(3), [shift, 0, 0]) @ study.affine
-    assert detect(affine=affine)[["side", "tissue", *MNI]].isna().all(axis=None)
+    assert detect(affine=affine)[["side", "tissue", "place", *MNI]].isna().all(axis=None)
     for offset, name in ((0, "warp.nii.gz"), (60, "failed.nii.gz")):
         warp = CoordinateMap(Grid(study.patient.shape, affine), (study.world + offset).astype(np.float32))
         write_coordinate_map(tmp_path / name, warp)

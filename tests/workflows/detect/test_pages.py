@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from frugal_cli.anomaly.result import Result
+from frugal_cli.anomaly.tables import structure_table
 from frugal_cli.workflows.detect.subject import _for_pages
 from tests.cohorts import AFFINE, FEATURES, LESION, MASK, SHAPE, load, make_cohort, read, save, write
 
@@ -65,7 +66,11 @@ def test_the_global_mixture_has_no_findings(detect):
 
 def test_without_a_focal_table_only_significant_clusters_are_findings():
     clusters = {"volume_mm3": np.array([9.0, 5, 2]), "p_corrected": np.array([0.96, 0.04, np.nan])}
-    tables = {"clusters": clusters, "regions": {"percent_abnormal": np.empty(0)}}
+    tables = {
+        "clusters": clusters,
+        "regions": {"percent_abnormal": np.empty(0)},
+        "structures": structure_table({}, {}),
+    }
     shown = _for_pages(Result(tables=tables, peaks={"clusters": np.arange(3)}))
     assert [[one["voxel"] for one in shown[key]] for key in ("findings", "others")] == [[1], [0, 2]]
 

@@ -8,6 +8,7 @@ from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.atlases import read_template
 from frugal_cli.runtime.grid import Grid, transformed, voxel_positions
+from tests.cohorts import read
 from tests.io.saving import IMAGE_FORMS
 from tests.mri.perturbations import dice
 from tests.phantoms.heads import (
@@ -41,6 +42,38 @@ def test_mask_labels_and_intensities_match_the_truth(moved, head):
         assert np.linalg.norm(ours.mean(axis=0) - truth.mean(axis=0)) < 3
     white = values(result, "tissues") == 2
     assert np.median(values(result, "t1w")[white]) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_segmentation_fills_the_mask_on_the_right_sides_and_is_named(moved):
+    labels, lobes = (values(moved.result, column) for column in ("segmentation", "wm_lobes"))
+    np.testing.assert_array_equal(labels > 0, values(moved.result, "anat_mask") > 0)
+    np.testing.assert_array_equal(lobes > 0, np.isin(labels, (2, 41)))
+    names = read(moved.result.out / "segmentation.tsv").set_index("index").name
+    assert set(np.unique([labels, lobes])) - {0} <= set(names.index)
+    to_template = read_coordinate_map(output(moved.result, "to_template"))
+    for label, centre in ((10, (-11, -19, 7)), (53, (27, -22, -14))):
+        found = to_template.at(voxel_positions(GRID, labels == label)).mean(axis=0)
+        assert np.linalg.norm(found - centre) < 5, names[label]
+
+
+def test_detect_measures_what_preprocess_did(frugal, moved, tmp_path):
+    cohort, key = moved.result.out, ["structure", "measure"]
+    model = frugal("fit-reference", cohort, "--components", 2, "-o", tmp_path / "model").out
+    ours = read(cohort / "structures.tsv").set_index(key).value
+    again = (
+        read(frugal("detect", model, cohort, "-o", tmp_path / "maps").out / "structures.tsv")
+        .set_index(key)
+        .value
+    )
+    np.testing.assert_allclose(again, ours[again.index], rtol=1e-5, atol=1e-4)
+    assert {("Pu_L", "fa"), ("wm-rh-parietal-lobe", "md"), ("Thalamus", "asymmetry_volume")} <= set(
+        again.index
+    )
+    assert (
+        ours["Left-Thalamus", "volume_mm3"]
+        == np.sum(values(moved.result, "segmentation") == 10) * GRID.voxel_mm3
+    )
+    assert ours["Head-Size", "volume_mm3"] == read(cohort / "cohort.tsv").head_size_mm3[0]
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def test_the_folder_is_a_bids_derivative_and_a_second_run_keeps_it(frugal, moved
     assert all(path.with_name(path.name[:-7] + ".json").exists() for path in out.rglob("*.nii.gz"))
     table = read_cohort(out).table
     assert (table.cells("group"), table.cells("source_fa")) == (["=<b>"], ["3"])
-    assert (out / "report.html").read_text().count("data:image/png") == 4
+    assert (out / "report.html").read_text().count("data:image/png") == 5
     stamp = output(moved.result, "fa").stat().st_mtime_ns
     assert frugal(*moved.arguments).metrics["kept"] == 1
     assert output(moved.result, "fa").stat().st_mtime_ns == stamp
@@ -50,7 +50,7 @@ def test_pybids_finds_the_outputs(moved):
     fields = layout.get(subject="01", suffix="xfm", mode="image", extension=".nii.gz")
     assert [nib.load(one.path).header["intent_code"] for one in fields] == [1007, 1007]
     assert len(layout.get(subject="01", suffix="T1w", desc="preproc", extension=".nii.gz")) == 2
-    assert len(layout.get(subject="01", suffix="dseg", extension=".tsv")) == 2
+    assert len(layout.get(subject="01", suffix="dseg", extension=".tsv")) == 4
 
 
 def test_itk_warps_the_t1w_as_we_do(moved):

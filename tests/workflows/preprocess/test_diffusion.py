@@ -187,7 +187,12 @@ def test_a_slab_cuts_the_mask_with_a_warning(frugal, tmp_path, t1w, still):
     whole = values(result, "anat_mask") > 0
     assert np.array_equal(whole, values(result, "tissues") > 0) and whole[mask.read_mask()].all()
     assert whole.sum() > 1.5 * mask.read_mask().sum()
-    assert read_table(result.out / "cohort.tsv").columns[-1] == "anat_mask"
+    assert read_table(result.out / "cohort.tsv").columns[-4:] == [
+        "anat_mask",
+        "segmentation",
+        "wm_lobes",
+        "head_size_mm3",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import subprocess
 import sys
 
@@ -52,13 +53,16 @@ def test_detect_keeps_its_subjects_until_its_method_changes(frugal, tmp_path, mo
     assert list(read(revised.out / "subjects.tsv")["participant_id"]) == ["p1"]
 
 
-def test_preprocess_keeps_a_subject_that_release_0_2_0_finished(tmp_path):
-    """When the method changes, this subject becomes stale, and the test should say so instead."""
+def test_a_subject_of_release_0_2_0_stays_in_the_tables_and_is_segmented_when_chosen(
+    frugal, tmp_path, sample_data
+):
     scan, folder = tmp_path / "bids/sub-01/anat/sub-01_T1w.nii.gz", tmp_path / "out/sub-01"
-    write_image(scan, np.ones(GRID.shape), GRID)
+    for path in (scan, tmp_path / "bids/sub-02/anat/sub-02_T1w.nii.gz"):
+        path.parent.mkdir(parents=True)
+        shutil.copy(next(sample_data.glob("bids/sub-01/anat/*T1w.nii.gz")), path)
     write_image(mask := folder / "anat/sub-01_desc-brain_mask.nii.gz", np.ones(GRID.shape, bool), GRID)
     options = {
-        **{"resolution": 2.0, "denoise_t1w": True, "denoise_dwi": False, "motion_correction": True},
+        **{"resolution": 4.0, "denoise_t1w": True, "denoise_dwi": False, "motion_correction": True},
         **{"coregister": True, "b0_threshold": 50.0, "susceptibility": "pair", "eddy_correction": True},
         **{"replace_slices": True, "template_space": False},
     }
@@ -69,9 +73,10 @@ def test_preprocess_keeps_a_subject_that_release_0_2_0_finished(tmp_path):
         "notices": [],
     }
     (folder / ".receipt.json").write_text(json.dumps(checkpoint))
-    report = run_upgraded(
-        "preprocess", tmp_path / "bids", "--no-atlas", "--resolution", 2, "-o", folder.parent
-    )
-    assert (report["version"], report["metrics"]["kept"]) == ("99.0", 1)
-    row = read(folder.parent / "cohort.tsv").iloc[0]
-    assert row["mask"] == row["anat_mask"] == f"sub-01/anat/{mask.name}"
+    command = ("preprocess", tmp_path / "bids", "--no-atlas", "--resolution", 4, "-o", folder.parent)
+    assert "no-segmentation" in frugal(*command, "--participant-label", "02").report["warning_codes"]
+    rows = read(folder.parent / "cohort.tsv")
+    assert rows["mask"][0] == rows.anat_mask[0] == f"sub-01/anat/{mask.name}"
+    assert list(rows.segmentation.notna()) == [False, True]
+    assert run_upgraded(*command)["metrics"]["kept"] == 1
+    assert read(folder.parent / "structures.tsv").participant_id.nunique() == 2

@@ -1,0 +1,1 @@
+"""Each structure's measures against their norms."""

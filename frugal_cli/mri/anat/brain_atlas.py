@@ -1,0 +1,139 @@
+"""The probabilistic atlas behind the segmentation, which `pipelines/atlas` fits.
+
+It is symmetric, so it holds only the right half of the template's space. Each voxel lists its likeliest
+classes, each with its probability and its mean intensity there, as in Fischl et al. (2002). So the atlas
+knows that the thalamus brightens towards its side, and that a voxel at a border is a mixture.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from frugal_cli.mri.anat.nomenclature import (
+    CLASSES,
+    CORTEX,
+    CSF,
+    GYRI,
+    LOBES,
+    PLACES,
+    VENTRICLES,
+    WHITE_MATTER,
+    Structure,
+)
+from frugal_cli.mri.volumes import Volume
+from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid, transformed
+from frugal_cli.runtime.jit import kernel
+
+# Probabilities and intensities are stored as bytes, in these steps. White matter's intensity is 1.
+PROBABILITY_STEP, INTENSITY_STEP = 1 / 255, 1 / 100
+_CSF, _CORTEX, _WHITE_MATTER = map(CLASSES.index, (CSF, CORTEX, WHITE_MATTER))
+# Tissue names a place better than the fluid beside it does.
+_FLUID, _FLUID_VOTE = [label for one in (CSF, *VENTRICLES) for label in one.names()], 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """For each point (candidates, n): the likeliest `classes`, their `probabilities` and `intensities`."""
+
+    classes: Array
+    probabilities: Array
+    intensities: Array
+
+
+@kernel(fast=True, allocates=False)
+def _interpolate(entries: Array, voxels: Array, sums: Array, classes: Array, out: Array) -> None:
+    """The classes of the nearest voxel, with trilinear sums of p and of p · intensity for each."""
+    for n in range(len(voxels)):
+        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
+        i, j, k = int(x), int(y), int(z)
+        nearest = entries[int(x + 0.5), int(y + 0.5), int(z + 0.5)]
+        for place in range(len(nearest)):
+            sums[nearest[place, 0], 0] = sums[nearest[place, 0], 1] = 0
+        for a, along_x in ((i, i + 1 - x), (i + 1, x - i)):
+            for b, along_y in ((j, j + 1 - y), (j + 1, y - j)):
+                for c, along_z in ((k, k + 1 - z), (k + 1, z - k)):
+                    for place in range(len(nearest)):
+                        if not entries[a, b, c, place, 1]:
+                            break
+                        weight = along_x * along_y * along_z * entries[a, b, c, place, 1]
+                        sums[entries[a, b, c, place, 0], 0] += weight
+                        sums[entries[a, b, c, place, 0], 1] += weight * entries[a, b, c, place, 2]
+        for place in range(len(nearest)):
+            classes[place, n], listed = nearest[place, 0], nearest[place, 1] > 0
+            out[0, place, n] = sums[nearest[place, 0], 0] * listed
+            out[1, place, n] = sums[nearest[place, 0], 1] * listed
+
+
+def mirrored(points: Array) -> Array:
+    """Positions (n, 3) in the template's space, with those on the left taken to the right."""
+    return np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
+
+
+def _numbers(structures: tuple[Structure, ...], places: Array, left: Array) -> Array:
+    table = np.array([(one.right, one.left) for one in structures], np.int16)
+    return np.asarray(table[places, left.view(np.uint8)])
+
+
+@dataclass(frozen=True, eq=False)
+class BrainAtlas:
+    """`entries` (x, y, z, candidates, 3) are a class, its probability and its intensity, likeliest first.
+
+    `gyri` and `lobes` give the nearest parcel of the cortex and of the white matter at every voxel.
+    A class's log odds rise by its `ventricle_slopes` times the log of the ventricles' relative size.
+    """
+
+    grid: Grid
+    entries: Array
+    gyri: Array
+    lobes: Array
+    ventricle_slopes: Array
+
+    @cached_property
+    def image(self) -> Volume:
+        """The mean intensity."""
+        weights = self.entries[..., 1].astype(np.float32)
+        mean = np.einsum("...k,...k->...", weights, self.entries[..., 2]) / weights.sum(axis=-1)
+        return Volume(mean * np.float32(INTENSITY_STEP), self.grid)
+
+    def _voxels(self, points: Array) -> Array:
+        voxels = transformed(np.linalg.inv(self.grid.affine), mirrored(points.astype(np.float32)))
+        return np.clip(np.nan_to_num(voxels), 0, np.array(self.grid.shape, np.float32) - 1.001, out=voxels)
+
+    def _nearest(self, points: Array) -> tuple[Array, ...]:
+        return tuple(np.rint(self._voxels(points)).astype(np.intp).T)
+
+    def priors(self, points: Array) -> Priors:
+        shape = self.entries.shape[3], len(points)
+        classes, sums = np.empty(shape, np.uint8), np.empty((2, *shape), np.float32)
+        _interpolate(self.entries, self._voxels(points), np.zeros((256, 2), np.float32), classes, sums)
+        intensities = sums[1] / np.maximum(sums[0], np.float32(1e-6)) * np.float32(INTENSITY_STEP)
+        return Priors(classes, sums[0] * np.float32(PROBABILITY_STEP), intensities)
+
+    def labels(self, points: Array, classes: Array) -> tuple[Array, Array]:
+        """The points' labels, with the cortex in gyri; and their lobes, or 0 outside the white matter."""
+        left, nearest = points[:, 0] < 0, self._nearest(points)
+        gyri, lobes = _numbers(GYRI, self.gyri[nearest], left), _numbers(LOBES, self.lobes[nearest], left)
+        labels = np.where(classes == _CORTEX, gyri, _numbers(CLASSES, classes, left))
+        return labels, np.where(classes == _WHITE_MATTER, lobes, np.int16(0))
+
+    def likeliest(self, points: Array) -> Array:
+        """The finest label at each point, going by the atlas alone."""
+        labels, lobes = self.labels(points, self.entries[..., 0, 0][self._nearest(points)])
+        return np.where(lobes > 0, lobes, labels)
+
+    @property
+    def tissue_mm3(self) -> float:
+        """The volume of all but the CSF around the brain, on both sides."""
+        return 2 * np.count_nonzero(self.entries[..., 0, 0] != _CSF) * self.grid.voxel_mm3
+
+    def share_in_tissue(self, points: Array) -> float:
+        return float(np.mean(self.entries[..., 0, 0][self._nearest(points)] != _CSF))
+
+    def places(self, points: Array, groups: Array) -> list[str]:
+        """The words for the structure that holds most of each group of points. Groups count from 0."""
+        labels, members = np.unique(self.likeliest(points), return_inverse=True)
+        votes = np.bincount(groups * len(labels) + members, minlength=(groups.max() + 1) * len(labels))
+        weights = np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)
+        return [PLACES[label] for label in labels[(votes.reshape(-1, len(labels)) * weights).argmax(axis=1)]]
