@@ -10,7 +10,7 @@ import resource
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import nibabel as nib
@@ -27,7 +27,7 @@ from frugal_cli.runtime.grid import voxel_positions
 # The workers that fit an atlas must find its modules too.
 sys.path.append(str(ROOT / "pipelines/atlas"))
 from dlmuse import CLASS_OF
-from fit import fit_atlas, read_scans
+from fit import fit_atlas, in_parallel, read_scans
 
 # The ventricle, thalamus, caudate, putamen, pallidum, hippocampus and amygdala, as places in CLASSES.
 DEEP = [place for place, one in enumerate(CLASSES) if one.left in (4, 10, 11, 12, 13, 17, 18)]
@@ -105,18 +105,25 @@ def manual_labels(_):
         accuracy("  change in a rescan, %", ours, at_most=1.5, manual_labels=theirs)
 
 
+def agreement_with(atlas, scan):
+    brain, labels = scan.brain, np.zeros(scan.truth.shape, int)
+    voxels = voxel_positions(brain.t1w.grid, brain.mask), brain.t1w.data[brain.mask]
+    labels[brain.box][brain.mask] = segment_structures(
+        brain, scan.to_template, atlas, brain.t1w.grid, *voxels
+    ).labels
+    return agreement(labels, scan.truth)
+
+
 def left_out(_):
-    """An atlas of four scans in five labels the fifth. The settings were chosen on another fifth."""
+    """An atlas of each half of the scans labels the other half."""
     cohort = read_cohort(real_data() / "ixi-labels")
     scans, scores = read_scans(cohort.take(range(size(len(cohort), 6)))), []
-    tested = scans[2::5]
-    atlas = fit_atlas([scan for scan in scans if scan not in tested], rounds=size(2, 1))
-    for scan in tested:
-        brain, labels = scan.brain, np.zeros(scan.truth.shape, int)
-        voxels = voxel_positions(brain.t1w.grid, brain.mask), brain.t1w.data[brain.mask]
-        found = segment_structures(brain, scan.to_template, atlas, brain.t1w.grid, *voxels)
-        labels[brain.box][brain.mask] = found.labels
-        scores.append(agreement(labels, scan.truth))
+    for fitted, tested in size(
+        [(scans[::2], scans[1::2]), (scans[1::2], scans[::2])], [(scans[1:], scans[:1])]
+    ):
+        scores += in_parallel(
+            partial(agreement_with, fit_atlas(fitted, rounds=size(2, 1))), tested, "Segmenting"
+        )
     record("IXI, left out", np.array(scores), dice=size(0.89, 0.8), cortex=size(0.88, 0.7), correlation=0.92)
 
 

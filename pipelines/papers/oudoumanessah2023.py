@@ -2,7 +2,7 @@
 
 Patients have FA lowered and MD raised in the nigra and the pallidum, by more at each stage. So the protocol
 and the costs compare with the paper's; the g-means, percents and smallest changes only illustrate them.
-Simulated controls differ by about 2% in a nucleus. Real ones differ more, and need a larger change.
+Simulated controls are more alike than real ones, so real patients need a larger change.
 """
 
 import tempfile
@@ -21,7 +21,7 @@ PAPER = {
     "spatial": "not in the paper",
 }
 CHANGED = [STRUCTURES[label] for label in NIGRA_AND_PALLIDUM]
-STAGES, STEP, POWER = 8, 0.015, 0.8
+STAGES, STEPS, POWER = 9, {"fa": -0.02, "md": 0.015}, 0.8
 
 
 def simulate(folder, **options):
@@ -42,16 +42,16 @@ def figure_1(folder):
         print(f"{reference:<9} {gmeans:<21} {by_group:<20} {cost:<16} {PAPER[reference]}")
 
 
-def smallest(found):
+def smallest(found, step):
     """The change from which every stage is found, given whether each one is."""
     missed = [stage for stage in range(1, STAGES + 1) if not found.get(f"stage{stage}")]
     stage = max(missed, default=0) + 1
-    return f"{stage * STEP:.1%}" if stage <= STAGES else f"over {STAGES * STEP:.1%}"
+    return f"{stage * step:+.1%}" if stage <= STAGES else f"past {STAGES * step:+.1%}"
 
 
-def smallest_changes(folder, feature, sign):
+def smallest_changes(folder, feature, step):
     """A change is found if any of the changed nuclei is significant, in that feature or jointly."""
-    changes = {"fa_change": 0, "md_change": 0, f"{feature}_change": sign * STEP}
+    changes = {"fa_change": 0, "md_change": 0, f"{feature}_change": step}
     cohort = simulate(folder / "cohort", controls=60, patients=20, stages=STAGES, **changes)
     model = frugal_cli.fit_reference(cohort / "controls.tsv", folder / "model", spatial=True, settings=QUIET)
     maps = frugal_cli.detect(model.folder, cohort / "patients.tsv", folder / "maps", settings=QUIET)
@@ -65,17 +65,17 @@ def smallest_changes(folder, feature, sign):
     found = people.groupby("participant_id").p_corrected.min() < 0.05
     alone = found.groupby(lambda name: name.split("-")[0]).mean() >= POWER
     together = pairs[pairs.versus == "control"].groupby("group").p_corrected.min() < 0.05
-    print(f"{feature.upper():<9} {smallest(alone):<30} {smallest(together)}")
+    print(f"{feature.upper():<9} {smallest(alone, step):<30} {smallest(together, step)}")
 
 
 def main():
     print(__doc__)
     with tempfile.TemporaryDirectory() as name:
         figure_1(Path(name))
-        print(f"\nThe smallest change that is found, in steps of {STEP:.1%}:")
+        print(f"\nThe smallest change that is found, in steps of {STEPS}:")
         print(f"{'':<9} {f'in one person, {POWER:.0%} of times':<30} in 20 patients against 20 controls")
-        for feature, sign in (("fa", -1), ("md", 1)):
-            smallest_changes(Path(name) / feature, feature, sign)
+        for feature, step in STEPS.items():
+            smallest_changes(Path(name) / feature, feature, step)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ classes, each with its probability and its mean intensity there, as in Fischl et
 knows that the thalamus brightens towards its side, and that a voxel at a border is a mixture.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,8 @@ PROBABILITY_STEP, INTENSITY_STEP = 1 / 255, 1 / 100
 _CSF, _CORTEX, _WHITE_MATTER = map(CLASSES.index, (CSF, CORTEX, WHITE_MATTER))
 # Tissue names a place better than the fluid beside it does.
 _FLUID, _FLUID_VOTE = [label for one in (CSF, *VENTRICLES) for label in one.names()], 0.25
+# A place is bilateral if each side has this share of it.
+_MIN_SIDE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,5 +138,11 @@ class BrainAtlas:
         """The words for the structure that holds most of each group of points. Groups count from 0."""
         labels, members = np.unique(self.likeliest(points), return_inverse=True)
         votes = np.bincount(groups * len(labels) + members, minlength=(groups.max() + 1) * len(labels))
-        weights = np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)
-        return [PLACES[label] for label in labels[(votes.reshape(-1, len(labels)) * weights).argmax(axis=1)]]
+        winners = (votes.reshape(-1, len(labels)) * np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)).argmax(
+            axis=1
+        )
+        left = np.bincount(groups, points[:, 0] < 0) / np.bincount(groups)
+        return [
+            re.sub("^(left|right)", "bilateral", PLACES[label]) if both else PLACES[label]
+            for label, both in zip(labels[winners], np.minimum(left, 1 - left) > _MIN_SIDE_SHARE, strict=True)
+        ]

@@ -134,7 +134,8 @@ class SubjectPage:
         p = row.get("focal_p", row["p_corrected"])
         if p is not None and p < LEVEL:
             return ["No significant finding is large enough to be listed.", f"The strongest has {_p(p)}."]
-        return ["No significant finding.", f"The strongest candidate has a corrected {_p(p)}."]
+        unusual = ", but a structure is outside its norm" * bool(self.result["abnormal_measures"])
+        return [f"No significant finding{unusual}.", f"The strongest candidate has a corrected {_p(p)}."]
 
     def _answer(self) -> list[str]:
         row, sentences = self.result["row"], self._headline()

@@ -42,6 +42,7 @@ def test_priors_are_the_trilinear_interpolation_of_dense_maps():
 
 def test_well_known_coordinates_have_their_names():
     assert ATLAS.places(np.array(list(LANDMARKS)), np.arange(len(LANDMARKS))) == list(LANDMARKS.values())
+    assert ATLAS.places(np.array([(12, -18, 8), (-12, -18, 8)]), np.zeros(2, int)) == ["bilateral thalamus"]
 
 
 @pytest.mark.parametrize(
