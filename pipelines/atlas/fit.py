@@ -21,6 +21,7 @@ from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.brain_atlas import SHIPPED, write_brain_atlas
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.mri.anat import segmentation
+from frugal_cli.mri.anat.atlas_priors import priors_at
 from frugal_cli.mri.anat.brain import extract_brain
 from frugal_cli.mri.anat.brain_atlas import INTENSITY_STEP, PROBABILITY_STEP, BrainAtlas, mirrored
 from frugal_cli.mri.anat.nomenclature import CLASSES, CSF, GYRI, LOBES
@@ -48,8 +49,8 @@ class LabelledScan:
         self.to_template = normalisation.to_template
         self.brain = extract_brain(scan, template, normalisation, None, denoise=True)
         self.truth = open_image(truth).read_labels(onto=scan.grid).astype(np.uint8)
-        contrast = segmentation.Contrast.of(self.brain, self.to_template)
-        self.image = self.brain.t1w.with_data(contrast.standardise(self.brain.t1w.data))
+        levels = segmentation.TissueLevels.of(self.brain, self.to_template)
+        self.image = self.brain.t1w.with_data(levels.standardise(self.brain.t1w.data))
 
     def labelled_voxels(self, atlas):
         """In and around the brain. Without an atlas, their positions are those in the template."""
@@ -128,7 +129,7 @@ def ventricle_slopes(atlas, people):
     """
     parts = []
     for person in people:
-        values, priors = person.values[person.in_mask], atlas.priors(person.positions[person.in_mask])
+        values, priors = person.values[person.in_mask], priors_at(atlas, person.positions[person.in_mask])
         model = segmentation.IntensityModel.fit(values, priors, segmentation.ATLAS_SCAN_MM)
         posteriors = model.posteriors(values, priors)
         true = (priors.classes == CLASS_OF[person.truth[person.in_mask]]) & (posteriors > 0)

@@ -22,10 +22,8 @@ from frugal_cli.mri.anat.nomenclature import (
     WHITE_MATTER,
     Structure,
 )
-from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed
-from frugal_cli.runtime.jit import kernel
 
 # Probabilities and intensities are stored as bytes, in these steps. White matter's intensity is 1.
 PROBABILITY_STEP, INTENSITY_STEP = 1 / 255, 1 / 100
@@ -34,39 +32,6 @@ _CSF, _CORTEX, _WHITE_MATTER = map(CLASSES.index, (CSF, CORTEX, WHITE_MATTER))
 _FLUID, _FLUID_VOTE = [label for one in (CSF, *VENTRICLES) for label in one.names()], 0.25
 # A place is bilateral if each side has this share of it.
 _MIN_SIDE_SHARE = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class Priors:
-    """For each point (candidates, n): the likeliest `classes`, their `probabilities` and `intensities`."""
-
-    classes: Array
-    probabilities: Array
-    intensities: Array
-
-
-@kernel(fast=True, allocates=False)
-def _interpolate(entries: Array, voxels: Array, sums: Array, classes: Array, out: Array) -> None:
-    """The classes of the nearest voxel, with trilinear sums of p and of p · intensity for each."""
-    for n in range(len(voxels)):
-        x, y, z = voxels[n, 0], voxels[n, 1], voxels[n, 2]
-        i, j, k = int(x), int(y), int(z)
-        nearest = entries[int(x + 0.5), int(y + 0.5), int(z + 0.5)]
-        for place in range(len(nearest)):
-            sums[nearest[place, 0], 0] = sums[nearest[place, 0], 1] = 0
-        for a, along_x in ((i, i + 1 - x), (i + 1, x - i)):
-            for b, along_y in ((j, j + 1 - y), (j + 1, y - j)):
-                for c, along_z in ((k, k + 1 - z), (k + 1, z - k)):
-                    for place in range(len(nearest)):
-                        if not entries[a, b, c, place, 1]:
-                            break
-                        weight = along_x * along_y * along_z * entries[a, b, c, place, 1]
-                        sums[entries[a, b, c, place, 0], 0] += weight
-                        sums[entries[a, b, c, place, 0], 1] += weight * entries[a, b, c, place, 2]
-        for place in range(len(nearest)):
-            classes[place, n], listed = nearest[place, 0], nearest[place, 1] > 0
-            out[0, place, n] = sums[nearest[place, 0], 0] * listed
-            out[1, place, n] = sums[nearest[place, 0], 1] * listed
 
 
 def mirrored(points: Array) -> Array:
@@ -94,25 +59,18 @@ class BrainAtlas:
     ventricle_slopes: Array
 
     @cached_property
-    def image(self) -> Volume:
-        """The mean intensity."""
+    def mean_intensities(self) -> Array:
         weights = self.entries[..., 1].astype(np.float32)
         mean = np.einsum("...k,...k->...", weights, self.entries[..., 2]) / weights.sum(axis=-1)
-        return Volume(mean * np.float32(INTENSITY_STEP), self.grid)
+        return np.asarray(mean * np.float32(INTENSITY_STEP))
 
-    def _voxels(self, points: Array) -> Array:
+    def voxels(self, points: Array) -> Array:
+        """The fractional voxel indices of positions in the template, kept within the grid."""
         voxels = transformed(np.linalg.inv(self.grid.affine), mirrored(points.astype(np.float32)))
         return np.clip(np.nan_to_num(voxels), 0, np.array(self.grid.shape, np.float32) - 1.001, out=voxels)
 
     def _nearest(self, points: Array) -> tuple[Array, ...]:
-        return tuple(np.rint(self._voxels(points)).astype(np.intp).T)
-
-    def priors(self, points: Array) -> Priors:
-        shape = self.entries.shape[3], len(points)
-        classes, sums = np.empty(shape, np.uint8), np.empty((2, *shape), np.float32)
-        _interpolate(self.entries, self._voxels(points), np.zeros((256, 2), np.float32), classes, sums)
-        intensities = sums[1] / np.maximum(sums[0], np.float32(1e-6)) * np.float32(INTENSITY_STEP)
-        return Priors(classes, sums[0] * np.float32(PROBABILITY_STEP), intensities)
+        return tuple(np.rint(self.voxels(points)).astype(np.intp).T)
 
     def labels(self, points: Array, classes: Array) -> tuple[Array, Array]:
         """The points' labels, with the cortex in gyri; and their lobes, or 0 outside the white matter."""

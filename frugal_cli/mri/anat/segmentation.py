@@ -2,7 +2,7 @@
 
 The warp to the template is gentle, so that it does not hide lesions, and follows the ventricles too little.
 So the atlas gets a second, more flexible one. Then each class's intensities are a Student t around the
-atlas's own, whose offsets and scale are fitted to the scan. Its heavy tails keep lesions out of that fit.
+atlas's own, whose offsets and scale are fitted to the scan. A voxel that fits no class follows the atlas.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,9 @@ from functools import partial
 
 import numpy as np
 
+from frugal_cli.mri.anat.atlas_priors import Priors, priors_at
 from frugal_cli.mri.anat.brain import Brain
-from frugal_cli.mri.anat.brain_atlas import BrainAtlas, Priors, mirrored
+from frugal_cli.mri.anat.brain_atlas import BrainAtlas, mirrored
 from frugal_cli.mri.anat.nomenclature import CLASSES, CORTEX, CSF, LATERAL_VENTRICLE, VENTRICLES, WHITE_MATTER
 from frugal_cli.mri.filters import box_mean, gaussian
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
@@ -46,14 +47,14 @@ _IS_DEEP = np.array([one not in (CSF, CORTEX, *VENTRICLES) for one in CLASSES])
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class TissueLevels:
     """A scan's intensities of CSF and of grey matter, where white matter is 1."""
 
     csf: float
     grey: float
 
     @classmethod
-    def of(cls, brain: Brain, to_template: CoordinateMap) -> "Contrast":
+    def of(cls, brain: Brain, to_template: CoordinateMap) -> "TissueLevels":
         small, grey = brain.t1w.downsampled(ATLAS_SCAN_MM), np.clip(brain.metrics["grey_to_white"], 0.3, 0.95)
         centre, half_widths = _VENTRICLE_BOX
         near = (np.abs(to_template.at(voxel_positions(small.grid)) - centre) < half_widths).all(axis=1)
@@ -72,7 +73,8 @@ def _deformed(
     """A further deformation and then the map `start`, on voxels of `mm`. Each level halves their size."""
     grid = isotropic(image.grid, mm)
     fixed, inside = image.onto(grid), box_mean(image.with_data(mask).onto(grid).data, 1) > 0.05
-    expected = atlas.image.at(mirrored(start.at(voxel_positions(grid)))).reshape(grid.shape)
+    positions = mirrored(start.at(voxel_positions(grid)))
+    expected = Volume(atlas.mean_intensities, atlas.grid).at(positions).reshape(grid.shape)
     # As blurred as the scan, so that the warp does not fit the blur of thick slices.
     excess = np.maximum(image.grid.spacing**2 - ATLAS_SCAN_MM**2, 0)
     moving, weight = Volume(gaussian(expected, np.sqrt(excess / 4) / mm), grid), fixed.with_data(inside)
@@ -97,9 +99,8 @@ def atlas_positions(
     if finer_mm < 0.9 * ATLAS_SCAN_MM and len(deep):
         voxels = transformed(np.linalg.inv(image.grid.affine), points[deep])
         box = tuple(slice(max(int(along.min()), 0), int(along.max()) + 2) for along in voxels.T)
-        positions[deep] = _deformed(image.cropped(box), mask[box], whole, atlas, finer_mm, _DEEP_STEPS).at(
-            points[deep]
-        )
+        finer = _deformed(image.cropped(box), mask[box], whole, atlas, finer_mm, _DEEP_STEPS)
+        positions[deep] = finer.at(points[deep])
     return positions
 
 
@@ -107,7 +108,7 @@ def atlas_positions(
 class IntensityModel:
     """A class's intensities are a t of this `scale`, around its offset plus `locality` times the atlas's.
 
-    `ventricles` is the log of their relative size, which the atlas's `slopes` turn into log odds.
+    `ventricles` is the log of their relative size, which the atlas's slopes turn into log odds.
     """
 
     locality: float
@@ -158,19 +159,19 @@ def segment_structures(
     brain: Brain, to_template: CoordinateMap, atlas: BrainAtlas, grid: Grid, points: Array, t1w: Array
 ) -> Segmentation:
     """Label the voxels of `grid` that lie at `points`, and have the corrected intensities `t1w`."""
-    contrast = Contrast.of(brain, to_template)
-    image = brain.t1w.with_data(contrast.standardise(brain.t1w.data))
+    levels = TissueLevels.of(brain, to_template)
+    image = brain.t1w.with_data(levels.standardise(brain.t1w.data))
     positions = atlas_positions(image, brain.mask, to_template, atlas, points)
-    values, some = contrast.standardise(t1w), slice(None, None, len(points) // _EM_VOXELS | 1)
+    values, some = levels.standardise(t1w), slice(None, None, len(points) // _EM_VOXELS | 1)
     spacing = np.maximum(np.sort(grid.spacing), np.sort(image.grid.spacing))
-    model = IntensityModel.fit(values[some], atlas.priors(positions[some]), spacing.prod() ** (1 / 3))
+    model = IntensityModel.fit(values[some], priors_at(atlas, positions[some]), spacing.prod() ** (1 / 3))
     # A smooth warp stretches the caudate and the hippocampus along with the ventricles beside them.
     odds = np.exp(atlas.ventricle_slopes * model.ventricles).astype(np.float32)
     labels, lobes = np.empty((2, len(points)), np.int16)
     unexplained = 0
     for start in range(0, len(points), _CHUNK):
         part = slice(start, start + _CHUNK)
-        priors = atlas.priors(positions[part])
+        priors = priors_at(atlas, positions[part])
         best = (model.posteriors(values[part], priors) * odds[priors.classes]).argmax(axis=0)[None]
         classes = np.take_along_axis(priors.classes, best, 0)[0]
         errors = np.take_along_axis(model.residuals(values[part], priors), best, 0)[0]

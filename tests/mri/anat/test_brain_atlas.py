@@ -4,6 +4,7 @@ from nilearn import datasets
 from scipy import ndimage
 
 from frugal_cli.io.study.brain_atlas import SHIPPED, read_brain_atlas, write_brain_atlas
+from frugal_cli.mri.anat.atlas_priors import priors_at
 from frugal_cli.mri.anat.nomenclature import CLASSES, CORTEX, GYRI, LOBES, WHITE_MATTER
 from frugal_cli.runtime.grid import Grid, voxel_positions
 
@@ -22,7 +23,7 @@ LANDMARKS = {
 
 def test_priors_are_the_trilinear_interpolation_of_dense_maps():
     points = np.random.default_rng(0).uniform((-50, -70, -30), (50, 40, 50), (2000, 3)).astype(np.float32)
-    priors, (classes, shares, means) = ATLAS.priors(points), np.moveaxis(ATLAS.entries, -1, 0)
+    priors, (classes, shares, means) = priors_at(ATLAS, points), np.moveaxis(ATLAS.entries, -1, 0)
     voxels = np.linalg.solve(ATLAS.grid.affine, np.c_[np.abs(points[:, 0]), points[:, 1:], np.ones(2000)].T)[
         :3
     ]
@@ -51,7 +52,7 @@ def test_well_known_coordinates_have_their_names():
 )
 def test_the_atlas_lies_on_the_template(tissue, load):
     image = load().slicer[::3, ::3, ::3]
-    priors = ATLAS.priors(voxel_positions(Grid(image.shape, image.affine)))
+    priors = priors_at(ATLAS, voxel_positions(Grid(image.shape, image.affine)))
     sure = (priors.classes[0] == CLASSES.index(tissue)) & (priors.probabilities[0] > 0.8)
     assert sure.sum() > 5000 and np.mean(image.get_fdata().ravel()[sure] > 0.4) > 0.9
 
