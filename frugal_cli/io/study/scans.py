@@ -13,7 +13,7 @@ from frugal_cli.inference.covariates import Covariate
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.covariates import design_rows, numbers_or_nan
+from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.derivatives import COVERED_MASK, HEAD_SIZE_COLUMN, SCALARS
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
@@ -260,7 +260,8 @@ def _masks(files: dict[str, Path]) -> tuple[Path | None, Path | None]:
 
 def _structure_files(cohort: Cohort, covariates: Sequence[Covariate]) -> list[StructureFiles]:
     columns = {name: cohort.optional_files(name) for name in LABEL_IMAGES}
-    names, head_sizes = cohort.structure_names(), numbers_or_nan(cohort.table, HEAD_SIZE_COLUMN)
+    names, table = cohort.structure_names(), cohort.table
+    head_sizes = table.numbers(HEAD_SIZE_COLUMN) if table.find(HEAD_SIZE_COLUMN) else np.zeros(len(cohort))
     design = design_rows(cohort, covariates, lenient=True)
     return [
         StructureFiles(

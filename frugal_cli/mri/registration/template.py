@@ -32,7 +32,8 @@ _COARSE_MARGIN_MM = -6.0
 _FINE_SHADING_SIGMA_MM = 50.0
 # The warp would follow a strong bias, as at 7 T, and cut off the dark cortex. So a narrow kernel fades in as
 # the shading that the mild correction leaves rises over these ratios. Most scans are below both.
-_STRONG_SHADING_SIGMA_MM, _STRONG_SHADING = 15.0, (1.8, 2.1)
+_STRONG_SHADING_SIGMA_MM, _STRONG_SHADING = 15.0, (1.75, 2.0)
+_CENTRE, _CENTRE_RADIUS_MM = np.array([0, -20, 10]), 35.0
 # The template is an average, and so as blurred as a scan with voxels of this size.
 _TEMPLATE_BLUR_MM = 2.7
 # How far from the brain the scalp is looked for, and over what distance its intensity is averaged.
@@ -95,15 +96,16 @@ def _align(template: MniTemplate, scan: Volume, start: Array | None = None) -> A
 
 
 def _shading(template: MniTemplate, scan: Volume, matrix: Array) -> float:
-    """The ratio of the brightest to the darkest part of the brain, each relative to the template."""
+    """The ratio of the brain's centre to its darkest part, each relative to the template."""
     coarse = template.t1w.downsampled(4)
-    aligned = scan.blurred(4).at(transformed(matrix, voxel_positions(coarse.grid))).reshape(coarse.grid.shape)
+    points = voxel_positions(coarse.grid)
+    aligned = scan.blurred(4).at(transformed(matrix, points)).reshape(coarse.grid.shape)
     brain = (template.brain.downsampled(4).data > 0.9) & (aligned > 0)
-    if not brain.any():
+    central = np.linalg.norm(points[brain.ravel()] - _CENTRE, axis=1) < _CENTRE_RADIUS_MM
+    if not central.any():
         return 1.0
     own, usual = gaussian(np.array([aligned, coarse.data]) * brain, _STRONG_SHADING_SIGMA_MM / 4)[:, brain]
-    darkest, brightest = np.quantile(own / usual, [0.02, 0.98])
-    return float(brightest / darkest)
+    return float(np.median((own / usual)[central]) / np.quantile(own / usual, 0.02))
 
 
 def blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:

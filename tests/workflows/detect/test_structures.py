@@ -103,6 +103,15 @@ def test_age_and_sex_are_used_unasked_and_a_cell_that_is_no_number_is_missing(fr
     assert len(set(z)) == 3
 
 
+def test_a_stated_head_size_is_used_and_one_that_is_no_number_is_refused(frugal, cohort, model, tmp_path):
+    maps = frugal(
+        "detect", model, subset(cohort, "head", [-1], head_size_mm3=1.4e6), "-o", tmp_path / "a"
+    ).out
+    assert read(maps / "structures.tsv").query("structure == 'Head-Size'").value.item() == 1.4e6
+    table = subset(cohort, "head", [-1], head_size_mm3="1,400,000")
+    assert "thousands separators" in frugal("detect", model, table, "-o", tmp_path / "b", code=2).stderr
+
+
 def test_a_control_whose_labels_are_lost_still_counts_for_the_voxels(frugal, cohort, tmp_path):
     labels = [*read(cohort / "cohort.tsv").labels[:3], "lost.nii.gz"]
     result = frugal("fit-reference", subset(cohort, "lost", range(4), labels=labels), *FIT, "-o", tmp_path)
