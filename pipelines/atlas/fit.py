@@ -1,8 +1,8 @@
 """Fit the segmentation's atlas to labelled T1w scans: `make -C pipelines atlas`.
 
-TABLE has the columns `t1w` and `truth`, with labels in DLMUSE's numbers on the T1w's grid. The first atlas
-averages them through the warps to the template. Each later round warps every scan to the last atlas, just as
-`frugal preprocess` will, so the probabilities allow for that warp's errors.
+TABLE, of a dozen people or more, has the columns `t1w` and `truth`, with labels in DLMUSE's numbers on the
+T1w's grid. The first atlas averages them through the warps to the template. Each later round warps every scan
+to the last atlas, just as `frugal preprocess` will, so the probabilities allow for that warp's errors.
 """
 
 import argparse

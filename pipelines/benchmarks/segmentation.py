@@ -117,7 +117,7 @@ def agreement_with(atlas, scan):
 def left_out(_):
     """An atlas of each half of the scans labels the other half."""
     cohort = read_cohort(real_data() / "ixi-labels")
-    scans, scores = read_scans(cohort.take(range(size(len(cohort), 6)))), []
+    scans, scores = read_scans(cohort.take(range(size(len(cohort), 14)))), []
     for fitted, tested in size(
         [(scans[::2], scans[1::2]), (scans[1::2], scans[::2])], [(scans[1:], scans[:1])]
     ):
