@@ -11,7 +11,7 @@ from frugal_cli.anomaly.clusters import describe_clusters, label_clusters
 from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL, combine
 from frugal_cli.anomaly.result import Result
-from frugal_cli.mri.anat.measures import Measures, measure_columns
+from frugal_cli.mri.anat.measures import Key, Measures, measure_columns
 from frugal_cli.runtime.arrays import Array
 
 # A channel is named as deviating in a cluster where its mean z is past this; the furthest always is.
@@ -108,7 +108,7 @@ def _regions(case: Case, result: Result, flags: Array) -> dict[str, Any]:
     }
 
 
-def structure_table(values: Measures, tests: Mapping[tuple[str, str], tuple[float, float]]) -> dict[str, Any]:
+def structure_table(values: Measures, tests: Mapping[Key, tuple[float, float]]) -> dict[str, Any]:
     """A row for each value. `tests` has the z and the corrected p of those that have a norm."""
     z, p = np.reshape([tests.get(key, (np.nan, np.nan)) for key in values], (-1, 2)).T
     return measure_columns(values) | {

@@ -31,6 +31,11 @@ class Covariate:
         return 2 * columns[:, 1:] if self.levels else (columns - self.centre) / self.scale
 
 
+def known_means(rows: Array) -> Array:
+    """Each column's mean over the subjects that have a value, or 0 if none has."""
+    return np.asarray(np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1))
+
+
 def by_column(covariates: Sequence[Covariate]) -> list[Covariate]:
     """The covariate of each standardised column."""
     return [one for one in covariates for _ in one.levels[1:] or [None]]

@@ -10,6 +10,7 @@ from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.spatial.baseline import Baseline, Means, zero_filled
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, Slopes, spread_terms
 from frugal_cli.anomaly.spatial.residuals import PersonArrays, average, from_others
+from frugal_cli.inference.covariates import known_means
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 
@@ -27,7 +28,7 @@ def with_known_covariates(controls: Controls, options: ReferenceOptions, prior: 
             "controls, or leave it out."
         )
     else:
-        usual = np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1)
+        usual = known_means(rows)
     roster = [
         replace(control, participant=replace(control.participant, covariates=tuple(row)))
         for control, row in zip(controls.roster, np.where(np.isnan(rows), usual, rows).tolist(), strict=True)

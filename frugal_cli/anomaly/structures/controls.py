@@ -6,6 +6,7 @@ import numpy as np
 
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.scan import Measured
+from frugal_cli.inference.covariates import known_means
 from frugal_cli.mri.anat.measures import VOLUME, Key
 from frugal_cli.mri.anat.nomenclature import split_side
 from frugal_cli.runtime.arrays import Array
@@ -40,8 +41,7 @@ class MeasuredControls:
     def covariates(self) -> Array:
         """(people, columns), with the mean for any that is missing."""
         rows = np.array(self._covariates, float)
-        usual = np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1)
-        return np.where(np.isnan(rows), usual, rows)
+        return np.where(np.isnan(rows), known_means(rows), rows)
 
     def usable_keys(self, min_volume_mm3: float) -> list[Key]:
         """The measures that half of the controls have and that vary, of structures that are large enough."""

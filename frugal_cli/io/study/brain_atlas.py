@@ -14,7 +14,7 @@ _ARRAYS = ("gyri", "lobes", "ventricle_slopes")
 
 
 def write_brain_atlas(path: Path, atlas: BrainAtlas) -> None:
-    # Volume by volume, the entries compress to two thirds of the size.
+    # Volume by volume, the entries compress to three quarters of the size.
     entries = np.ascontiguousarray(atlas.entries.transpose(4, 3, 0, 1, 2))
     with atomic_write(path) as file:
         arrays = {name: getattr(atlas, name) for name in _ARRAYS}

@@ -290,7 +290,8 @@ def scan_files(
     """
     transform_columns = TRANSFORM_COLUMNS if transforms else ()
     cohort = cohort.having_any(channels.features).having(transform_columns)
-    names = (*channels.names, *transform_columns, "mask", "anat_mask", *{"truth"} & set(extras))
+    truth_columns = ("truth",) if "truth" in extras else ()
+    names = (*channels.names, *transform_columns, "mask", "anat_mask", *truth_columns)
     columns, design = {name: cohort.optional_files(name) for name in names}, design_rows(cohort, covariates)
     structures = _structure_files(cohort, norm_covariates) if "structures" in extras else None
     subjects = []

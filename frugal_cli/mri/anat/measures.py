@@ -110,7 +110,7 @@ class Voxels:
 
 def _asymmetries(measures: Measures) -> Measures:
     """100 (left − right) / their mean, under the structure's name without its side."""
-    sides: dict[tuple[str, str], dict[str | None, float]] = {}
+    sides: dict[Key, dict[str | None, float]] = {}
     for (structure, measure), value in measures.items():
         name, side = split_side(structure)
         sides.setdefault((name, ASYMMETRY + measure.removesuffix("_mm3")), {})[side] = value

@@ -108,7 +108,7 @@ def _shading(template: MniTemplate, scan: Volume, matrix: Array) -> float:
     return float(np.median((own / usual)[central]) / np.quantile(own / usual, 0.02))
 
 
-def blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
+def _blurred_like_scan(template: Volume, matrix: Array, grid: Grid) -> Volume:
     """The template at the scan's resolution, so that the warp does not fit the blur of thick slices."""
     edges = np.linalg.solve(matrix @ template.grid.affine, grid.affine)[:3, :3]
     # A voxel's box and its linear interpolation have a variance of 1/12 + 1/6 of its squared edge.
@@ -152,7 +152,7 @@ def normalise(template: MniTemplate, scan: Volume) -> Normalisation:
     whole = template.brain.dilated(_RIM_MM)
     outline = whole & _skull_stripped(template, unshaded.at(positions).reshape(brain.shape), in_view)
     box = bounding_box(brain, 4)
-    fixed = blurred_like_scan(template.t1w.cropped(box), matrix, scan.grid)
+    fixed = _blurred_like_scan(template.t1w.cropped(box), matrix, scan.grid)
 
     def level(moving: Volume, compared: Array, mm: float, steps: int) -> Level:
         weight = fixed.with_data((compared & in_view)[box]).downsampled(mm, blur=1)
