@@ -18,7 +18,10 @@ Training = TypeVar("Training")
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A scan to examine. Voxels are flagged above `threshold`. A spatial reference gives it a `placement`."""
+    """A scan to examine. Voxels are flagged above `threshold`. A spatial reference gives it a `placement`.
+
+    It is `in_norms` if it is a control's first scan, which the norms of the structures count.
+    """
 
     scan: Scan
     calibration: Calibration
@@ -26,6 +29,7 @@ class Case:
     min_cluster_mm3: float
     places: Places
     placement: "Placement | None"
+    in_norms: bool = False
 
     @property
     def placed(self) -> "Placement":

@@ -1,15 +1,19 @@
 """One scan against a reference: each evidence model scores it, and the result is checked."""
 
+from typing import Literal
+
 import numpy as np
 
+from frugal_cli.anomaly.clusters import Clusters
 from frugal_cli.anomaly.evidence import Case
+from frugal_cli.anomaly.lesions.findings_table import add_findings
 from frugal_cli.anomaly.locations import Places
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Scan
 from frugal_cli.anomaly.spatial.covariates import beyond_bounds
 from frugal_cli.anomaly.spatial.placement import Placement
-from frugal_cli.anomaly.tables import add_findings, structure_table
+from frugal_cli.anomaly.tables import structure_table
 from frugal_cli.anomaly.units import summarise, unit_mismatches
 from frugal_cli.runtime.messages import warn
 
@@ -17,6 +21,9 @@ _SUSPECT_PERCENT = 50.0
 _MIN_SCORED = 0.9
 # Brain masks differ at their edges, so a healthy scan misses a few percent of the reference.
 _MIN_EXAMINED = 0.85
+_CAVITY_MM, _MIN_CAVITY_MM3 = 5.0, 8_000.0
+
+Membership = Literal["first scan", "later scan"]
 
 
 def _warn_of_coverage(name: str, scan: Scan, result: Result) -> None:
@@ -44,6 +51,23 @@ def _warn_of_coverage(name: str, scan: Scan, result: Result) -> None:
             )
 
 
+def _warn_of_missing_brain(name: str, placement: Placement) -> None:
+    """Skull strippers take a cavity for background. Masks differ by thin layers, and a cavity is thick."""
+    domain, missing = placement.domain, np.asarray(~placement.present)
+    if missing.sum() * domain.grid.voxel_mm3 < _MIN_CAVITY_MM3:
+        return
+    gaps = Clusters.above(missing * domain.pool(missing, _CAVITY_MM), 0.4, domain.indices, domain.grid)
+    sizes = np.bincount(gaps.labels, minlength=1) * domain.grid.voxel_mm3
+    if sizes.max() >= _MIN_CAVITY_MM3:
+        centre = domain.positions[gaps.voxels[gaps.labels == sizes.argmax()]].mean(axis=0)
+        warn(
+            "missing-brain",
+            f"{name}: its mask lacks about {sizes.max() / 1000:.0f} ml of brain around "
+            f"({', '.join(f'{x:.0f}' for x in centre)}) mm in the reference, which was not examined. That "
+            "may be a cavity that was taken for background, or the edge of the scan. Look at the mask there.",
+        )
+
+
 def _warn_of_values(name: str, scan: Scan, result: Result, reference: Reference) -> None:
     for sentence in unit_mismatches(reference.options.features, summarise(scan), reference.mixture.scaling):
         warn("units-differ", f"{name}: {sentence}")
@@ -56,9 +80,25 @@ def _warn_of_values(name: str, scan: Scan, result: Result, reference: Reference)
             warn("covariate-out-of-range", f"{name}: {sentence}")
 
 
-def examine(reference: Reference, scan: Scan, places: Places, min_cluster_mm3: float = 0) -> Result:
-    placement = Placement(reference.baseline, reference.mixture.scaling, scan) if reference.baseline else None
-    case = Case(scan, reference.calibration, reference.threshold, min_cluster_mm3, places, placement)
+def examine(
+    reference: Reference,
+    scan: Scan,
+    places: Places,
+    min_cluster_mm3: float = 0,
+    member: Membership | None = None,
+) -> Result:
+    """A scan that is a `member` of the reference's controls is left out of it."""
+    baseline, scaling = reference.baseline, reference.mixture.scaling
+    placement = Placement(baseline, scaling, scan, member=bool(member)) if baseline else None
+    case = Case(
+        scan,
+        reference.calibration,
+        reference.threshold,
+        min_cluster_mm3,
+        places,
+        placement,
+        member == "first scan",
+    )
     result = Result(tables={"structures": structure_table(scan.measured.values, {})})
     for model in reference.models:
         model.score(case, result)
@@ -66,4 +106,6 @@ def examine(reference: Reference, scan: Scan, places: Places, min_cluster_mm3: f
         add_findings(case, result)
     _warn_of_values(scan.participant.id, scan, result, reference)
     _warn_of_coverage(scan.participant.id, scan, result)
+    if placement and placement.present.mean() >= _MIN_EXAMINED:
+        _warn_of_missing_brain(scan.participant.id, placement)
     return result

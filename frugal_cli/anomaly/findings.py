@@ -1,47 +1,36 @@
-"""Focal findings, and the one rule that joins the tests which look for them."""
+"""What a test for lesions says of a scan, and the correction that its p-values share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from frugal_cli.anomaly.clusters import label_clusters
-from frugal_cli.anomaly.scan import Scan
 from frugal_cli.runtime.arrays import Array
 
 LEVEL = 0.05
+CONTROLS, WITHIN_SUBJECT = "controls", "within-subject"
 
 
 @dataclass(frozen=True, eq=False)
 class FocalTest:
-    """At each voxel: the score, the corrected p of its significant cluster or 1, and whether it is lesion.
+    """At each of the scan's voxels: a score, the `probability` of lesion, and the two `p` of its cluster.
 
-    `smallest_p` counts the other clusters too. It is None where there are no p-values.
+    Those are the corrected p-value and the family-wise one, and both are 1 unless the first is significant.
+    `smallest_p` counts the other clusters too, and is None where there are no p-values.
     """
 
+    against: str
     scores: Array
+    probability: Array
     p: Array
-    outline: Array
     smallest_p: float | None
 
 
-def combine(tests: Sequence[FocalTest], scan: Scan) -> FocalTest:
-    """The tests share the significance level equally (Bonferroni).
+def with_false_discovery_rate(family_wise: Array, expected: Array) -> Array:
+    """Corrected p-values for clusters of which chance gives the `expected` number that are as strong.
 
-    Later tests work at a finer resolution, so they draw the outlines. A finding of the first test that
-    none of theirs touches keeps its own.
+    The strongest must pass family-wise, so healthy people have a finding no more often than the level says.
+    Once it has, the others are held to the false discovery rate (Benjamini and Hochberg 1995).
     """
-    first, *later = tests
-    if not later:
-        return first
-    p = np.minimum(len(tests) * np.min([test.p for test in later], axis=0), 1)
-    scores = np.max([test.scores for test in later], axis=0)
-    voxels = np.flatnonzero(len(tests) * first.p < LEVEL)
-    labels = label_clusters(scan.indices[voxels], scan.grid)
-    untouched = voxels[(np.bincount(labels, p[voxels] < LEVEL) == 0)[labels]]
-    p[untouched] = len(tests) * first.p[untouched]
-    scores[untouched] = np.maximum(scores, first.scores)[untouched]
-    outline = np.any([test.outline for test in later], axis=0) & (p < LEVEL)
-    outline[untouched] = first.outline[untouched]
-    smallest_p = min(test.smallest_p or 1 for test in tests)
-    return FocalTest(scores, p, outline, min(len(tests) * smallest_p, 1))
+    order, rates = np.argsort(expected, kind="stable"), np.empty(len(expected))
+    rates[order] = np.minimum.accumulate((expected[order] / np.arange(1, len(order) + 1))[::-1])[::-1]
+    return np.asarray(np.minimum(family_wise, np.maximum(rates, family_wise.min(initial=1))))

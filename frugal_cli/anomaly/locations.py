@@ -10,6 +10,7 @@ from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.scan import Scan
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain_atlas import BrainAtlas
+from frugal_cli.mri.anat.nomenclature import PLACES
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -68,10 +69,7 @@ class Locator:
         return float(np.mean(self.tissues.at(self.points(voxels), order=0) > 0))
 
     def columns(self, flags: Array, peaks: Array, atlases: Sequence[Atlas]) -> dict[str, Any]:
-        """Coordinates and names are the peak's. Side and tissue are those of the connected part around it.
-
-        That is the whole cluster, except for a finding that is outlined in several pieces.
-        """
+        """Coordinates and names are the peak's. Side and tissue are those of the whole cluster."""
         voxels, count = np.flatnonzero(flags), len(peaks)
         labels = label_clusters(self.scan.indices[voxels], self.scan.grid)
         rows = labels[np.searchsorted(voxels, peaks)]
@@ -109,6 +107,20 @@ class Places:
         if not (self.locator and self.anatomy and len(voxels)):
             return np.full(clusters.max(initial=-1) + 1, None)
         return np.array(self.anatomy().places(self.locator.points(voxels), clusters), object)
+
+    def regions(self, scan: Scan, voxels: Array) -> tuple[list[str | None], Array]:
+        """The names of the regions that hold these voxels, and each voxel's place in that list.
+
+        They are those of frugal's atlas where it fits, and otherwise the scan's own labels.
+        """
+        if self.locator and self.anatomy and len(voxels):
+            labels, members = np.unique(
+                self.anatomy().likeliest(self.locator.points(voxels)), return_inverse=True
+            )
+            return [PLACES[label] for label in labels], members
+        own = np.zeros(len(voxels), int) if scan.labels is None else np.maximum(scan.labels[voxels], 0)
+        labels, members = np.unique(own, return_inverse=True)
+        return [self.structure(label) for label in labels.tolist()], members
 
     def structure(self, label: int) -> str | None:
         return self.structures.get(label, str(label)) if label > 0 else None

@@ -1,9 +1,12 @@
 """The choices that shape a reference."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from frugal_cli.inference.covariates import Covariate
+
+if TYPE_CHECKING:
+    from frugal_cli.anomaly.lesions.rule import LesionRule
 
 DEFAULT_POOLING_MM = 3.0
 
@@ -13,6 +16,7 @@ class ReferenceOptions:
     """`components` is None for the slope heuristic.
 
     The structures' `norm_covariates` are the `covariates`, and age and sex if the controls have those.
+    A new spatial reference takes its copy of the `lesion_rule` from here.
     """
 
     features: list[str]
@@ -27,6 +31,7 @@ class ReferenceOptions:
     through_transforms: bool = False
     covariates: tuple[Covariate, ...] = ()
     norm_covariates: tuple[Covariate, ...] = ()
+    lesion_rule: "LesionRule | None" = None
 
     def as_parameters(self) -> dict[str, Any]:
         """The options as they took effect, for the report."""

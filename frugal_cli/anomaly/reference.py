@@ -6,17 +6,17 @@ from typing import Any
 from frugal_cli.anomaly.calibration import Calibration
 from frugal_cli.anomaly.evidence import EvidenceModel
 from frugal_cli.anomaly.global_mixture import GlobalMixture
+from frugal_cli.anomaly.lesions.evidence import Lesions
+from frugal_cli.anomaly.lesions.within_subject import WithinSubject
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.anomaly.spatial.baseline import Baseline
 from frugal_cli.anomaly.spatial.distance import Distance
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
-from frugal_cli.anomaly.spatial.focal import Focal
-from frugal_cli.anomaly.spatial.within_subject import WithinSubject
 from frugal_cli.anomaly.structures.norms import Norms
 
 # The evidence of a new spatial reference, in the order of scoring. A new kind is added here.
-SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Focal, WithinSubject]
+SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Lesions, WithinSubject]
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,10 @@ class Result:
     # By channel, the voxels that were examined with it, and their share of the brain.
     examined: dict[str, Array] = field(default_factory=dict)
     coverage: dict[str, float] = field(default_factory=dict)
-    # The tests for focal findings, which `findings.combine` joins.
+    # The tests for lesions, from which the findings are outlined.
     tests: list[FocalTest] = field(default_factory=list)
     # By table of clusters, the voxel at each row's peak.
     peaks: dict[str, Array] = field(default_factory=dict)
-    # Maps on a spatial reference's own voxels, for the models that come later in its list.
-    on_domain: dict[str, Array] = field(default_factory=dict)
 
     @property
     def scored(self) -> Array:

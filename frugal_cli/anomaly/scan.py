@@ -27,6 +27,7 @@ class Participant:
     person: str
     session: str | None = None
     covariates: tuple[float, ...] = ()
+    age: float | None = None
 
 
 @dataclass(frozen=True)

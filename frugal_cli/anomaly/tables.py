@@ -1,4 +1,4 @@
-"""A result's tables: its clusters of flagged voxels, its findings, and its structures."""
+"""A result's tables: its clusters of flagged voxels, and its structures."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ import scipy  # Its submodules load at first use, which spares a global fit thei
 
 from frugal_cli.anomaly.clusters import describe_clusters, label_clusters
 from frugal_cli.anomaly.evidence import Case
-from frugal_cli.anomaly.findings import LEVEL, combine
 from frugal_cli.anomaly.result import Result
 from frugal_cli.mri.anat.measures import Key, Measures, measure_columns
 from frugal_cli.runtime.arrays import Array
@@ -26,14 +25,10 @@ class Parts:
     labels: Array
 
     @classmethod
-    def clusters(cls, case: Case, flags: Array, joined_by: Array | None = None) -> "Parts":
-        """The clusters of flagged voxels that are large enough to list.
-
-        Flagged voxels are one cluster wherever the voxels of `joined_by`, which include them, connect.
-        """
-        scan, voxels = case.scan, np.flatnonzero(flags if joined_by is None else joined_by)
+    def clusters(cls, case: Case, flags: Array) -> "Parts":
+        """The clusters of flagged voxels that are large enough to list."""
+        scan, voxels = case.scan, np.flatnonzero(flags)
         labels = label_clusters(scan.indices[voxels], scan.grid)
-        voxels, labels = voxels[flags[voxels]], labels[flags[voxels]]
         # The margin keeps a cluster of exactly the stated volume, whatever the rounding of the affine.
         large = np.bincount(labels) >= max(case.min_cluster_mm3 * (1 - 1e-6) / scan.grid.voxel_mm3, 1)
         return cls(voxels[large[labels]], (np.cumsum(large) - 1)[labels[large[labels]]])
@@ -69,26 +64,37 @@ def deviations(result: Result, parts: Parts, channels: Sequence[str]) -> dict[st
     return {"deviation": np.array(words, object), **columns}
 
 
-def _tabulate(
-    case: Case, result: Result, kind: str, scores: Array, parts: Parts, extra: dict[str, Array]
+def add_table(
+    case: Case,
+    result: Result,
+    kind: str,
+    scores: Array,
+    parts: Parts,
+    extra: dict[str, Array],
+    last: dict[str, Array],
 ) -> Array:
-    """Add the table of a `kind` of cluster, largest first. Returns the mask of its voxels."""
-    scan, flags = case.scan, np.zeros(len(scores), bool)
-    flags[parts.voxels] = True
+    """Add the table of a `kind` of cluster, largest first. Returns each voxel's number in it, or 0.
+
+    The `extra` columns follow the sizes and positions, and the `last` ones end the table.
+    """
+    scan = case.scan
     columns, peaks = describe_clusters(
         scan.indices[parts.voxels], scores[parts.voxels], parts.labels, scan.grid
     )
     order = np.lexsort((-columns["peak_score"], -columns["voxels"]))
     peaks = result.peaks[f"{kind}s"] = parts.voxels[peaks[order]]
+    numbers = np.zeros(len(scores), np.min_scalar_type(len(parts)))
+    numbers[parts.voxels] = np.argsort(order)[parts.labels] + 1
     channels = scan.channels.names if kind == "finding" else scan.channels.features
     result.tables[f"{kind}s"] = {
         kind: np.arange(1, len(parts) + 1),
         **{name: column[order] for name, column in (columns | extra).items()},
-        **case.places.columns(scan, flags, peaks),
+        **case.places.columns(scan, numbers > 0, peaks),
         "examined_with": _examined_with(result, parts, channels)[order],
         "place": case.places.names(parts.voxels, parts.labels)[order],
+        **{name: column[order] for name, column in last.items()},
     }
-    return flags
+    return numbers
 
 
 def _regions(case: Case, result: Result, flags: Array) -> dict[str, Any]:
@@ -120,7 +126,7 @@ def structure_table(values: Measures, tests: Mapping[Key, tuple[float, float]]) 
 
 def add_flagged(case: Case, result: Result, scores: Array, clusters: Parts, extra: dict[str, Array]) -> None:
     """Add a map of voxel scores and the clusters that it flags, which have the `extra` columns."""
-    flags = _tabulate(case, result, "cluster", scores, clusters, extra)
+    flags = add_table(case, result, "cluster", scores, clusters, extra, {}) > 0
     result.maps.update(score=scores, anomaly=flags)
     result.tables["regions"] = _regions(case, result, flags)
     scored = int(np.count_nonzero(result.scored))
@@ -131,20 +137,4 @@ def add_flagged(case: Case, result: Result, scores: Array, clusters: Parts, extr
         abnormal_mm3=round(len(clusters.voxels) * case.scan.grid.voxel_mm3, 3),
         clusters=len(clusters),
         largest_cluster_mm3=result.tables["clusters"]["volume_mm3"].max(initial=0),
-    )
-
-
-def add_findings(case: Case, result: Result) -> None:
-    """Join the result's focal tests, and add their maps and their table."""
-    test = combine(result.tests, case.scan)
-    findings = Parts.clusters(case, test.outline, joined_by=test.p < LEVEL)
-    p = np.ones(len(findings))
-    np.minimum.at(p, findings.labels, test.p[findings.voxels])
-    extra = {"p_corrected": p.round(6), **deviations(result, findings, case.scan.channels.names)}
-    flags = _tabulate(case, result, "finding", test.scores, findings, extra)
-    result.maps.update(focal_score=test.scores, focal=flags)
-    result.summary.update(
-        focal_p=test.smallest_p,
-        findings=len(findings),
-        findings_mm3=round(len(findings.voxels) * case.scan.grid.voxel_mm3, 3),
     )

@@ -9,7 +9,6 @@ from frugal_cli.anomaly.calibration import outlying_controls
 from frugal_cli.anomaly.controls import Controls
 from frugal_cli.anomaly.fitting import Fitted
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.spatial.focal import Focal
 from frugal_cli.io.state.references import load_controls, load_reference, save_reference
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
 from frugal_cli.io.study.identifiers import labelled
@@ -34,7 +33,7 @@ from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
-METHOD_REVISION = 3
+METHOD_REVISION = 4
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -86,7 +85,7 @@ def _warn_of_outliers(fitted: Fitted) -> None:
 def _source(run: Run, model: PathLike) -> tuple[Reference, Update]:
     """The reference of --adapt, and the options that it fixes."""
     source, files = load_reference(model)
-    if not source.has(Focal):
+    if "findings" not in source.tables:
         raise InputError(
             f"{files[0]} cannot be adapted: that takes a spatial reference from frugal 0.2 or later. Fit it "
             "again with --spatial, or fit the local controls alone."

@@ -9,8 +9,8 @@ import numpy as np
 from frugal_cli.anomaly.calibration import Calibration, NullDistribution
 from frugal_cli.anomaly.controls import Controls
 from frugal_cli.anomaly.spatial.covariates import CovariateModel, fit_spread, spread_terms
-from frugal_cli.anomaly.spatial.evidence import VOXEL_SCORES, SpatialEvidence
-from frugal_cli.anomaly.spatial.residuals import Person, Residuals
+from frugal_cli.anomaly.spatial.evidence import AGES, VOXEL_SCORES, SpatialEvidence
+from frugal_cli.anomaly.spatial.residuals import VALUES, Person, Residuals
 from frugal_cli.mixture.reservoir import Reservoir
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
@@ -20,19 +20,18 @@ NUMBERS = "numbers"
 
 
 def _leave_out(models: Sequence[SpatialEvidence[Any]], residuals: Residuals, controls: Controls) -> Controls:
-    """Add each new person's statistics. They are the first session's, since a subject has one too."""
-    models = [model for model in models if len(model.sums)]
+    """Add each new person's statistics."""
 
     def statistics(person: Person, *measures: Array) -> dict[str, Any]:
         found = {NUMBERS: person.number}
         for model, sessions in zip(models, measures, strict=True):
-            found |= model.null_statistics(residuals, person, sessions[0], model.summands_of_person(sessions))
+            found |= model.null_statistics(residuals, person, sessions)
         return found
 
     first_scans = set(controls.first_scans.values())
     new = [person for person in residuals.arrays.people if person.number in first_scans]
     null, sample = controls.null, controls.left_out
-    names = [model.name for model in models]
+    names = [model.name if len(model.sums) else VALUES for model in models]
     for own in replace(residuals.arrays, people=new).map(statistics, "Calibrating", names):
         rng = controls.roster[own[NUMBERS]].rng()
         sample = sample.merged(Reservoir.draw(own.pop(VOXEL_SCORES)[None], rng, sample.ceiling), own[NUMBERS])
@@ -89,7 +88,7 @@ def with_null(
 ) -> Calibration:
     """With the statistics of people whose scores have these `scales`. It then holds nobody's covariates."""
     thresholds = np.r_[calibration.thresholds, calibration.threshold(alpha)]
-    scaled = {name: rows for name, rows in null.statistics.items() if name != NUMBERS}
+    scaled = {name: rows for name, rows in null.statistics.items() if name not in (NUMBERS, AGES)}
     for model in models:
         scaled |= model.scaled_null(null, scales, thresholds)
     return replace(calibration, null=NullDistribution(scaled))

@@ -50,8 +50,7 @@ class Slopes:
     cross: Array
 
     def _smoothed(self, values: Array) -> Array:
-        sigma_mm = self.parameters.slope_mm
-        return np.asarray(self.domain.pool(values, sigma_mm) / self.domain.support(sigma_mm))
+        return self.domain.smooth(values, self.parameters.slope_mm)
 
     @cached_property
     def _smoothed_cross(self) -> Array:

@@ -122,11 +122,13 @@ class Distance(SpatialEvidence[DistanceParameters]):
     def _scatter(self) -> Array:
         return np.asarray(self.sums + self._prior)
 
-    def z_scores(self, measures: Array) -> Array:
+    def z_scores(self, measures: Array, own: Array | None = None) -> Array:
         """Each feature's departure on its own, in standard deviations."""
-        variances = self._scatter[diagonal(len(self._counts))] / (
-            self._counts + self.parameters.prior_controls
-        )
+        rows, people = diagonal(len(self._counts)), self._counts + self.parameters.prior_controls
+        variances = self._scatter[rows] / people
+        if own is not None:
+            others = np.maximum(without_member(self.sums[rows], own[rows], self._counts), 0)
+            variances = (self._prior[rows] + others) / (people - 1)
         return np.asarray(measures[self.channels.feature_rows] / np.sqrt(variances))
 
     def _squared_departure(self, departure: Array, own: Array | None) -> Array:
@@ -161,15 +163,13 @@ class Distance(SpatialEvidence[DistanceParameters]):
             self.parameters.lowest_level, self.parameters.highest_level, self.parameters.levels
         )
 
-    def null_statistics(
-        self, controls: Residuals, person: Person, measures: Array, own: Array
-    ) -> dict[str, Any]:
+    def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
         if controls.images:
             others, residual = controls.refitted_without(person)
             model = replace(self, sums=np.zeros_like(self.sums)).update(others)
             scores = model.scores(model.measure(residual))
         else:
-            scores = self.scores(measures, own)
+            scores = self.scores(sessions[0], self.summands_of_person(sessions))
         indices, scores = self.domain.indices[~np.isnan(scores)], scores[~np.isnan(scores)]
         masses = largest_masses(scores, indices, self.domain.grid, self._levels)
         statistics: dict[str, Any] = {VOXEL_SCORES: scores, "cluster_masses": masses}
@@ -199,8 +199,8 @@ class Distance(SpatialEvidence[DistanceParameters]):
 
     def score(self, case: Case, result: Result) -> None:
         placement, scan, null = case.placed, case.scan, case.calibration.null
-        measures = self.measure(placement.residual)
-        on_domain, z = self.scores(measures) / placement.scale, self.z_scores(measures) / placement.scale
+        measured = self.measure_placed(placement)
+        on_domain, z = self.scores(*measured) / placement.scale, self.z_scores(*measured) / placement.scale
         (scores, _), *carried = placement.carry(np.vstack([on_domain, z]))
         for name, own, (values, reached) in zip(self.channels.features, z, carried, strict=True):
             if name in scan.coverage:

@@ -102,6 +102,10 @@ class Domain:
             pooled[row] = gaussian(volume, sigma_mm / self.grid.spacing[::-1]).take(places)
         return pooled
 
+    def smooth(self, values: Array, sigma_mm: float) -> Array:
+        """Gaussian-weighted means over each voxel's neighbours in the domain."""
+        return np.asarray(self.pool(values, sigma_mm) / self.support(sigma_mm))
+
     def support(self, sigma_mm: float) -> Array:
         """The share of each voxel's neighbourhood that lies in the domain."""
         if sigma_mm not in self._supports:

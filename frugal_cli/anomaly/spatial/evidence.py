@@ -11,12 +11,15 @@ from frugal_cli.anomaly.evidence import EvidenceModel
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.anomaly.spatial.baseline import Variances
 from frugal_cli.anomaly.spatial.domain import Domain
+from frugal_cli.anomaly.spatial.placement import Placement
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals, add_known, average
 from frugal_cli.runtime.arrays import Array
 
 Parameters = TypeVar("Parameters")
 # The statistic of a left-out person that sets the thresholds. It is sampled, and the others kept whole.
 VOXEL_SCORES = "voxel_scores"
+# Each left-out person's age, or 0. Only --update needs it, so it stays out of the calibration.
+AGES = "ages"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +59,16 @@ class SpatialEvidence(EvidenceModel[Residuals], Generic[Parameters]):
         """What a scan with these measures adds to `sums`."""
         raise NotImplementedError
 
-    def null_statistics(
-        self, controls: Residuals, person: Person, measures: Array, own: Array
-    ) -> dict[str, Any]:
-        """The statistics of a control with these measures, once the person's `own` summands are left out."""
+    def measure_placed(self, placement: Placement) -> tuple[Array, Array | None]:
+        """A scan's measures and, if it is a control's, the summands to leave out."""
+        measures = self.measure(placement.residual, placement.precision)
+        return measures, None if placement.precision is None else self.summands(measures)
+
+    def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
+        """A control's statistics when left out. They are the first session's, since a subject has one too.
+
+        `sessions` have the person's measures or, for a model with no sums, residuals.
+        """
         return {}
 
     def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:

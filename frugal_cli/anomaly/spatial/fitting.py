@@ -58,9 +58,11 @@ def fit_spatial(
     """From the `sampled` controls, added to a `known` reference if there is one, or to `adapt` it."""
     controls, prior = with_known_covariates(controls, options, known.baseline if known else None), None
     rows = controls.covariates
-    arrays = PersonArrays(
-        [Person(own[0], rows[own]) for own in sampled.sessions.values()], sampled.scratch, workers
-    )
+    people = [
+        Person(own[0], rows[own], controls.roster[own[0]].participant.age)
+        for own in sampled.sessions.values()
+    ]
+    arrays = PersonArrays(people, sampled.scratch, workers)
     if known and known.baseline:
         totals, counts = sampled.totals(arrays, mixture.scaling, known.baseline.means.covered)
         prior = Prior(known.baseline, known.spatial_models, controls)

@@ -15,17 +15,23 @@ class Placement:
     """`residual` (channels, domain) allows for the covariates, which also give scores their `scale`.
 
     `present` marks the domain's voxels where any feature has a residual. The scan's own voxels lie at
-    `points` of the reference's space.
+    `points` of the reference's space. A `member` of the controls is compared with the others, and
+    `precision` is then theirs. For anyone else it is None.
     """
 
-    def __init__(self, baseline: Baseline, scaling: Scaling, scan: Scan) -> None:
-        self.domain = baseline.means.domain
-        self.residual = baseline.means.residual(standardise(baseline.sampler(scan), scaling))
+    def __init__(self, baseline: Baseline, scaling: Scaling, scan: Scan, *, member: bool = False) -> None:
+        means, values = baseline.means, standardise(baseline.sampler(scan), scaling)
+        self.domain = means.domain
+        self.residual = means.residual(values, values if member else None).astype(np.float32, copy=False)
         self.scale: Array = np.ones((), np.float32)
         if covariates := baseline.covariates:
-            row = covariates.completed(np.array(scan.participant.covariates))
-            self.residual -= covariates.slopes.shift(row)
+            row, slopes = covariates.completed(np.array(scan.participant.covariates)), covariates.slopes
+            shift = slopes.shifts_of_member(row[None], self.residual)[0] if member else slopes.shift(row)
+            self.residual -= shift
             self.scale = covariates.scale(row)
+        self.precision = (
+            baseline.variances.precision_without(means.clipped(self.residual) ** 2) if member else None
+        )
         self.present = ~np.isnan(self.residual[scan.channels.feature_rows]).all(axis=0)
         points = world_positions(scan.indices, scan.grid)
         self.points = scan.to_template.at(points) if scan.to_template else points

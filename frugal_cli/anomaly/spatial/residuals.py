@@ -44,6 +44,7 @@ class Person:
 
     number: int
     covariates: Array
+    age: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from frugal_cli.anomaly.spatial.domain import SNAP, Domain, Interpolator
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.mixture.scaling import Scaling
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
-from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.grid import Grid, in_blocks, upright
 
 ANATOMY = ("log_jacobian", "flatness")
@@ -29,6 +29,17 @@ def standardise(values: Array, scaling: Scaling) -> Array:
 def subsample(values: Array) -> Array:
     """Enough evenly spread values (..., n) for a median. An odd step does not fall in time with the grid."""
     return values[..., :: values.shape[-1] // _MEDIAN_VOXELS | 1]
+
+
+def robust_z(values: Array) -> Array:
+    """In robust standard deviations from the median, both of this subject's own finite values."""
+    some = subsample(values[np.isfinite(values)])
+    if not len(some):
+        return values
+    centre = np.median(some)
+    # Where most values are equal, any other one is far out.
+    spread = max(SD_PER_MAD * np.median(np.abs(some - centre)), 1e-3 * some.std(), 1e-12)
+    return np.asarray((values - centre) / np.float32(spread))
 
 
 def block_means(values: Array, indices: Array, grid: Grid, blocks: Grid) -> tuple[Array, Array]:

@@ -117,10 +117,12 @@ class Norms(EvidenceModel[MeasuredControls]):
     def for_adaptation(self) -> Self:
         return replace(self, regressions=self.regressions.as_prior(self.design.parameters.source_worth))
 
-    def table(self, person: Measured) -> dict[str, list[str] | Array]:
+    def table(self, person: Measured, *, member: bool = False) -> dict[str, list[str] | Array]:
+        """A `member` of the controls is compared with the others."""
         design = self.design
-        z = design.z_scores(self.regressions, design.observe(person.at(design.inputs), person.covariates))
-        z, distances = self._with_joint(z, self.joint_sums)
+        observed = design.observe(person.at(design.inputs), person.covariates)
+        z = design.z_scores(self.regressions.plus(observed, -1) if member else self.regressions, observed)
+        z, distances = self._with_joint(z, self.joint_sums - member * products(self._features(z)))
         p = corrected_p(self._tests, z, self.null, design.parameters.planned_share)
         joint = zip(self._tests[len(design.keys) :], distances.round(4).tolist(), strict=True)
         values = person.values | {key: distance for key, distance in joint if not np.isnan(distance)}
@@ -130,7 +132,7 @@ class Norms(EvidenceModel[MeasuredControls]):
         person, name, options = case.scan.measured, case.scan.participant.id, self.design.options
         if not person.values:
             return
-        result.tables["structures"] = self.table(person)
+        result.tables["structures"] = self.table(person, member=case.in_norms)
         if person.values.keys().isdisjoint(set(self.design.keys) - {HEAD_SIZE}):
             warn(
                 "no-norms",

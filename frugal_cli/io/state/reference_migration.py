@@ -33,11 +33,6 @@ _FOCAL = {
     "surroundings_mm": 8.0, "smoothing_mm": 8.0, "min_smoothing_mm": 1.0, "prior_controls": 1.0,
     "anatomy_weights": [1.4, 1.0],
 }
-_WITHIN_SUBJECT = {
-    "tissue_bins": 16, "other_tissue_sd": 2.0, "z_range": [-2.0, 8.0], "smoothing_mm": [0.45, 3.0],
-    "focal_weights": [0.15, 0.5], "focal_limits": [8.0, 6.0], "rim_mm": 3.0, "threshold": 2.2,
-    "background_threshold": 1.5, "min_background_clusters": 20, "outline_share": 0.4, "coarse_outline": 2.8,
-}
 # fmt: on
 _SUMS = {"sums_distance": "departure_products", "sums_focal": "focal_sizes"}
 _OF_CONTROLS = {
@@ -58,7 +53,7 @@ def _spatial(record: dict[str, Any]) -> dict[str, Any]:
         "anatomy": focal and record["through_transforms"],
         "covariates": record.get("covariates"),
         "parameters": _BASELINE | {"block_averaging": focal, "gain_spares_lesions": focal},
-        "evidence": evidence | ({"focal": _FOCAL, "within-subject": _WITHIN_SUBJECT} if focal else {}),
+        "evidence": evidence | ({"focal": _FOCAL, "within-subject": {}} if focal else {}),
     }
 
 

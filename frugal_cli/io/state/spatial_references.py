@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from frugal_cli.anomaly.lesions.evidence import Lesions
+from frugal_cli.anomaly.lesions.focal_score import Focal
+from frugal_cli.anomaly.lesions.rule import LesionRule
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE, Reference
 from frugal_cli.anomaly.scan import Channels
@@ -32,7 +35,7 @@ def _compact(counts: Array) -> Array:
 
 def spatial_record(reference: Reference, baseline: Baseline) -> tuple[dict[str, Any], dict[str, Array]]:
     means, variances, models = baseline.means, baseline.variances, reference.spatial_models
-    content = {
+    content: dict[str, Any] = {
         "grid": baseline.grid.to_record(),
         "through_transforms": reference.options.through_transforms,
         "working_grid": means.domain.grid.to_record(),
@@ -52,6 +55,9 @@ def spatial_record(reference: Reference, baseline: Baseline) -> tuple[dict[str, 
         "residual_squares": variances.squares,
         **{f"sums_{model.name}": model.sums for model in models},
     }
+    if Lesions.name in content["evidence"]:
+        rule = content["evidence"][Lesions.name].pop("rule")
+        arrays |= {f"rule_{name}": weights for name, weights in rule.items()}
     if covariates := baseline.covariates:
         content["covariates"] = {
             "columns": [asdict(one) for one in covariates.covariates],
@@ -70,10 +76,11 @@ def checked(values: Any, shape: tuple[int, ...], dtype: Any = float, *, positive
     return array
 
 
-def parameters_from(kind: type[Parameters], record: Mapping[str, Any]) -> Parameters:
-    """Every field comes from the record. Today's default gives only its type, its shape and its sign."""
-    fields = {}
+def parameters_from(kind: type[Parameters], record: Mapping[str, Any], **fields: Any) -> Parameters:
+    """Every other field comes from the record. Today's default gives only its type, shape and sign."""
     for name, default in vars(kind()).items():
+        if name in fields:
+            continue
         example = np.array(default)
         value = checked(record[name], example.shape, example.dtype)
         if example.dtype != bool and (value * example < 0).any():
@@ -142,17 +149,24 @@ def _covariates(record: dict[str, Any], arrays: Mapping[str, Array], means: Mean
     )
 
 
+def _rule(arrays: Mapping[str, Array]) -> LesionRule:
+    saved = arrays["rule_proposer"], arrays["rule_judge"]
+    return LesionRule(*(checked(weights, weights.shape, np.float32) for weights in saved))
+
+
 def _model(
     name: str, parameters: Any, arrays: Mapping[str, Array], variances: Variances
 ) -> SpatialEvidence[Any]:
-    kind = next((kind for kind in SPATIAL_EVIDENCE if kind.name == name), None)
+    kinds: list[type[SpatialEvidence[Any]]] = [*SPATIAL_EVIDENCE, Focal]
+    kind = next((kind for kind in kinds if kind.name == name), None)
     if kind is None:
         raise InputError(
             f"The model has evidence of a kind, {name!r}, that this frugal lacks. Upgrade frugal."
         )
     shape = kind.summed_rows(variances.means.channels), len(variances.means.domain)
     sums = checked(arrays[f"sums_{name}"] if shape[0] else np.empty(shape), shape, np.float32)
-    return kind(variances, parameters_from(kind.parameter_type, parameters), sums)
+    given = {"rule": _rule(arrays)} if kind is Lesions else {}
+    return kind(variances, parameters_from(kind.parameter_type, parameters, **given), sums)
 
 
 def spatial_from(

@@ -31,7 +31,7 @@ def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], st
     return np.array([spelling(cell) if cell else "" for cell in table.text(name)])
 
 
-def _numbers_or_nan(table: Table, name: str) -> Array:
+def numbers_or_nan(table: Table, name: str) -> Array:
     """For a column that the user did not ask for, so that a cell such as "90+" is missing and no error."""
     if column := table.find(name):
         place = table.columns.index(column)
@@ -84,7 +84,7 @@ def define_covariates(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, 
 
 def with_demographics(cohort: Cohort, covariates: Sequence[Covariate]) -> tuple[Covariate, ...]:
     """The `covariates`, and age and sex if most of the controls have those and they vary."""
-    found, ages = {}, _numbers_or_nan(cohort.table, "age")
+    found, ages = {}, numbers_or_nan(cohort.table, "age")
     if 2 * np.isfinite(ages).sum() > len(ages) and np.nanstd(ages) > 0:
         found["age"] = Covariate("age", (), float(np.nanmean(ages)), float(np.nanstd(ages)))
     sexes = _values(cohort.table, "sex", numeric=False)
@@ -111,7 +111,7 @@ def design_rows(
     )
     for one in covariates:
         if lenient and not one.levels:
-            values = _numbers_or_nan(cohort.table, one.name)
+            values = numbers_or_nan(cohort.table, one.name)
         else:
             values = _values(cohort.table, one.name, numeric=not one.levels)
         columns.append(one.standardise(values))

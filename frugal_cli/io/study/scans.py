@@ -13,7 +13,7 @@ from frugal_cli.inference.covariates import Covariate
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.transforms import read_coordinate_map
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.covariates import design_rows
+from frugal_cli.io.study.covariates import design_rows, numbers_or_nan
 from frugal_cli.io.study.derivatives import COVERED_MASK, HEAD_SIZE_COLUMN, SCALARS
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.io.study.plausibility import warn_of_impossible, warn_of_zeros
@@ -294,7 +294,7 @@ def scan_files(
     names = (*channels.names, *transform_columns, "mask", "anat_mask", *truth_columns)
     columns, design = {name: cohort.optional_files(name) for name in names}, design_rows(cohort, covariates)
     structures = _structure_files(cohort, norm_covariates) if "structures" in extras else None
-    subjects = []
+    subjects, ages = [], [age if age > 0 else None for age in numbers_or_nan(cohort.table, "age").tolist()]
     for row, (name, person, session) in enumerate(
         zip(cohort.ids, cohort.people, cohort.sessions, strict=True)
     ):
@@ -302,7 +302,9 @@ def scan_files(
         mask, diffusion_mask = _masks(files)
         subjects.append(
             ScanFiles(
-                Participant(name, id_key(name), id_key(person), session, tuple(design[name].tolist())),
+                Participant(
+                    name, id_key(name), id_key(person), session, tuple(design[name].tolist()), ages[row]
+                ),
                 channels,
                 images={channel: files[channel] for channel in channels.names if channel in files},
                 normalize=tuple(normalize),

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from frugal_cli.anomaly.fitting import warn_of_few_controls
+from frugal_cli.anomaly.lesions.within_subject import WithinSubject
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels
-from frugal_cli.anomaly.spatial.within_subject import WithinSubject
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.state.references import load_reference, load_roster
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
@@ -112,7 +112,7 @@ def detect(run: Run, options: DetectOptions) -> Report:
         structures=everyone.structure_names(),
         atlases=atlases,
         atlas_names=atlas_names,
-        controls=FittedControls(load_roster(options.model)),
+        controls=FittedControls(load_roster(options.model), reference),
         warps={name: path for name, path in warps if path},
         checks=cohort_checks(reference, selected, channels.contrasts),
         out=run.out,

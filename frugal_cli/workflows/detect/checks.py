@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from frugal_cli.anomaly.controls import Control
+from frugal_cli.anomaly.examination import Membership
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.scan import Scan
+from frugal_cli.anomaly.scan import Participant, Scan
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.covariates import design_rows
 from frugal_cli.io.study.scans import ScanFiles
@@ -15,24 +16,35 @@ from frugal_cli.runtime.files import read_own_json
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 
+# Of fewer people, those who remain have no variance.
+_MIN_TO_LEAVE_OUT = 3
+
 
 class FittedControls:
     """Recognises a control by its voxels. An ID proves nothing, since every study has a sub-01."""
 
-    def __init__(self, roster: Sequence[Control]) -> None:
+    def __init__(self, roster: Sequence[Control], reference: Reference) -> None:
         self._fitted = [control for control in roster if not control.held_out]
+        self._can_leave_out = bool(reference.baseline) and reference.provenance.people >= _MIN_TO_LEAVE_OUT
 
-    def warn_of(self, scan: Scan) -> None:
+    def membership(self, scan: Scan) -> Membership | None:
+        """Warns of any control. Returns None unless the scan is one that can be left out of the reference."""
         subject, fingerprint = scan.participant, scan.fingerprint()
-        for control in self._fitted:
-            if control.fingerprint == fingerprint:
-                alias = f" (as {control.participant.id})" * (control.participant.key != subject.key)
-                warn(
-                    "subject-in-reference",
-                    f"The reference was fitted on {subject.id}{alias}, who will look healthier than a new "
-                    "control.",
-                )
-                return
+        control = next((one for one in self._fitted if one.fingerprint == fingerprint), None)
+        if control is None:
+            self._warn_of_namesakes(subject)
+            return None
+        alias = f" (as {control.participant.id})" * (control.participant.key != subject.key)
+        outcome = (
+            "is scored as if left out" if self._can_leave_out else "will look healthier than a new control"
+        )
+        warn("subject-in-reference", f"The reference was fitted on {subject.id}{alias}, who {outcome}.")
+        if not self._can_leave_out:
+            return None
+        first = next(one for one in self._fitted if one.participant.person == control.participant.person)
+        return "first scan" if control is first else "later scan"
+
+    def _warn_of_namesakes(self, subject: Participant) -> None:
         namesakes = [control for control in self._fitted if control.participant.person == subject.person]
         # A control with this very ID and other voxels is someone else, and so are its other sessions.
         if namesakes and not any(one.fingerprint and one.participant.key == subject.key for one in namesakes):

@@ -29,7 +29,7 @@ from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 3
+METHOD_REVISION = 4
 PAGE, PICTURE = "report.html", "slices.png"
 _SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES, _SHOWN_MEASURES = 100, 5, 5, 20
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
@@ -67,7 +67,13 @@ class Detector:
         return self.file(subject, f"{ending}.nii.gz")
 
     def key(self, subject: ScanFiles) -> str:
-        own = [subject.id, list(subject.images), subject.mask is None, subject.participant.covariates]
+        own = [
+            subject.id,
+            list(subject.images),
+            subject.mask is None,
+            subject.participant.covariates,
+            subject.participant.age,
+        ]
         own += [
             list(subject.structures.images),
             subject.structures.head_size_mm3,
@@ -93,9 +99,9 @@ class Detector:
         with collect_warnings(forward=True) as notices:
             warn_of_qc_flags(subject)
             scan = subject.read()
-            self.controls.warn_of(scan)
+            member = self.controls.membership(scan)
             places = Places(self.structures, self._locator(scan), self.atlases, read_brain_atlas)
-            result = examine(self.reference, scan, places, self.min_cluster)
+            result = examine(self.reference, scan, places, self.min_cluster, member)
         maps = {name: _as_saved(name, values) for name, values in result.maps.items()}
         for name, values in maps.items():
             write_image(self.map_file(subject, name), to_volume(values, scan.indices, scan.grid), scan.grid)

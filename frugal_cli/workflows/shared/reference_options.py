@@ -11,6 +11,7 @@ from frugal_cli.anomaly.scan import Channels
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.io.study.covariates import define_covariates, with_demographics
 from frugal_cli.io.study.derivatives import SCALARS
+from frugal_cli.io.study.lesion_rule import read_lesion_rule
 from frugal_cli.io.study.scans import ScanFiles, has_transforms, scan_files
 from frugal_cli.mri.anat.measures import LABEL_IMAGES
 from frugal_cli.options.fit_reference import FittingOptions
@@ -139,6 +140,7 @@ def resolve_options(cohort: Cohort, given: FittingOptions) -> ReferenceOptions:
         gain=_gain(given.gain, features) if given.spatial else [],
         through_transforms=given.spatial and has_transforms(cohort),
         covariates=define_covariates(cohort, _names(given.covariates or [])),
+        lesion_rule=read_lesion_rule() if given.spatial else None,
     )
 
 

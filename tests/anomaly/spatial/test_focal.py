@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from frugal_cli.anomaly.lesions.within_subject import Anatomy, compare_within
 from scipy import stats
 
 from frugal_cli.anomaly.clusters import p_with_tail
@@ -10,7 +11,6 @@ from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.anomaly.spatial.regression import learn_slopes
 from frugal_cli.anomaly.spatial.residuals import from_others
 from frugal_cli.anomaly.spatial.sampling import Sampler, block_means
-from frugal_cli.anomaly.spatial.within_subject import WithinSubjectParameters, compare_within
 from frugal_cli.mri.bias import fit_around_lesions
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.grid import Grid, in_blocks, voxel_positions

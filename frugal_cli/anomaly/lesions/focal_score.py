@@ -1,4 +1,6 @@
-"""The focal score: which parts stand out from the rest of this brain?
+"""The focal score, by which references of release 0.2.0 find lesions. New references use the lesion rule.
+
+Those references hold the null of this score alone, so they keep it.
 
 Another scanner, old age or diffuse disease raises the distance from the controls everywhere. So each local
 mean of the residuals is first divided by its spread among the controls at that location, and then by its
@@ -14,23 +16,29 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.calibration import Calibration
-from frugal_cli.anomaly.clusters import MIN_FOR_TAIL, p_with_tail
+from frugal_cli.anomaly.clusters import MIN_FOR_TAIL, Clusters
 from frugal_cli.anomaly.evidence import Case
-from frugal_cli.anomaly.findings import LEVEL, FocalTest
+from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.lesions.controls_test import against_controls, has_enough_controls, heaviest
+from frugal_cli.anomaly.lesions.evidence import MAPS, Lesions
+from frugal_cli.anomaly.lesions.rule import sigmoid
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.anomaly.spatial.baseline import zero_filled
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
-from frugal_cli.anomaly.spatial.focal_test import ClusterMassTest
-from frugal_cli.anomaly.spatial.placement import Placement
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals
-from frugal_cli.anomaly.spatial.sampling import subsample
-from frugal_cli.runtime.arrays import SD_PER_MAD, Array
+from frugal_cli.anomaly.spatial.sampling import robust_z, subsample
+from frugal_cli.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
-class FocalParameters(ClusterMassTest):
+class FocalParameters:
+    # The cluster-forming threshold of each scale.
+    thresholds: tuple[float, float] = (4.0, 2.0)
+    min_mass: float = 50.0
+    # Smoothing spreads a strong lesion, so its outline starts from no lower than this share of its peak.
+    outline_share: float = 0.2
     fine_mm: float = 1.5
     coarse_mm: float = 7.0
     surroundings_mm: float = 8.0
@@ -41,17 +49,6 @@ class FocalParameters(ClusterMassTest):
     prior_controls: float = 1.0
     # In the coarse score: the weights of the log-Jacobian and of flatness, beside 1 for the features.
     anatomy_weights: tuple[float, float] = (1.4, 1.0)
-
-
-def _robust_z(values: Array) -> Array:
-    """In robust standard deviations from the median, both of this subject's own finite values."""
-    some = subsample(values[np.isfinite(values)])
-    if not len(some):
-        return values
-    centre = np.median(some)
-    # Where most values are equal, any other one is far out.
-    spread = max(SD_PER_MAD * np.median(np.abs(some - centre)), 1e-3 * some.std(), 1e-12)
-    return np.asarray((values - centre) / np.float32(spread))
 
 
 def _excess_norm(z: Array) -> Array:
@@ -68,7 +65,7 @@ class Focal(SpatialEvidence[FocalParameters]):
     """
 
     name = "focal"
-    tables = ("findings",)
+    tables = Lesions.tables
     parameter_type = FocalParameters
     # Scores are relative to each brain's own background.
     portable = ("focal_masses",)
@@ -131,7 +128,7 @@ class Focal(SpatialEvidence[FocalParameters]):
         if own is not None:
             others = self._by_measure(self.variances.counts) - ~np.isnan(own)
             spreads = self._spreads(self.sums - zero_filled(own), np.maximum(others, 0))
-        z = np.array([_robust_z(row) for row in measures / spreads])
+        z = np.array([robust_z(row) for row in measures / spreads])
         z_fine, z_coarse, z_anatomy = np.split(z, [features, 2 * features])
         fine, coarse = _excess_norm(z_fine), _excess_norm(z_coarse)
         if self.channels.anatomy:
@@ -142,32 +139,31 @@ class Focal(SpatialEvidence[FocalParameters]):
             )
         return np.array([fine, coarse])
 
-    def null_statistics(
-        self, controls: Residuals, person: Person, measures: Array, own: Array
-    ) -> dict[str, Any]:
-        return {"focal_masses": self.parameters.largest_masses(self.scores(measures, own), self.domain)}
+    def _clusters(self, scores: Array) -> list[Clusters]:
+        by_scale, domain = zip(scores, self.parameters.thresholds, strict=True), self.domain
+        return [Clusters.above(row, threshold, domain.indices, domain.grid) for row, threshold in by_scale]
+
+    def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
+        scores = self.scores(sessions[0], self.summands_of_person(sessions))
+        return {"focal_masses": heaviest(self._clusters(scores), 1)[:, 0]}
 
     def score(self, case: Case, result: Result) -> None:
-        placement = case.placed
-
-        def scores_without(lesions: Array) -> Array:
-            residual = placement.residual.copy()
-            residual[self.channels.feature_rows, lesions] *= 0
-            return self.scores(self.measure(residual))
-
-        by_scale = result.on_domain["focal_scores"] = self.scores(self.measure(placement.residual))
-        null = case.calibration.null["focal_masses"]
-        result.tests.append(
-            _carried(self.parameters.run(by_scale, self.domain, null, scores_without), placement)
-        )
+        placement, p = case.placed, self.parameters
+        scores = self.scores(*self.measure_placed(placement))
+        maps, probability = self._clusters(scores), np.zeros(len(self.domain), np.float32)
+        for clusters, threshold in zip(maps, p.thresholds, strict=True):
+            edge = np.maximum(p.outline_share * clusters.peak_scores, threshold)[clusters.labels]
+            own = sigmoid(2 * np.log(clusters.scores / edge) - 1)
+            probability[clusters.voxels] = np.maximum(probability[clusters.voxels], own)
+        on_domain = np.array([np.maximum(scores.max(axis=0), 0), probability])
+        null = case.calibration.null["focal_masses"][..., None]
+        result.tests.append(against_controls(maps, null, p.min_mass, on_domain, placement))
 
     def maps(self, channels: Channels) -> list[str]:
-        return ["focal_score", "focal"]
+        return list(MAPS)
 
     def can_be_significant(self, calibration: Calibration, threshold: float) -> bool:
-        return bool(
-            p_with_tail(np.array([1e30]), np.arange(len(calibration.null["focal_masses"])))[0] < LEVEL
-        )
+        return has_enough_controls(calibration.null["focal_masses"])
 
     def methods(self, options: ReferenceOptions, channels: Channels, people: int) -> list[str]:
         return [
@@ -181,17 +177,3 @@ class Focal(SpatialEvidence[FocalParameters]):
             f"For findings heavier than any control's, p below 1/{people + 1} was extrapolated from the tail "
             "of the controls' masses." * (people >= MIN_FOR_TAIL),
         ]
-
-
-def _carried(test: FocalTest, placement: Placement) -> FocalTest:
-    """The test on the scan's own voxels. A voxel is in a finding if most of its interpolation weight is."""
-    ((scores, _),) = placement.carry(test.scores[None])
-    p, outline, inside = np.ones(len(scores), np.float32), np.zeros(len(scores), bool), test.p < LEVEL
-    if inside.any():
-        near = np.flatnonzero(scores > 1)
-        maps = np.array([inside, inside * np.log(test.p), test.outline], np.float32)
-        maps[:, ~placement.present] = np.nan
-        share, logs, outlined = (values for values, _ in placement.carry(maps, near))
-        p[near[share > 0.5]] = np.exp(logs[share > 0.5] / share[share > 0.5])
-        outline[near[outlined > 0.5]] = True
-    return FocalTest(scores, p, outline, test.smallest_p)

@@ -1,0 +1,144 @@
+"""The evidence for lesions: the rule's log odds in each feature, and their clusters among the controls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from frugal_cli.anomaly.calibration import Calibration, NullDistribution
+from frugal_cli.anomaly.clusters import MIN_FOR_TAIL, Clusters
+from frugal_cli.anomaly.evidence import Case
+from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.lesions.controls_test import (
+    against_controls,
+    has_enough_controls,
+    heaviest,
+    usual_masses,
+)
+from frugal_cli.anomaly.lesions.descriptors import Description, UsualImage
+from frugal_cli.anomaly.lesions.neighbourhoods import Neighbourhoods
+from frugal_cli.anomaly.lesions.rule import FLOOR, LesionRule, sigmoid
+from frugal_cli.anomaly.options import ReferenceOptions
+from frugal_cli.anomaly.result import Result
+from frugal_cli.anomaly.scan import Channels
+from frugal_cli.anomaly.spatial.evidence import AGES, SpatialEvidence
+from frugal_cli.anomaly.spatial.residuals import Person, Residuals
+from frugal_cli.runtime.arrays import Array
+
+MAPS = ("focal_score", "focal", "findings", "probability")
+
+
+@dataclass(frozen=True, eq=False)
+class LesionParameters:
+    # The rule is saved with the rest, so a reference stays calibrated when frugal ships a better one.
+    rule: LesionRule = field(default_factory=LesionRule.empty)
+    # Clusters form above these log odds. A cluster's mass is this norm of its voxels' odds, which follows
+    # the peak more than the size: a small, plain lesion then outweighs a wide, doubtful patch.
+    threshold: float = -1.0
+    norm: float = 2.0
+    min_mass: float = 1.0
+    # So many of each control's heaviest clusters are kept, to count those that chance gives.
+    kept_clusters: int = 16
+    # The slope of the log mass on age is shrunk as if by a sum of squares of this many years².
+    age_shrinkage: float = 4000.0
+
+
+class Lesions(SpatialEvidence[LesionParameters]):
+    """It learns nothing from the controls but their baseline, and the null."""
+
+    name = "lesions"
+    tables = ("findings", "findings_by_region")
+    parameter_type = LesionParameters
+    # The rule has learnt what other scanners do to a healthy brain.
+    portable = ("lesion_masses",)
+
+    @classmethod
+    def default_parameters(cls, controls: Residuals) -> LesionParameters:
+        assert controls.options.lesion_rule, "a new spatial reference is given the rule"
+        return LesionParameters(controls.options.lesion_rule)
+
+    @cached_property
+    def _usual(self) -> list[UsualImage]:
+        around, means, features = (
+            Neighbourhoods(self.domain),
+            self.variances.means,
+            self.channels.feature_rows,
+        )
+        return [UsualImage(around, *pair) for pair in zip(means.mean[features], means.covered, strict=False)]
+
+    def log_odds(self, residual: Array, precision: Array) -> Array:
+        """(features, domain). The warp's anatomy counts with the structural feature alone, and so once."""
+        features = len(self.channels.features)
+        anatomy = residual[features:] * np.sqrt(precision[features:])
+        log_odds = np.full((features, len(self.domain)), FLOOR, np.float32)
+        for row, usual in enumerate(self._usual):
+            if not np.isnan(residual[row]).all():
+                description = Description(usual, residual[row], precision[row], anatomy[: 0 if row else None])
+                log_odds[row] = self.parameters.rule.log_odds(description)
+        return log_odds
+
+    def _clusters(self, log_odds: Array) -> list[Clusters]:
+        p, maps = self.parameters, []
+        for row in log_odds:
+            clusters = Clusters.above(row, p.threshold, self.domain.indices, self.domain.grid)
+            powers = np.exp(p.norm * np.minimum(clusters.scores, 30, dtype=float))
+            maps.append(replace(clusters, masses=np.bincount(clusters.labels, powers) ** (1 / p.norm)))
+        return maps
+
+    def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
+        clusters = self._clusters(self.log_odds(sessions[0], controls.precision_without(sessions)))
+        return {"lesion_masses": heaviest(clusters, self.parameters.kept_clusters), AGES: person.age or 0}
+
+    def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
+        """White-matter spots come with age, so the log of the heaviest mass is regressed on it.
+
+        `lesion_ageing` has the slope, then the mean, lowest and highest age.
+        """
+        masses, ages = null["lesion_masses"], null[AGES]
+        # The controls of an adapted reference come first, and their ages were not kept.
+        ages = np.r_[np.zeros(len(masses) - len(ages)), ages]
+        if (known := ages > 0).sum() < MIN_FOR_TAIL:
+            return {}
+        logs = np.log1p((masses[..., 0] / usual_masses(masses, self.parameters.min_mass)).max(axis=1))
+        years = (ages - ages[known].mean()) * known
+        slope = max(years @ logs / (years @ years + self.parameters.age_shrinkage), 0)
+        at_mean_age = masses * np.exp(-slope * years)[:, None, None]
+        return {
+            # In another order, since the two lists side by side would give everyone's age away.
+            "lesion_masses_at_mean_age": at_mean_age[np.argsort(at_mean_age[:, 0, 0])],
+            "lesion_ageing": np.array([slope, ages[known].mean(), ages[known].min(), ages[known].max()]),
+        }
+
+    def _null(self, null: NullDistribution, age: float | None) -> Array:
+        if age is None or not len(null["lesion_ageing"]):
+            return null["lesion_masses"]
+        slope, mean, *bounds = null["lesion_ageing"]
+        return np.asarray(null["lesion_masses_at_mean_age"] * np.exp(slope * (np.clip(age, *bounds) - mean)))
+
+    def score(self, case: Case, result: Result) -> None:
+        placement, null = case.placed, self._null(case.calibration.null, case.scan.participant.age)
+        precision = self.variances.precision if placement.precision is None else placement.precision
+        log_odds = self.log_odds(placement.residual, precision)
+        highest = log_odds.max(axis=0)
+        on_domain, maps = np.array([highest - FLOOR, sigmoid(highest)]), self._clusters(log_odds)
+        result.tests.append(against_controls(maps, null, self.parameters.min_mass, on_domain, placement))
+
+    def maps(self, channels: Channels) -> list[str]:
+        return list(MAPS)
+
+    def can_be_significant(self, calibration: Calibration, threshold: float) -> bool:
+        return has_enough_controls(calibration.null["lesion_masses"])
+
+    def methods(self, options: ReferenceOptions, channels: Channels, people: int) -> list[str]:
+        return [
+            "Lesions were sought in each feature by two perceptrons with one hidden layer, which were fitted "
+            "to healthy scans with simulated lesions.",
+            "Clusters of their log odds were ranked among those of each control, left out in turn, allowing "
+            f"for age where it was known. A subject's strongest needed a family-wise p < {LEVEL:g}, and the "
+            f"others a false discovery rate under {LEVEL:g} (Benjamini and Hochberg 1995)." * (people > 1),
+            f"For findings stronger than any control's, p below 1/{people + 1} was extrapolated from the "
+            "tail of the controls' clusters." * (people >= MIN_FOR_TAIL),
+            "Each finding was outlined by a two-class mixture of the subject's own intensities around it.",
+        ]
