@@ -41,8 +41,8 @@ class ScoringOptions(ClusterOptions):
 class DetectOptions(ScoringOptions, CommandOptions):
     """Map where subjects depart from a reference.
 
-    With a spatial reference, ID/ID_focal.nii.gz and findings.tsv show the lesions that stand out from each
-    brain's own background, and diffuse_p in subjects.tsv says whether the whole brain differs.
+    With a spatial reference, ID/ID_findings.nii.gz outlines each lesion, findings.tsv gives its volume, place
+    and p-value, and diffuse_p in subjects.tsv says whether the whole brain differs.
     structures.tsv gives each structure's measures their centiles. With any reference, ID_score and ID_anomaly
     give the distance from the controls, listed in clusters.tsv and regions.tsv. Open report.html, which links
     to a page with a viewer for each subject.

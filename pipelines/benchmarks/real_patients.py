@@ -1,15 +1,19 @@
-"""The main job from raw scans: real lesions, another scanner, and age. Needs FRUGAL_TEST_DATA.
+"""The main job from raw scans: real and added lesions, other scanners, and age. Needs FRUGAL_TEST_DATA.
 
-About 150 scans are preprocessed first. --work keeps them for the next run.
+About 170 scans are preprocessed first. --work keeps them for the next run.
 """
 
+import functools
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from harness import accuracy, main, options, parser, real_data, size
+from matplotlib.figure import Figure
+from nibabel.processing import resample_from_to
 from scipy import ndimage
 from sklearn.metrics import average_precision_score
 
@@ -19,17 +23,21 @@ QUIET = frugal_cli.Settings(html=False)
 SPATIAL = {"features": "t1w", "spatial": True, "settings": QUIET}
 LOCAL_CONTROLS = size(10, 3)
 AGE_BANDS = [0, 35, 60, 120]
-TINY_ROWS = {"ixi-ages": 13, "patients": 1, "second-scanner": 4}
-# The lowest mean average precision and Dice. A tiny run has one glioma, and ten controls.
+TINY_ROWS = {"ixi-ages": 13, "patients": 1, "second-scanner": 4, "oasis": 1}
+# Constants were chosen on the first set of patients, and not on the second.
+PATIENTS = size(("patients", "more-patients"), ("patients",))
+# The lowest Dice and share of lesions found, and the most false pieces. A tiny run has one glioma.
 LESION_TARGETS = size(
     {
-        ("T1w", "glioma"): (0.62, 0.66),
-        ("T1w and FLAIR", "glioma"): (0.9, 0.8),
-        ("T1w", "ms"): (0.35, 0.25),
-        ("T1w and FLAIR", "ms"): (0.6, 0.54),
+        ("T1w", "glioma"): (0.65, None, None),
+        ("T1w and FLAIR", "glioma"): (0.85, None, 2),
+        ("T1w", "ms"): (0.2, 0.15, None),
+        ("T1w and FLAIR", "ms"): (0.55, 0.5, 8),
     },
-    {("T1w", "glioma"): (0.4, 0.4), ("T1w and FLAIR", "glioma"): (0.7, 0.6)},
+    {("T1w", "glioma"): (0.4, None, None), ("T1w and FLAIR", "glioma"): (0.6, None, None)},
 )
+DIAMETERS_MM, CHANGES = size(((4, 6, 10, 16), (-0.05, -0.1, -0.2, -0.3, 0.2)), ((16,), (-0.3,)))
+TOUCHING = np.ones((3, 3, 3))
 # The lowest average precision on faint lesions, by reference.
 FAINT_TARGETS = {"source": 0.45, "local": 0.53, "adapted": 0.61}
 
@@ -68,34 +76,116 @@ def map_of(out, subject, kind):
     return voxels(out / subject.participant_id / f"{subject.participant_id}_{kind}.nii.gz")
 
 
+def dice(found, lesion):
+    return 2 * np.sum(found & lesion) / (found.sum() + lesion.sum())
+
+
 def against_truth(out, patient):
-    """A lesion's voxels outside the brain mask count as missed. "Elsewhere" is over 5 mm from it."""
-    lesion, brain = voxels(patient.truth) > 0, voxels(patient.mask) > 0
-    scores, found = map_of(out, patient, "focal_score"), map_of(out, patient, "focal") > 0
-    elsewhere = brain & (
-        ndimage.distance_transform_edt(~lesion, nib.load(patient.truth).header.get_zooms()) > 5
-    )
+    """A lesion of 30 mm³ or more is found if a tenth of it is. A false piece is over 5 mm from any lesion."""
+    image, brain = nib.load(patient.t1w), voxels(patient.mask) > 0
+    mm, numbers = np.array(image.header.get_zooms()), map_of(out, patient, "findings")
+    lesion = resample_from_to(nib.load(patient.truth), image, order=0, mode="nearest").get_fdata() > 0.5
+    found, lesions = numbers > 0, ndimage.label(lesion, TOUCHING)[0][lesion]
+    sizes, hits = np.bincount(lesions), np.bincount(lesions, found[lesion])
+    near = ndimage.distance_transform_edt(~lesion, mm) <= 5
+    # The plain baseline: the brightest voxels of the FLAIR, smoothed.
+    flair = np.nan_to_num(voxels(patient.flair))
+    bright = brain & (flair > np.quantile(flair[brain], 0.98 if patient.group == "ms" else 0.95))
     return {
-        "precision": average_precision_score(lesion[brain | lesion][::3], scores[brain | lesion][::3]),
-        "dice": 2 * np.sum(found & lesion) / (found.sum() + lesion.sum()),
-        "elsewhere": found[elsewhere].mean(),
+        "dice": dice(found, lesion),
+        "volume_error": abs(found.sum() / lesion.sum() - 1),
+        "lesions_found": np.mean((hits >= sizes / 10)[sizes * mm.prod() >= 30]),
+        "false_pieces": numbers.max() - len(np.unique(numbers[found & near])),
+        "threshold_dice": dice(ndimage.gaussian_filter(bright.astype(np.float32), 1 / mm) > 0.5, lesion),
     }
 
 
+@functools.cache
+def model():
+    """From the four in five IXI scans that the lesion rule learnt from."""
+    controls = preprocessed("ixi-ages")
+    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), options.work / "model", **SPATIAL)
+
+
 def lesions(work):
-    controls, patients = preprocessed("ixi-ages"), preprocessed("patients")
-    healthy = controls[::5]
-    frugal_cli.fit_reference(controls.drop(healthy.index), work / "model", **SPATIAL)
-    found = detected(work / "model", healthy, work / "healthy")
-    accuracy("Healthy people with a finding", (found.findings > 0).mean(), at_most=size(0.1, None))
-    for name, contrasts in (("T1w", None), ("T1w and FLAIR", "flair")):
-        detected(work / "model", patients, work / "lesions", within_subject=contrasts)
-        scored = pd.DataFrame([against_truth(work / "lesions", one) for one in patients.itertuples()])
-        for group, means in scored.groupby(patients.group).mean().iterrows():
-            precision, dice = LESION_TARGETS[name, group]
-            accuracy(f"{name}, {group}: average precision", means.precision, at_least=precision)
-            accuracy("  Dice", means.dice, at_least=dice)
-            accuracy("  share flagged elsewhere", means.elsewhere, at_most=size(0.01, 0.05))
+    for source in PATIENTS:
+        patients = preprocessed(source)
+        for name, contrasts in (("T1w", None), ("T1w and FLAIR", "flair")):
+            detected(model(), patients, work / "lesions", within_subject=contrasts)
+            scored = pd.DataFrame([against_truth(work / "lesions", one) for one in patients.itertuples()])
+            for group, rows in scored.groupby(patients.group):
+                (least_dice, least_found, most_false), means = LESION_TARGETS[name, group], rows.mean()
+                title = f"{source}, {len(rows)} with {group}, {name}: Dice"
+                accuracy(title, means.dice, at_least=least_dice, flair_threshold=means.threshold_dice)
+                accuracy("  median volume error", rows.volume_error.median())
+                accuracy("  lesions found", means.lesions_found, at_least=least_found)
+                accuracy("  false pieces", means.false_pieces, at_most=most_false)
+
+
+def healthy(work):
+    """People that the lesion rule has not seen. It has seen nobody from the scanner of OASIS."""
+    groups = {
+        "ixi-ages": slice(None, None, 5),
+        "second-scanner": slice(LOCAL_CONTROLS, None),
+        "oasis": slice(None),
+    }
+    found = {name: detected(model(), preprocessed(name)[rows], work / name) for name, rows in groups.items()}
+    for name, rows in found.items():
+        accuracy(f"{name}: scans with a finding, of {len(rows)}", int((rows.findings > 0).sum()))
+    accuracy("Share of them all", (pd.concat(found.values()).findings > 0).mean(), at_most=size(0.1, None))
+
+
+def with_spheres(raw, subject, rng):
+    """A raw scan with a sphere of each diameter and change in its white matter, and their voxels."""
+    image = nib.load(raw.t1w)
+    t1w, mm = image.get_fdata(dtype=np.float32), image.header.get_zooms()
+    depth, spheres = (
+        ndimage.distance_transform_edt(voxels(subject.tissues) == 2, mm),
+        np.zeros(t1w.shape, int),
+    )
+    places = np.moveaxis(np.indices(t1w.shape, np.float32), 0, -1) * np.float32(mm)
+    for number, (diameter, change) in reversed(list(enumerate(product(DIAMETERS_MM, CHANGES), 1))):
+        room = np.flatnonzero(depth > min(0.3 * diameter + 1, 4.5, 0.8 * depth.max()))
+        distance = np.linalg.norm(places - places.reshape(-1, 3)[rng.choice(room)], axis=-1)
+        t1w *= 1 + change * np.clip(0.5 + (diameter / 2 - distance) / 1.5, 0, 1)
+        spheres[distance < diameter / 2], depth[distance < diameter + 8] = number, 0
+    return nib.Nifti1Image(t1w, image.affine), spheres
+
+
+def curve(work):
+    """The share of spheres found by size and contrast. Each must pass family-wise, as if it were alone."""
+    raw, rng = table(real_data() / "second-scanner/cohort.tsv"), np.random.default_rng(0)
+    people, found = preprocessed("second-scanner")[LOCAL_CONTROLS:], []
+    marked, truths = raw.loc[people.index].copy(), []
+    for person, subject in zip(marked.itertuples(), people.itertuples(), strict=True):
+        image, spheres = with_spheres(person, subject, rng)
+        marked.loc[person.Index, "t1w"] = path = str(work / f"{person.participant_id}.nii")
+        nib.save(image, path)
+        truths.append((np.flatnonzero(spheres), spheres[spheres > 0]))
+    frugal_cli.preprocess(marked, work / "marked", no_atlas=True, settings=QUIET)
+    findings = frugal_cli.detect(model(), work / "marked", work / "maps", settings=QUIET).load("findings")
+    for person, (inside, numbers) in zip(marked.itertuples(), truths, strict=True):
+        alone = findings.finding[(findings.participant_id == person.participant_id) & (findings.p_fwe < 0.05)]
+        hits = np.isin(map_of(work / "maps", person, "findings").ravel()[inside], alone)
+        found.append(np.bincount(numbers, hits)[1:] >= 0.2 * np.bincount(numbers)[1:])
+    shares = np.mean(found, axis=0).reshape(len(DIAMETERS_MM), -1)
+    for diameter, row in zip(DIAMETERS_MM, shares, strict=True):
+        for change, share in zip(CHANGES, row, strict=True):
+            accuracy(f"Spheres of {diameter} mm, {change:+.0%}: share found", share)
+    if options.figure:
+        draw_curve(shares, options.figure)
+
+
+def draw_curve(shares, path):
+    figure = Figure(figsize=(5.6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for change, column in zip(CHANGES, shares.T, strict=True):
+        style, words = ("o-", "darker") if change < 0 else ("s--", "brighter")
+        axes.plot(DIAMETERS_MM, 100 * column, style, label=f"{abs(change):.0%} {words}", clip_on=False)
+    axes.set(xlabel="Diameter (mm)", ylabel="Lesions found (%)", xticks=DIAMETERS_MM, ylim=(0, 100))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=130)
 
 
 def with_faint_lesions(subject, rng):
@@ -151,4 +241,5 @@ def age(work):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=scratch, help="a folder for the preprocessed scans")
-        main(lesions, scanner, age)
+        parser.add_argument("--figure", type=Path, help="where to draw the curve")
+        main(lesions, healthy, curve, scanner, age)

@@ -211,3 +211,15 @@ def with_lesions(t1w, labels, mm, rng):
         add_spot(brain, rng.choice(np.argwhere(brain.among(WHITE))), rng.uniform(25, 55), faintest=1.5)
     add_spots(brain, rng.integers(10, 25) if draw < 0.5 else rng.integers(20, 45))
     return (as_scanned(brain) if rng.random() < 0.6 else brain.t1w), brain.lesions
+
+
+def with_spots(images, mm, rng):
+    """A phantom's T1w, FA and MD with the same lesions in each, and each lesion's voxels by number."""
+    tissue = images[0] > 0.6 * np.quantile(images[0], 0.95)
+    brain = Brain(
+        np.ones_like(images[0]), np.where(tissue, WHITE[0], 0), np.zeros(tissue.shape, np.uint8), mm, 0, rng
+    )
+    for centre in rng.choice(np.argwhere(brain.distance_to(~tissue) > 3), 25):
+        add_spot(brain, centre, 6 * (40 / 6) ** rng.random() ** 1.6, faintest=1.4)
+    change = np.log(np.maximum(brain.t1w, 0.1)) * tissue
+    return images * np.exp([change, 2 * change, -change]), brain.lesions

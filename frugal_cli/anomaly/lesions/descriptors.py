@@ -21,10 +21,6 @@ _MIRRORED = (
 )
 
 
-def _centred(values: Array) -> Array:
-    return np.asarray(values - np.median(subsample(values)))
-
-
 def _compressed(z: Array) -> Array:
     """A far outlier is no more of a lesion than a clear one."""
     return np.asarray(np.arcsinh(z / 2))
@@ -103,6 +99,17 @@ class Description:
     def _image_smoothed(self) -> Array:
         return self.usual.around.domain.smooth(self._image, 1.5)
 
+    @cached_property
+    def _sample(self) -> Array:
+        """Voxels that have the feature. They give this brain's own background."""
+        return subsample(np.flatnonzero(~np.isnan(self.residual)))
+
+    def _centred(self, values: Array) -> Array:
+        return np.asarray(values - np.median(values[self._sample]))
+
+    def _z(self, values: Array) -> Array:
+        return _compressed(robust_z(values, values[self._sample]))
+
     def _departure(self) -> dict[str, Array]:
         """How far it lies from the controls at each scale, plainly and in units of their variability."""
         domain, change = self.usual.around.domain, self._change
@@ -114,9 +121,9 @@ class Description:
             rows |= {f"residual_{mm}": domain.smooth(change, mm), f"weighted_{mm}": pooled / totals[mm]}
         for mm, total in totals.items():
             local = rows[f"weighted_{mm}"] - (rows["weighted_7"] if mm < 7 else 0)
-            rows[f"z_{mm}"] = _compressed(robust_z(local * np.sqrt(total)))
+            rows[f"z_{mm}"] = self._z(local * np.sqrt(total))
         size = domain.smooth(np.minimum(np.abs(change) * np.sqrt(weights), 4), 3)
-        size /= max(np.median(subsample(size)), 1e-6)
+        size /= max(np.median(size[self._sample]), 1e-6)
         size = np.minimum(size, 6)
         return rows | {"log_weight_3": np.log(totals[3]), "size_3": size, "size_7": domain.smooth(size, 7)}
 
@@ -129,11 +136,11 @@ class Description:
         likeness = covariance / np.sqrt((variance + 1e-3) * (np.exp(usual["usual_detail_3"]) + 7e-4))
         detail_3 = np.log(variance + 3e-4)
         return {
-            "detail_2": _centred(np.log(smooth((image - self._image_smoothed) ** 2, 2) + 1e-4)),
+            "detail_2": self._centred(np.log(smooth((image - self._image_smoothed) ** 2, 2) + 1e-4)),
             "detail_3": detail_3,
-            "lost_detail_7": _centred(smooth(usual["usual_detail_3"] - detail_3, 7)),
+            "lost_detail_7": self._centred(smooth(usual["usual_detail_3"] - detail_3, 7)),
             "likeness_3": likeness,
-            "likeness_7": _centred(smooth(likeness, 7)),
+            "likeness_7": self._centred(smooth(likeness, 7)),
             "white_3": smooth(_white(image), 3),
             "fluid_3": smooth(_fluid(image), 3),
             "white_gained_7": smooth(_white(image) - _white(usual["usual"]), 7),
@@ -146,7 +153,7 @@ class Description:
         if not len(self.anatomy):
             return dict.fromkeys(names, zeros)
         anatomy = zero_filled(self.anatomy)
-        coarse = (_compressed(robust_z(row)) for row in self.usual.around.domain.pool(anatomy, 7))
+        coarse = map(self._z, self.usual.around.domain.pool(anatomy, 7))
         return dict(zip(names, (_compressed(anatomy[0]), *coarse, zeros + 1), strict=True))
 
     @cached_property

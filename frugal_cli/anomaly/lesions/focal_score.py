@@ -128,7 +128,7 @@ class Focal(SpatialEvidence[FocalParameters]):
         if own is not None:
             others = self._by_measure(self.variances.counts) - ~np.isnan(own)
             spreads = self._spreads(self.sums - zero_filled(own), np.maximum(others, 0))
-        z = np.array([robust_z(row) for row in measures / spreads])
+        z = np.array([robust_z(row, subsample(row[np.isfinite(row)])) for row in measures / spreads])
         z_fine, z_coarse, z_anatomy = np.split(z, [features, 2 * features])
         fine, coarse = _excess_norm(z_fine), _excess_norm(z_coarse)
         if self.channels.anatomy:

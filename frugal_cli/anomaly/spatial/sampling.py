@@ -31,9 +31,8 @@ def subsample(values: Array) -> Array:
     return values[..., :: values.shape[-1] // _MEDIAN_VOXELS | 1]
 
 
-def robust_z(values: Array) -> Array:
-    """In robust standard deviations from the median, both of this subject's own finite values."""
-    some = subsample(values[np.isfinite(values)])
+def robust_z(values: Array, some: Array) -> Array:
+    """In robust standard deviations from the median, both of `some` of this subject's own values."""
     if not len(some):
         return values
     centre = np.median(some)

@@ -9,7 +9,7 @@ import numpy as np
 
 from frugal_cli import __version__
 from frugal_cli.anomaly.clusters import label_clusters
-from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.findings import CONTROLS, LEVEL, WITHIN_SUBJECT
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.anomaly.structures.joint import JOINT
@@ -29,6 +29,7 @@ NO_P_VALUES = (
     "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
     "resemble any healthy tissue. For findings, fit the reference with --spatial."
 )
+_AGAINST = {CONTROLS: "the controls", WITHIN_SUBJECT: "the rest of this scan"}
 TOO_FEW_CONTROLS = (
     f"The reference has too few controls for a difference from them to reach p < {LEVEL:g}, so a lack of "
     "findings means nothing."
@@ -37,9 +38,8 @@ TOO_FEW_CONTROLS = (
 
 def within_subject_caveat(contrasts: Sequence[str]) -> str:
     return (
-        f"The p-values of findings in {' and '.join(contrasts)} are measured against the subject's own "
-        "background, not against controls, so normally bright cortex, "
-        "vessels and age-related white-matter spots count too."
+        f"The p-values of findings that show only in {' or '.join(contrasts)} are measured against the "
+        "subject's own background, not against controls, so the spots of normal ageing count too."
     )
 
 
@@ -156,7 +156,7 @@ class SubjectPage:
             sentences.append(within_subject_caveat(self.channels.contrasts))
         if checks := self.result["checks"]:
             codes = {code for code, _ in checks}
-            partly = not codes.isdisjoint(("not-examined", "partial-coverage"))
+            partly = not codes.isdisjoint(("not-examined", "partial-coverage", "missing-brain"))
             sentences.append(
                 f"{'Part of the brain was not examined. ' * partly}"
                 f"{'Not every image was examined everywhere. ' * ('partly-examined' in codes)}"
@@ -217,6 +217,7 @@ class SubjectPage:
                 "deviation": cluster.get("deviation"),
                 "z": ", ".join(f"{name} {mean:+.1f}" for name, mean in z.items()),
                 "p": _p(cluster.get("p_corrected")),
+                "against": _AGAINST[cluster.get("test", CONTROLS)],
             }
 
         page = Page(self.scan.participant.id, methods=methods, references=cited_in(methods))

@@ -4,7 +4,14 @@ import numpy as np
 
 from frugal_cli.anomaly.scan import Channels, Participant, Scan
 from frugal_cli.anomaly.spatial.baseline import Means
+from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
+from frugal_cli.runtime.grid import Grid
+
+
+def whole(shape, mm):
+    grid = Grid(shape, np.diag([mm, mm, mm, 1.0]))
+    return Domain(grid, np.arange(grid.size))
 
 
 def channels(count):

@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
-from frugal_cli.anomaly.lesions.within_subject import Anatomy, compare_within
 from scipy import stats
 
 from frugal_cli.anomaly.clusters import p_with_tail
 from frugal_cli.anomaly.spatial.covariates import fit_spread
 from frugal_cli.anomaly.spatial.distance import diffuse_p
-from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.anomaly.spatial.regression import learn_slopes
 from frugal_cli.anomaly.spatial.residuals import from_others
@@ -14,12 +12,7 @@ from frugal_cli.anomaly.spatial.sampling import Sampler, block_means
 from frugal_cli.mri.bias import fit_around_lesions
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.grid import Grid, in_blocks, voxel_positions
-from tests.anomaly.spatial.building import means_of
-
-
-def whole(shape, mm):
-    grid = Grid(shape, np.diag([mm, mm, mm, 1.0]))
-    return Domain(grid, np.arange(grid.size))
+from tests.anomaly.spatial.building import means_of, whole
 
 
 @pytest.mark.parametrize("controls", [10, 15, 40])
@@ -97,22 +90,3 @@ def test_the_bias_field_follows_a_peak_of_gain_but_no_large_lesion(change):
     field = fit_around_lesions(np.argwhere(brain).T, shape, values[brain], np.ones(brain.sum()), degree=4)
     assert np.abs(field.on_grid(shape) - gain)[brain & lesion].mean() < (0.04 if change else 0.01)
     assert (field.trust[lesion[brain]].mean() < 0.1) == bool(change)
-
-
-def test_a_contrast_with_only_noise_and_bright_csf_has_few_findings():
-    rng, domain = np.random.default_rng(7), whole((30, 30, 30), 2.0)
-    usual = 0.7 + 0.3 * np.sin(domain.positions[:, 0] / 4)
-    csf = np.linalg.norm(domain.positions - 30, axis=1) < 16
-    own = np.where(csf, 0.2, usual) + rng.normal(0, 0.01, len(domain))
-    found = [
-        compare_within(
-            3 - 2 * own + rng.normal(0, 0.1, len(domain)),
-            own,
-            usual,
-            np.zeros((2, 1)),
-            domain,
-            WithinSubjectParameters(),
-        )
-        for _ in range(20)
-    ]
-    assert sum(test.outline.any() for _, test in found) <= 2

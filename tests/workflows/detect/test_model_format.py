@@ -3,16 +3,18 @@
 import json
 import shutil
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from frugal_cli.anomaly.clusters import corrected_p
+from frugal_cli.anomaly.lesions.rule import LesionRule
 from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
+from frugal_cli.workflows.shared import reference_options
 from tests.cohorts import load, read
 from tests.workflows.detect.phantoms import ball, brain, cohort
 
@@ -55,12 +57,17 @@ def test_a_change_of_every_default_changes_no_saved_model(frugal, study, tmp_pat
 
     before = scored_and_updated("before")
     for kind in (BaselineParameters, *(model.parameter_type for model in SPATIAL_EVIDENCE)):
+        numbers = [one for one in fields(kind) if one.name != "rule"]
         changed = [
-            not value if value is True else np.multiply(value, 2).tolist()
-            for value in asdict(kind()).values()
+            not one.default if one.default is True else np.multiply(one.default, 2).tolist()
+            for one in numbers
         ]
-        monkeypatch.setattr(kind.__init__, "__defaults__", tuple(changed))
-        assert all(getattr(kind(), one.name) != one.default for one in fields(kind))
+        defaults = kind.__init__.__defaults__ or ()
+        monkeypatch.setattr(
+            kind.__init__, "__defaults__", (*defaults[: len(defaults) - len(changed)], *changed)
+        )
+        assert all(getattr(kind(), one.name) != one.default for one in numbers)
+    monkeypatch.setattr(reference_options, "read_lesion_rule", LesionRule.empty)
     for one, other in zip(before, scored_and_updated("after"), strict=True):
         pd.testing.assert_frame_equal(one, other)
 
@@ -75,7 +82,8 @@ def test_scoring_and_adapting_need_nothing_about_the_controls(frugal, study, tmp
         assert {name for name in arrays if len(arrays[name]) == 12} == {
             "null_cluster_masses",
             "null_median_scores",
-            "null_focal_masses",
+            "null_lesion_masses",
+            "null_lesion_masses_at_mean_age",
         }
     pd.testing.assert_frame_equal(
         tables(frugal, public, study, tmp_path / "a"), tables(frugal, study / "model", study, tmp_path / "b")
@@ -106,8 +114,9 @@ class Brightness(SpatialEvidence[BrightnessParameters]):
     def summands(self, measures):
         return measures**2
 
-    def null_statistics(self, controls, person, measures, own):
-        return {"brightest": np.max(measures / np.sqrt(self.sums - own))}
+    def null_statistics(self, controls, person, sessions):
+        others = self.sums - self.summands_of_person(sessions)
+        return {"brightest": np.max(sessions[0] / np.sqrt(others))}
 
     def score(self, case, result):
         ratio = self.measure(case.placed.residual) / np.sqrt(self.sums)

@@ -75,7 +75,7 @@ def test_an_update_does_not_rank_a_person_twice(fit, scans):
     updated = fit(scans[PEOPLE : PEOPLE + 2], "--update", first.out)
     assert "repeated-people" in updated.report["warning_codes"]
     with np.load(updated.out / json.loads((updated.out / "model.json").read_text())["arrays"]) as arrays:
-        assert len(arrays["null_focal_masses"]) == len(arrays["null_cluster_masses"]) == PEOPLE
+        assert len(arrays["null_lesion_masses"]) == len(arrays["null_cluster_masses"]) == PEOPLE
 
 
 def test_options_name_a_person_for_all_sessions_and_tables_keep_both(fit, detect, scans):
