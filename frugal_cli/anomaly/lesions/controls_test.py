@@ -58,7 +58,7 @@ def against_controls(
     if not len(null):
         return FocalTest(CONTROLS, scores, probability, p, None)
     of_clusters = cluster_p([clusters.masses for clusters in maps], null, min_mass)
-    first, near = 0, np.flatnonzero(probability > 0.1)
+    first, near = 0, np.flatnonzero(probability > 0.02)
     for clusters in maps:
         own = of_clusters[:, first + clusters.labels].astype(np.float32)
         first += len(clusters.masses)

@@ -23,8 +23,10 @@ from frugal_cli.anomaly.lesions.rule import FLOOR, LesionRule, sigmoid
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Channels
+from frugal_cli.anomaly.spatial.baseline import zero_filled
 from frugal_cli.anomaly.spatial.evidence import AGES, SpatialEvidence
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals
+from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import Array
 
 MAPS = ("focal_score", "focal", "findings", "probability")
@@ -41,6 +43,11 @@ class LesionParameters:
     min_mass: float = 1.0
     # So many of each control's heaviest clusters are kept, to count those that chance gives.
     kept_clusters: int = 16
+    # The rule knows scanners whose residuals, pooled over `background_mm`, are up to this many times the
+    # controls'. Beyond that, masses fall with this power of the excess.
+    background_mm: float = 3.0
+    known_background: float = 2.5
+    background_power: float = 4.0
     # The slope of the log mass on age is shrunk as if by a sum of squares of this many years².
     age_shrinkage: float = 4000.0
 
@@ -87,18 +94,50 @@ class Lesions(SpatialEvidence[LesionParameters]):
             maps.append(replace(clusters, masses=np.bincount(clusters.labels, powers) ** (1 / p.norm)))
         return maps
 
+    def _backgrounds(self, residual: Array, precision: Array) -> Array:
+        """Each feature's median departure, which a lesion hardly moves, or 0 if the scan lacks it."""
+        backgrounds = np.zeros(len(self.channels.features))
+        for row, (values, weights) in enumerate(zip(residual[: len(backgrounds)], precision, strict=False)):
+            if len(known := subsample(np.flatnonzero(~np.isnan(values)))):
+                sums = np.array([zero_filled(values) * weights, weights])
+                pooled, total = self.domain.pool(sums, self.parameters.background_mm)[:, known]
+                backgrounds[row] = np.median(np.abs(pooled) / np.sqrt(total))
+        return backgrounds
+
+    def _discounts(self, backgrounds: Array, null: NullDistribution) -> Array:
+        """By feature, the factor for the masses of a scan that is unlike the controls all over."""
+        p, healthy = self.parameters, null["lesion_backgrounds"]
+        if not len(healthy):
+            return np.ones(len(backgrounds))
+        usual = np.array([np.median(own[own > 0]) if own.any() else np.inf for own in healthy.T])
+        return np.asarray(np.maximum(backgrounds / (p.known_background * usual), 1) ** -p.background_power)
+
     def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
-        clusters = self._clusters(self.log_odds(sessions[0], controls.precision_without(sessions)))
-        return {"lesion_masses": heaviest(clusters, self.parameters.kept_clusters), AGES: person.age or 0}
+        scan = sessions[0], controls.precision_without(sessions)
+        return {
+            "lesion_masses": heaviest(self._clusters(self.log_odds(*scan)), self.parameters.kept_clusters),
+            "lesion_backgrounds": self._backgrounds(*scan),
+            AGES: person.age or 0,
+        }
+
+    def _on_local_scale(self, masses: Array, local: int) -> Array:
+        """An adapted reference's last few people are `local`. The others must be no quieter than those."""
+        if local == len(masses):
+            return masses
+        source, own = (usual_masses(part, self.parameters.min_mass) for part in np.split(masses, [-local]))
+        return np.concatenate([masses[:-local] * np.maximum(own / source, 1)[:, None], masses[-local:]])
 
     def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
+        masses = self._on_local_scale(null["lesion_masses"], len(null[AGES]))
+        # The ages of an adapted reference's first people were not kept.
+        ages = np.r_[np.zeros(len(masses) - len(null[AGES])), null[AGES]]
+        return {"lesion_masses": masses, **self._by_age(masses, ages)}
+
+    def _by_age(self, masses: Array, ages: Array) -> dict[str, Array]:
         """White-matter spots come with age, so the log of the heaviest mass is regressed on it.
 
         `lesion_ageing` has the slope, then the mean, lowest and highest age.
         """
-        masses, ages = null["lesion_masses"], null[AGES]
-        # The controls of an adapted reference come first, and their ages were not kept.
-        ages = np.r_[np.zeros(len(masses) - len(ages)), ages]
         if (known := ages > 0).sum() < MIN_FOR_TAIL:
             return {}
         logs = np.log1p((masses[..., 0] / usual_masses(masses, self.parameters.min_mass)).max(axis=1))
@@ -111,19 +150,24 @@ class Lesions(SpatialEvidence[LesionParameters]):
             "lesion_ageing": np.array([slope, ages[known].mean(), ages[known].min(), ages[known].max()]),
         }
 
-    def _null(self, null: NullDistribution, age: float | None) -> Array:
+    def _masses_at(self, null: NullDistribution, age: float | None) -> Array:
         if age is None or not len(null["lesion_ageing"]):
             return null["lesion_masses"]
         slope, mean, *bounds = null["lesion_ageing"]
         return np.asarray(null["lesion_masses_at_mean_age"] * np.exp(slope * (np.clip(age, *bounds) - mean)))
 
     def score(self, case: Case, result: Result) -> None:
-        placement, null = case.placed, self._null(case.calibration.null, case.scan.participant.age)
+        placement, null = case.placed, case.calibration.null
         precision = self.variances.precision if placement.precision is None else placement.precision
         log_odds = self.log_odds(placement.residual, precision)
-        highest = log_odds.max(axis=0)
-        on_domain, maps = np.array([highest - FLOOR, sigmoid(highest)]), self._clusters(log_odds)
-        result.tests.append(against_controls(maps, null, self.parameters.min_mass, on_domain, placement))
+        discounts = self._discounts(self._backgrounds(placement.residual, precision), null)
+        maps = [
+            replace(clusters, masses=clusters.masses * discount)
+            for clusters, discount in zip(self._clusters(log_odds), discounts, strict=True)
+        ]
+        highest, masses = log_odds.max(axis=0), self._masses_at(null, case.scan.participant.age)
+        on_domain = np.array([highest - FLOOR, sigmoid(highest)])
+        result.tests.append(against_controls(maps, masses, self.parameters.min_mass, on_domain, placement))
 
     def maps(self, channels: Channels) -> list[str]:
         return list(MAPS)

@@ -153,7 +153,8 @@ class Focal(SpatialEvidence[FocalParameters]):
         maps, probability = self._clusters(scores), np.zeros(len(self.domain), np.float32)
         for clusters, threshold in zip(maps, p.thresholds, strict=True):
             edge = np.maximum(p.outline_share * clusters.peak_scores, threshold)[clusters.labels]
-            own = sigmoid(2 * np.log(clusters.scores / edge) - 1)
+            # The odds are even only well inside that edge, since these scores are blurred.
+            own = sigmoid(3 * (np.log(clusters.scores / edge) - 1))
             probability[clusters.voxels] = np.maximum(probability[clusters.voxels], own)
         on_domain = np.array([np.maximum(scores.max(axis=0), 0), probability])
         null = case.calibration.null["focal_masses"][..., None]

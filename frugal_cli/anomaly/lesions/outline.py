@@ -19,13 +19,14 @@ from frugal_cli.runtime.grid import subscripts, to_volume
 
 # Raters follow a small lesion voxel by voxel, and draw a large one freely. So these lengths are shares of
 # the seed's radius: how far the outline may reach, and the σ that smooth the prior and the posterior.
-_REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_MM = 0.5, 0.12, 0.06, 4.0
+_REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_MM = 0.55, 0.12, 0.04, 3.0
 _PRIOR_RANGE, _MAX_LOG_ODDS = (-5.0, 3.0), 4.0
-# A lesion's edge is fainter than the simulated ones that the rule knows. A contrast shows it directly.
-_EDGE_BONUS = 0.8
-_STEPS, _BINS, _BIN_SIGMA, _MIN_DENSITY = 2, 48, 1.5, 0.002
+# The rule was fitted with small lesions weighted up, and this power of that weight is taken out again. Real
+# edges are fainter than simulated ones, hence the bonus. A contrast shows the edge itself, and needs neither.
+_UNWEIGHTING, _EDGE_BONUS = 0.75, 0.8
+_STEPS, _BINS, _BIN_SIGMA, _MIN_DENSITY = 3, 48, 1.5, 0.002
 # The images are not independent, so each likelihood is raised to this power.
-_TEMPERING = 0.8
+_TEMPERING = 0.7
 # A piece with less than this share of its seed's largest is a crumb.
 _MIN_PIECE = 0.05
 _KERNEL = np.exp(-0.5 * (np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _BIN_SIGMA) ** 2)
@@ -84,7 +85,7 @@ class Outliner:
     def _prior(self, domain: Domain, voxels: Array, seed_mm3: float, radius_mm: float) -> Array:
         prior = _log_odds(domain.smooth(self.against_controls[voxels], _PRIOR_SIGMA * radius_mm))
         if self.in_contrasts is None:
-            prior += _EDGE_BONUS - 0.75 * float(np.log(size_weights(np.array(seed_mm3))))
+            prior += _EDGE_BONUS - _UNWEIGHTING * float(np.log(size_weights(np.array(seed_mm3))))
         else:
             prior = np.maximum(prior, _log_odds(self.in_contrasts[voxels]))
         return np.asarray(np.clip(prior, *_PRIOR_RANGE))

@@ -15,7 +15,7 @@ from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL, WITHIN_SUBJECT, FocalTest, with_false_discovery_rate
 from frugal_cli.anomaly.lesions.descriptors import UsualImage
 from frugal_cli.anomaly.lesions.neighbourhoods import Neighbourhoods
-from frugal_cli.anomaly.lesions.rule import sigmoid
+from frugal_cli.anomaly.lesions.rule import FLOOR, sigmoid
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Channels
@@ -24,11 +24,11 @@ from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
 from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import Array
 
-_NOISE_MM, _SURROUNDINGS_MM, _RIM_MM = 0.6, 2.0, 3.0
+_NOISE_MM, _SURROUNDINGS_MM, _BACKGROUND_MM, _RIM_MM = 0.6, 2.0, 5.0, 3.0
 # In SDs: a lesion in white matter passes that tissue by the first and grey matter by the second. Elsewhere
 # it passes grey matter by the third.
 _OVER_WHITE, _OVER_GREY, _IN_GREY = 3.0, 1.0, 2.5
-_MAX_Z = 10.0
+_MAX_Z, _LOG_ODDS_PER_SD = 10.0, 2.5
 # The log of how much less a cluster weighs outside the white matter, where healthy brains have bright spots.
 _GREY_DISCOUNT = 4.0
 _MIN_BACKGROUND, _MIN_TISSUE_VOXELS, _MIN_P = 20, 30, 1e-4
@@ -81,23 +81,27 @@ class Anatomy:
         z = (values - white - fluid * _ramp(self.whiteness, 0, darkest)) / spread
         return z, float(max(grey - white, 0) / spread)
 
-    def in_white_matter(self, z: Array, grey: float) -> Array:
-        """From 0 to 1, going by the controls and by the healthy tissue around: a lesion itself looks grey.
+    def surroundings(self, z: Array, grey: float) -> tuple[Array, Array]:
+        """How surely each voxel is in white matter, from 0 to 1, and the brightness of the tissue near it.
 
-        The septum and the cortex along the midline are normally bright, so they count less.
+        A lesion itself looks grey, so both go by the tissue around it, and the first by the controls too.
+        The septum and the cortex along the midline are normally bright, so they count as less white.
         """
-        healthy = (z < max(grey, 2)) & (z > -3)
-        white, tissue = self.domain.pool(
-            np.array([_ramp(self.whiteness, 0.25, 0.75) * healthy, healthy]), _SURROUNDINGS_MM
-        )
-        around = _ramp(white / np.maximum(tissue, 0.02), 0.45, 0.75)
-        return np.asarray(around * _ramp(self.usual, 0.65, 0.95) * (1 - self.near_midline / 2))
+        healthy, white = (z < max(grey, 2)) & (z > -3), _ramp(self.whiteness, 0.25, 0.75)
+
+        def around(values: Array, sigma_mm: float) -> Array:
+            total, weight = self.domain.pool(np.array([values * healthy, healthy]), sigma_mm)
+            return np.asarray(total / np.maximum(weight, 0.03))
+
+        in_white = _ramp(around(white, _SURROUNDINGS_MM), 0.45, 0.75) * _ramp(self.usual, 0.65, 0.95)
+        background = np.maximum(around(z - grey * (1 - white), _BACKGROUND_MM), 0)
+        return in_white * (1 - self.near_midline / 2), background
 
     @cached_property
     def in_tissue(self) -> Array:
-        """0 at the mask's rim, in the usual CSF with its plexus and flow, and in fat and flowing blood."""
+        """0 at the mask's rim, and in fat and flowing blood, which are brighter than white matter."""
         inside = _ramp(self.domain.support(_RIM_MM), 0.65, 0.85)
-        return np.asarray(inside * _ramp(self.usual, 0.15, 0.4) * _ramp(self.whiteness, 2, 1.3))
+        return np.asarray(inside * _ramp(self.whiteness, 2, 1.3))
 
 
 def _expected_clusters(masses: Array, voxel_mm3: float) -> Array:
@@ -114,12 +118,14 @@ def _expected_clusters(masses: Array, voxel_mm3: float) -> Array:
 
 
 def compare_within(values: Array, anatomy: Anatomy) -> tuple[Array, FocalTest]:
-    """The z map and the test of a contrast's `values`."""
+    """The z map, against the tissue that is usual at each voxel, and the test of a contrast's `values`."""
     domain = anatomy.domain
     z, grey = anatomy.standardised(domain.smooth(values, _NOISE_MM))
-    white = anatomy.in_white_matter(z, grey)
+    white, background = anatomy.surroundings(z, grey)
     bar = white * max(_OVER_WHITE, grey + _OVER_GREY) + (1 - white) * (grey + _IN_GREY)
-    excess = np.minimum(z, _MAX_Z + grey) * anatomy.in_tissue - bar
+    brightness = np.minimum(z - background, _MAX_Z + grey) * anatomy.in_tissue
+    # The plexus and flow lie in the usual CSF. No finding starts there, though an outline may reach into it.
+    excess = brightness * _ramp(anatomy.usual, 0.15, 0.4) - bar
     clusters = Clusters.above(excess, 0, domain.indices, domain.grid)
     share = np.bincount(clusters.labels, white[clusters.voxels]) / np.bincount(clusters.labels)
     expected = _expected_clusters(
@@ -129,10 +135,15 @@ def compare_within(values: Array, anatomy: Anatomy) -> tuple[Array, FocalTest]:
     of_clusters = np.array([with_false_discovery_rate(family_wise, expected), family_wise])
     p = np.ones((2, len(domain)), np.float32)
     p[:, clusters.voxels] = np.where(of_clusters[0] < LEVEL, of_clusters, 1)[:, clusters.labels]
-    scores, smallest = np.maximum(excess + 6, 0), float(family_wise.min(initial=1))
-    return z - grey * (1 - _ramp(anatomy.usual, 0.6, 0.9)), FocalTest(
-        WITHIN_SUBJECT, scores, sigmoid(excess), p, smallest
-    )
+    scores, probability = np.maximum(excess - FLOOR, 0), sigmoid(_LOG_ODDS_PER_SD * (brightness - bar) + 1)
+    test = FocalTest(WITHIN_SUBJECT, scores, probability, p, float(family_wise.min(initial=1)))
+    return z - grey * (1 - _ramp(anatomy.usual, 0.6, 0.9)), test
+
+
+def _filled(values: Array, mask: Array, fill: float = 0) -> Array:
+    whole = np.full((*values.shape[:-1], len(mask)), fill, np.float32)
+    whole[..., mask] = values
+    return whole
 
 
 @dataclass(frozen=True)
@@ -161,16 +172,14 @@ class WithinSubject(SpatialEvidence[NoParameters]):
                 scan[scan.channels.structural][voxels],
                 *(values for values, _ in placement.carry(self._on_domain, voxels)),
             )
-
-            def whole(values: Array, fill: float = 0, voxels: Array = voxels) -> Array:
-                filled = np.full((*values.shape[:-1], len(scored)), fill, np.float32)
-                filled[..., voxels] = values
-                return filled
-
             z, test = compare_within(scan[name][voxels], anatomy)
-            maps = whole(test.scores), whole(test.probability), whole(test.p, 1)
+            maps = (
+                _filled(test.scores, examined),
+                _filled(test.probability, examined),
+                _filled(test.p, examined, 1),
+            )
             result.tests.append(FocalTest(test.against, *maps, test.smallest_p))
-            result.maps[f"z_{name}"], result.examined[name] = whole(z), examined
+            result.maps[f"z_{name}"], result.examined[name] = _filled(z, examined), examined
             result.coverage[name] = float(len(voxels) / scored.sum() * placement.present.mean())
 
     def maps(self, channels: Channels) -> list[str]:

@@ -107,6 +107,7 @@ def test_a_contrast_that_the_controls_lack_finds_what_the_t1w_cannot(frugal, mod
     assert "mapped without it: p1" in result.stderr
     findings = read(result.out / "findings.tsv")
     assert list(findings.deviation) == ["flair high", "t1w low"]
+    assert list(findings.test) == ["within-subject", "controls"]
     assert list(findings.z_flair.isna()) == [False, True]
     frugal("detect", model, table, "--within-subject", "t1w", "-o", tmp_path / "no", code=2)
 

@@ -82,6 +82,7 @@ def test_scoring_and_adapting_need_nothing_about_the_controls(frugal, study, tmp
         assert {name for name in arrays if len(arrays[name]) == 12} == {
             "null_cluster_masses",
             "null_median_scores",
+            "null_lesion_backgrounds",
             "null_lesion_masses",
             "null_lesion_masses_at_mean_age",
         }
