@@ -90,15 +90,8 @@ def examine(
     """A scan that is a `member` of the reference's controls is left out of it."""
     baseline, scaling = reference.baseline, reference.mixture.scaling
     placement = Placement(baseline, scaling, scan, member=bool(member)) if baseline else None
-    case = Case(
-        scan,
-        reference.calibration,
-        reference.threshold,
-        min_cluster_mm3,
-        places,
-        placement,
-        member == "first scan",
-    )
+    calibration, in_norms = reference.calibration, member == "first scan"
+    case = Case(scan, calibration, reference.threshold, min_cluster_mm3, places, placement, in_norms)
     result = Result(tables={"structures": structure_table(scan.measured.values, {})})
     for model in reference.models:
         model.score(case, result)

@@ -87,10 +87,8 @@ def add_spot(brain, centre, diameter, faintest=1):
 
 
 def add_spots(brain, count):
-    white, free = (
-        brain.among(WHITE),
-        brain.distance_to(brain.lesions > 0) > 20 if brain.lesions.any() else True,
-    )
+    white = brain.among(WHITE)
+    free = brain.distance_to(brain.lesions > 0) > 20 if brain.lesions.any() else True
     depth, to_ventricles = brain.distance_to(~white), brain.distance_to(brain.among(VENTRICLES))
     # Each site with its share of the lesions, the smallest diameter, and the contrast that the faintest need.
     masks, shares, smallest, faintest = zip(
@@ -130,9 +128,8 @@ def _push_aside(brain, offsets, box, radius):
     """Tissue keeps its volume as it makes way for a ball. The skull stays where it is."""
     distance = np.linalg.norm(offsets, axis=-1) + 1e-3
     shift = np.cbrt(np.maximum(distance**3 - radius**3, 0)) - distance
-    shift *= np.clip(brain.distance_to(brain.labels == 0)[box] / 12, 0, 1) * np.clip(
-        4 - distance / radius, 0, 1
-    )
+    from_skull = np.clip(brain.distance_to(brain.labels == 0)[box] / 12, 0, 1)
+    shift *= from_skull * np.clip(4 - distance / radius, 0, 1)
     sources = np.mgrid[box] + np.moveaxis(offsets * (shift / distance)[..., None] / brain.mm, -1, 0)
     brain.t1w[box] = ndimage.map_coordinates(brain.t1w, sources, order=3, mode="nearest")
     brain.labels = brain.labels.copy()

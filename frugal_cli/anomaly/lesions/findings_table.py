@@ -28,12 +28,11 @@ def _by_region(case: Case, findings: Parts) -> dict[str, Any]:
     names, members = case.places.regions(case.scan, findings.voxels)
     votes = np.zeros((len(findings), len(names)), int)
     np.add.at(votes, (findings.labels, members), 1)
+    homes = np.array([row.argmax() for row in votes], int)
     order = np.argsort(-votes.sum(axis=0), kind="stable")
     return {
         "region": np.array(names, object)[order],
-        "findings": np.bincount([row.argmax() for row in votes] or np.zeros(0, int), minlength=len(names))[
-            order
-        ],
+        "findings": np.bincount(homes, minlength=len(names))[order],
         "volume_mm3": (votes.sum(axis=0) * case.scan.grid.voxel_mm3).round(3)[order],
     }
 
@@ -47,9 +46,9 @@ def add_findings(case: Case, result: Result) -> None:
     findings = Parts.clusters(case, probability > 0.5)
     scores = np.mean([test.scores for test in tests], axis=0)
     p, z = _p_columns(tests, findings), deviations(result, findings, scan.channels.names)
-    numbers = add_table(
-        case, result, "finding", scores, findings, {"p_corrected": p.pop("p_corrected"), **z}, p
-    )
+    # Released columns keep their places, so the newer ones come last.
+    released = {"p_corrected": p.pop("p_corrected"), **z}
+    numbers = add_table(case, result, "finding", scores, findings, released, p)
     result.maps.update(focal_score=scores, focal=numbers > 0, findings=numbers, probability=probability)
     result.tables["findings_by_region"] = _by_region(case, findings)
     smallest = [test.smallest_p for test in tests if test.smallest_p is not None]

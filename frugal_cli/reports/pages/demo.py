@@ -19,7 +19,7 @@ METHODS = (
     "Both references were fitted with default options to 24 simulated controls (T1w, FA, MD; 3 mm), and "
     "applied to 4 patients with three faint lesions each. The global mixture (Oudoumanessah et al. 2023) is "
     "learnt by online EM (Cappé and Moulines 2009); the spatial reference knows what is normal at each "
-    "location. Its focal findings are the clusters that also stand out from the patient's own brain, at a "
+    "location. Its focal findings look more like lesions than anything in the controls does, at a "
     "corrected p < 0.05. Simulated brains are more alike than real ones, so expect less on real scans."
 )
 
