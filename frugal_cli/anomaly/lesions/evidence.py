@@ -36,6 +36,9 @@ MAPS = ("focal_score", "focal", "findings", "probability")
 class LesionParameters:
     # The rule is saved with the rest, so a reference stays calibrated when frugal ships a better one.
     rule: LesionRule = field(default_factory=LesionRule.empty)
+    # Sinuses, vessels and fat are left out: what is brighter than the first level, where the controls are
+    # darker than the second, near the surface or the midline. White matter is 1.
+    vessel_levels: tuple[float, float] = (1.2, 0.78)
     # Clusters form above these log odds. A cluster's mass is this norm of its voxels' odds, which follows
     # the peak more than the size: a small, plain lesion then outweighs a wide, doubtful patch.
     threshold: float = -1.0
@@ -75,14 +78,22 @@ class Lesions(SpatialEvidence[LesionParameters]):
         )
         return [UsualImage(around, *pair) for pair in zip(means.mean[features], means.covered, strict=False)]
 
+    def _without_vessels(self, residual: Array) -> Array:
+        """Of the structural feature. Their blurred edges go with them."""
+        usual, (level, usual_level) = self._usual[0], self.parameters.vessel_levels
+        outer = usual.around.by_the_dura & (usual.values < usual_level)
+        vessels = outer & (usual.values + residual * usual.gain > level)
+        return np.where(self.domain.pool(vessels, 2.5) > 0.12, np.float32(np.nan), residual)
+
     def log_odds(self, residual: Array, precision: Array) -> Array:
         """(features, domain). The warp's anatomy counts with the structural feature alone, and so once."""
         features = len(self.channels.features)
         anatomy = residual[features:] * np.sqrt(precision[features:])
         log_odds = np.full((features, len(self.domain)), FLOOR, np.float32)
         for row, usual in enumerate(self._usual):
-            if not np.isnan(residual[row]).all():
-                description = Description(usual, residual[row], precision[row], anatomy[: 0 if row else None])
+            own = residual[row] if row else self._without_vessels(residual[row])
+            if not np.isnan(own).all():
+                description = Description(usual, own, precision[row], anatomy[: 0 if row else None])
                 log_odds[row] = self.parameters.rule.log_odds(description)
         return log_odds
 

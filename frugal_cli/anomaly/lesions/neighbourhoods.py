@@ -46,6 +46,11 @@ class Neighbourhoods:
         return np.asarray(np.exp(-np.abs(self._from_midline) / _MIDLINE_MM))
 
     @cached_property
+    def by_the_dura(self) -> Array:
+        """Within about a centimetre of the surface or the midline, where the sinuses run."""
+        return np.asarray((self.depth < 0.985) | (np.abs(self._from_midline) < _MIDLINE_MM))
+
+    @cached_property
     def near_underside(self) -> Array:
         """Scanners differ most there, because of the air and the vessels at the base of the skull."""
         grid, indices = self.domain.grid, self.domain.indices

@@ -2,10 +2,10 @@
 
 A voxel must be brighter than the subject's own healthy tissue of the kind that surrounds it. No control has
 this contrast, so p-values come from the subject's own lesser clusters. For that reason a saved reference
-depends on no constant here. They were chosen on 13 gliomas and 3 people with multiple sclerosis.
+depends on no constant here. docs/anomalies.md says which patients they were chosen on.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ _NOISE_MM, _SURROUNDINGS_MM, _BACKGROUND_MM, _RIM_MM = 0.6, 2.0, 5.0, 3.0
 # In SDs: a lesion in white matter passes that tissue by the first and grey matter by the second. Elsewhere
 # it passes grey matter by the third.
 _OVER_WHITE, _OVER_GREY, _IN_GREY = 3.0, 1.0, 2.5
+# To start a finding in grey matter takes this many more, and along the midline these too.
+_BRIGHT_CORTEX, _MIDLINE_CORTEX = 1.0, 2.0
 _MAX_Z, _LOG_ODDS_PER_SD = 10.0, 2.5
 # The log of how much less a cluster weighs outside the white matter, where healthy brains have bright spots.
 _GREY_DISCOUNT = 4.0
@@ -104,14 +106,20 @@ class Anatomy:
         return np.asarray(inside * _ramp(self.whiteness, 2, 1.3))
 
 
-def _expected_clusters(masses: Array, voxel_mm3: float) -> Array:
-    """How many of the scan's clusters would be as heavy by chance.
+def _weighed_clusters(excess: Array, white: Array, domain: Domain) -> Clusters:
+    clusters = Clusters.above(excess, 0, domain.indices, domain.grid)
+    share = np.bincount(clusters.labels, white[clusters.voxels]) / np.bincount(clusters.labels)
+    return replace(clusters, masses=clusters.masses * np.exp(_GREY_DISCOUNT * (share - 1)))
+
+
+def _expected_clusters(masses: Array, background: Array, voxel_mm3: float) -> Array:
+    """How many of the `background` clusters would be as heavy by chance.
 
     In a smooth random field, the ⅔ power of a cluster's size is exponential (Friston et al. 1994). That tail
     is fitted to all but the heaviest tenth. Single voxels stand in where there are too few clusters.
     """
-    sizes = masses ** (2 / 3)
-    background = np.r_[sizes, np.full(max(_MIN_BACKGROUND - len(sizes), 0), voxel_mm3 ** (2 / 3))]
+    sizes, missing = masses ** (2 / 3), max(_MIN_BACKGROUND - len(background), 0)
+    background = np.r_[background, np.full(missing, voxel_mm3 / 2)] ** (2 / 3)
     median, upper = np.quantile(background, [0.5, 0.9])
     scale = max((upper - median) / np.log(5), median / 4)
     return np.asarray(len(background) / 2 * np.exp(-(sizes - median) / scale))
@@ -123,14 +131,14 @@ def compare_within(values: Array, anatomy: Anatomy) -> tuple[Array, FocalTest]:
     z, grey = anatomy.standardised(domain.smooth(values, _NOISE_MM))
     white, background = anatomy.surroundings(z, grey)
     bar = white * max(_OVER_WHITE, grey + _OVER_GREY) + (1 - white) * (grey + _IN_GREY)
-    brightness = np.minimum(z - background, _MAX_Z + grey) * anatomy.in_tissue
-    # The plexus and flow lie in the usual CSF. No finding starts there, though an outline may reach into it.
-    excess = brightness * _ramp(anatomy.usual, 0.15, 0.4) - bar
-    clusters = Clusters.above(excess, 0, domain.indices, domain.grid)
-    share = np.bincount(clusters.labels, white[clusters.voxels]) / np.bincount(clusters.labels)
-    expected = _expected_clusters(
-        clusters.masses * np.exp(_GREY_DISCOUNT * (share - 1)), domain.grid.voxel_mm3
-    )
+    brightness = (z - background) * anatomy.in_tissue
+    # The plexus and flow lie in the usual CSF, and some cortex is normally bright. An outline may reach into
+    # those, but it takes more to start a finding there.
+    excess = np.minimum(brightness, _MAX_Z + grey) * _ramp(anatomy.usual, 0.15, 0.4) - bar
+    lesser = _weighed_clusters(excess, white, domain)
+    excess -= (_BRIGHT_CORTEX + _MIDLINE_CORTEX * anatomy.near_midline) * (1 - white)
+    clusters = _weighed_clusters(excess, white, domain)
+    expected = _expected_clusters(clusters.masses, lesser.masses, domain.grid.voxel_mm3)
     family_wise = np.maximum(-np.expm1(-expected), _MIN_P)
     of_clusters = np.array([with_false_discovery_rate(family_wise, expected), family_wise])
     p = np.ones((2, len(domain)), np.float32)

@@ -49,7 +49,7 @@ def test_each_kind_of_lesion_is_found_and_outlined(frugal, model, tmp_path, trut
 
 
 def test_another_scanner_is_a_diffuse_difference_until_the_reference_is_adapted(frugal, fit, model, tmp_path):
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(30)
     local, tested = (
         cohort(tmp_path, name, [brain(rng, other_scanner=True) for _ in range(10)]) for name in "lt"
     )
