@@ -50,7 +50,7 @@ def table(path):
 
 def preprocessed(name):
     raw, work = (
-        table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS[name])],
+        table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS.get(name))],
         options.work.resolve(),
     )
     work.mkdir(parents=True, exist_ok=True)

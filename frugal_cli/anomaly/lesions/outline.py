@@ -19,7 +19,7 @@ from frugal_cli.runtime.grid import subscripts, to_volume
 
 # Raters follow a small lesion voxel by voxel, and draw a large one freely. So these lengths are shares of
 # the seed's radius: how far the outline may reach, and the σ that smooth the prior and the posterior.
-_REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_MM = 0.55, 0.12, 0.04, 3.0
+_REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_VOXELS = 0.55, 0.12, 0.04, 3.0
 _PRIOR_RANGE, _MAX_LOG_ODDS = (-5.0, 3.0), 4.0
 # The rule was fitted with small lesions weighted up, and this power of that weight is taken out again. Real
 # edges are fainter than simulated ones, hence the bonus. A contrast shows the edge itself, and needs neither.
@@ -78,8 +78,7 @@ class Outliner:
         voxels = voxels[voxels >= 0]
         inside = np.zeros(len(voxels), bool)
         inside[np.searchsorted(voxels, seed)] = True
-        sigma_mm = max(reach_mm / 2.5, self.scan.grid.spacing.min() / 1.5)
-        near = inside | (self._domain(voxels).pool(inside, sigma_mm) > 0.004)
+        near = inside | (self._domain(voxels).pool(inside, reach_mm / 2.5) > 0.004)
         return voxels[near], inside[near]
 
     def _prior(self, domain: Domain, voxels: Array, seed_mm3: float, radius_mm: float) -> Array:
@@ -94,7 +93,9 @@ class Outliner:
         """The voxels around a connected `seed`, and their probability: over a half in the lesion alone."""
         seed_mm3 = len(seed) * self.scan.grid.voxel_mm3
         radius_mm = float(np.cbrt(3 * seed_mm3 / (4 * np.pi)))
-        voxels, inside = self._near(seed, _MIN_REACH_MM + _REACH * radius_mm)
+        voxels, inside = self._near(
+            seed, _MIN_REACH_VOXELS * self.scan.grid.spacing.min() + _REACH * radius_mm
+        )
         domain, images = self._domain(voxels), [_bins(values[voxels]) for values in self.scan.values]
         prior = self._prior(domain, voxels, seed_mm3, radius_mm)
         lesion, surroundings = inside * sigmoid(prior), ~inside

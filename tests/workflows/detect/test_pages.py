@@ -90,7 +90,7 @@ def test_within_subject_p_values_are_explained(detect, folder):
     flair = 100 + np.random.default_rng(0).normal(size=SHAPE) + 20 * LESION
     write(folder / "f.tsv", read(folder / "p.tsv").assign(flair=[save(folder / "flair.nii.gz", flair), None]))
     result = detect("--within-subject", "flair", table="f.tsv")
-    assert "vessels and age-related" in page_of(result) and "z of flair" in layers(page_of(result))
+    assert "spots of normal ageing" in page_of(result) and "z of flair" in layers(page_of(result))
     assert "vessels" not in page_of(result, "p1") and "has no flair" in page_of(result, "p1")
 
 
