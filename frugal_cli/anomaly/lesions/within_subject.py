@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy  # Its submodules load at first use, which spares a global fit their import.
 
 from frugal_cli.anomaly.clusters import Clusters
 from frugal_cli.anomaly.evidence import Case
@@ -33,6 +34,8 @@ _BRIGHT_CORTEX, _MIDLINE_CORTEX = 1.0, 2.0
 _MAX_Z, _LOG_ODDS_PER_SD = 10.0, 2.5
 # The log of how much less a cluster weighs outside the white matter, where healthy brains have bright spots.
 _GREY_DISCOUNT = 4.0
+# Noise is taken to be independent between two voxels' worth of tissue, of at least this size each.
+_NOISE_MM3 = 8.0
 _MIN_BACKGROUND, _MIN_TISSUE_VOXELS, _MIN_P = 20, 30, 1e-4
 
 
@@ -125,6 +128,13 @@ def _expected_clusters(masses: Array, background: Array, voxel_mm3: float) -> Ar
     return np.asarray(len(background) / 2 * np.exp(-(sizes - median) / scale))
 
 
+def _expected_from_noise(clusters: Clusters, z: Array, domain: Domain) -> Array:
+    """The same for Gaussian noise. In a scan with no bright anatomy, its clusters would be the heaviest."""
+    voxels_per_sample = 2 * max(_NOISE_MM3 / domain.grid.voxel_mm3, 1)
+    pooled = np.sqrt(np.bincount(clusters.labels, z[clusters.voxels] ** 2) / voxels_per_sample)
+    return np.asarray(len(domain) / voxels_per_sample * scipy.special.ndtr(-pooled))
+
+
 def compare_within(values: Array, anatomy: Anatomy) -> tuple[Array, FocalTest]:
     """The z map, against the tissue that is usual at each voxel, and the test of a contrast's `values`."""
     domain = anatomy.domain
@@ -139,6 +149,7 @@ def compare_within(values: Array, anatomy: Anatomy) -> tuple[Array, FocalTest]:
     excess -= (_BRIGHT_CORTEX + _MIDLINE_CORTEX * anatomy.near_midline) * (1 - white)
     clusters = _weighed_clusters(excess, white, domain)
     expected = _expected_clusters(clusters.masses, lesser.masses, domain.grid.voxel_mm3)
+    expected = np.maximum(expected, _expected_from_noise(clusters, z, domain))
     family_wise = np.maximum(-np.expm1(-expected), _MIN_P)
     of_clusters = np.array([with_false_discovery_rate(family_wise, expected), family_wise])
     p = np.ones((2, len(domain)), np.float32)

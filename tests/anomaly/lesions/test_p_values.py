@@ -61,8 +61,9 @@ def significant(head, contrast, seed=0):
     return compare_within(contrast + 0.05 * noise[1], anatomy)[1].p[0] < 0.05
 
 
-def test_a_t2w_with_only_noise_and_bright_csf_has_few_findings(head):
-    assert sum(significant(head, 3 - 2 * head[1], seed).any() for seed in range(20)) <= 2
+@pytest.mark.parametrize("slope", [0, -2], ids=["pure noise", "bright CSF"])
+def test_a_contrast_without_lesions_has_few_findings(head, slope):
+    assert sum(significant(head, 3 + slope * head[1], seed).any() for seed in range(20)) <= 2
 
 
 def test_a_bright_spot_is_a_lesion_in_white_matter_but_not_in_the_ventricle_or_at_the_rim(head):
