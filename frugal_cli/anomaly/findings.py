@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frugal_cli.inference.permutation.resampling import fdr_adjust
 from frugal_cli.runtime.arrays import Array
 
 LEVEL = 0.05
@@ -31,6 +32,5 @@ def with_false_discovery_rate(family_wise: Array, expected: Array) -> Array:
     The strongest must pass family-wise, so healthy people have a finding no more often than the level says.
     Once it has, the others are held to the false discovery rate (Benjamini and Hochberg 1995).
     """
-    order, rates = np.argsort(expected, kind="stable"), np.empty(len(expected))
-    rates[order] = np.minimum.accumulate((expected[order] / np.arange(1, len(order) + 1))[::-1])[::-1]
+    rates = fdr_adjust(expected / len(expected))
     return np.asarray(np.minimum(family_wise, np.maximum(rates, family_wise.min(initial=1))))

@@ -47,9 +47,7 @@ class Means:
             self.parameters.neighbourhood_mm,
             self.mean - self.mean.mean(axis=1, keepdims=True),
         )
-        first, second = self.domain.pool(np.array([centred, centred**2]), sigma_mm) / self.domain.support(
-            sigma_mm
-        )
+        first, second = self.domain.smooth(np.array([centred, centred**2]), sigma_mm)
         floor = self.parameters.tissue_share * self.tissue_variance[:, None]
         return np.asarray(np.maximum(second - first**2, 0) + floor, np.float32)
 

@@ -75,9 +75,7 @@ def _flatness(values: Array, domain: Domain, detail_mm: float, floor: float) -> 
 
     Registration squeezes a mass until it looks like the template, but cannot give it fine detail.
     """
-    support = domain.support(detail_mm)
-    detail = values - domain.pool(values, detail_mm) / support
-    variance = domain.pool(detail**2, detail_mm) / support
+    variance = domain.smooth((values - domain.smooth(values, detail_mm)) ** 2, detail_mm)
     return np.asarray(-np.log(variance + floor * np.median(subsample(variance)) + 1e-30) / 2)
 
 
