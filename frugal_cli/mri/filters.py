@@ -6,52 +6,84 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each, spans
 
-# Filtering this many voxels along all three axes before going on keeps them in the CPU's cache.
-_SLAB_VOXELS = 60_000
+# The voxels in one thread's piece of work.
+_PIECE_VOXELS = 200_000
 
 
 @kernel(fast=True, allocates=False)
-def _filter_rows(source: Array, offsets: Array, taps: Array, count: int, start: int, out: Array) -> None:
-    """out[row, start + n] = Σ taps[t] · source[offsets[row, t] + n] for n < count, with symmetric taps."""
+def _filter_line(source: Array, offsets: Array, taps: Array, count: int, start: int, out: Array) -> None:
+    """out[start + n] = Σ taps[t] · source[offsets[t] + n] for n < count, with symmetric taps."""
     # Unsigned indices spare the test for negative ones, so that the loops vectorise.
-    rows, size = offsets.shape
-    at, length = np.uint64(start), np.uint64(count)
-    for row in range(rows):
-        centre, weight = offsets[row, size // 2], taps[size // 2]
+    at, length, last, radius = np.uint64(start), np.uint64(count), len(taps) - 1, len(taps) // 2
+    # A pass adds two pairs of taps. The first has the centre, and the odd pair if there is one.
+    odd = radius % 2
+    centre, a, b, inner, outer = offsets[radius], offsets[0], offsets[last], taps[radius], taps[0]
+    for n in range(length):
+        value = inner * source[centre + n]
+        out[at + n] = value + outer * (source[a + n] + source[b + n]) if odd else value
+    for t in range(odd, radius, 2):
+        a, b, c, d = offsets[t], offsets[last - t], offsets[t + 1], offsets[last - t - 1]
+        outer, inner = taps[t], taps[t + 1]
         for n in range(length):
-            out[row, at + n] = weight * source[centre + n]
-        for t in range(size // 2):
-            below, above, weight = offsets[row, t], offsets[row, size - 1 - t], taps[t]
+            out[at + n] += outer * (source[a + n] + source[b + n]) + inner * (source[c + n] + source[d + n])
+
+
+@kernel(fast=True, allocates=False)
+def _filter_planes(
+    source: Array,
+    shape: tuple[int, int, int, int],
+    offsets: tuple[Array, Array, Array],
+    taps: tuple[Array, Array, Array],
+    scratch: Array,
+    out: Array,
+) -> None:
+    """One plane at a time stays in the CPU's cache. Each pass runs over it as a flat, padded array."""
+    (ny, nz, step_y, step_z), padded, plane = shape, scratch[0], scratch[1]
+    ry, rz = len(taps[1]) // 2, len(taps[2]) // 2
+    width, length = nz + 2 * rz, np.uint64(nz)
+    for x in range(len(out)):
+        _filter_line(source, offsets[0][x], taps[0], ny * nz, ry * nz, padded)
+        for y in range(ry):
+            for z in range(nz):
+                padded[y * nz + z] = padded[ry * nz + z]
+                padded[(ry + ny + y) * nz + z] = padded[(ry + ny - 1) * nz + z]
+        _filter_line(padded, offsets[1], taps[1], ny * nz, 0, plane)
+        for y in range(out.shape[1]):
+            row, at = np.uint64(y * step_y * nz), np.uint64(y * width + rz)
             for n in range(length):
-                out[row, at + n] += weight * (source[below + n] + source[above + n])
+                padded[at + n] = plane[row + n]
+            for z in range(rz):
+                padded[y * width + z] = plane[row]
+                padded[y * width + rz + nz + z] = plane[row + length - np.uint64(1)]
+        _filter_line(padded, offsets[2], taps[2], out.shape[1] * width - 2 * rz, 0, plane)
+        for y in range(out.shape[1]):
+            row = np.uint64(y * width)
+            if step_z == 1:
+                for n in range(length):
+                    out[x, y, n] = plane[row + n]
+            else:
+                for z in range(out.shape[2]):
+                    out[x, y, z] = plane[y * width + z * step_z]
 
 
 def _filter_volumes(volumes: Array, taps: Sequence[Array], steps: Sequence[int], out: Array) -> None:
-    """Each pass runs over whole planes as flat arrays, padded so that no row reads from the next."""
-    _, nx, ny, nz = volumes.shape
+    count, nx, ny, nz = volumes.shape
     along_x, along_y, along_z = (np.array(one, np.float32) for one in taps)
     rx, ry, rz = (len(one) // 2 for one in taps)
-    area, width, depth = ny * nz, nz + 2 * rz, max(_SLAB_VOXELS // (ny * nz), 1)
-    tall, wide = np.empty((depth, ny + 2 * ry, nz), np.float32), np.empty((depth, ny, width), np.float32)
-    planes, slab = np.empty((depth, ny * width), np.float32), np.arange(depth)[:, None]
-    neighbours = np.arange(0, nx, steps[0])[:, None] + np.arange(-rx, rx + 1)
-    in_x = (np.clip(neighbours, 0, nx - 1) * area).astype("u8")
-    in_y = (slab * tall[0].size + np.arange(2 * ry + 1) * nz).astype("u8")
-    in_z = (slab * wide[0].size + np.arange(2 * rz + 1)).astype("u8")
-    for volume, filtered in zip(volumes, out, strict=True):
-        for first in range(0, len(in_x), depth):
-            offsets = in_x[first : first + depth]
-            n = len(offsets)
-            _filter_rows(volume.ravel(), offsets, along_x, area, ry * nz, tall.reshape(depth, -1))
-            tall[:n, :ry], tall[:n, ry + ny :] = tall[:n, ry, None], tall[:n, ry + ny - 1, None]
-            _filter_rows(tall.ravel(), in_y[:n], along_y, area, 0, planes)
-            rows = planes[:n, :area].reshape(n, ny, nz)
-            wide[:n, :, rz : rz + nz] = rows
-            for k in range(rz):
-                wide[:n, :, k], wide[:n, :, -1 - k] = rows[..., 0], rows[..., -1]
-            _filter_rows(wide.ravel(), in_z[:n], along_z, ny * width - 2 * rz, 0, planes)
-            filtered[first : first + n] = planes[:n].reshape(n, ny, width)[:, :: steps[1], : nz : steps[2]]
+    neighbours = np.clip(np.arange(0, nx, steps[0])[:, None] + np.arange(-rx, rx + 1), 0, nx - 1)
+    in_x = (
+        ((neighbours + nx * np.arange(count)[:, None, None]) * (ny * nz)).reshape(-1, 2 * rx + 1).astype("u8")
+    )
+    in_y, in_z = np.arange(2 * ry + 1, dtype="u8") * np.uint64(nz), np.arange(2 * rz + 1, dtype="u8")
+    shape, planes = (ny, nz, int(steps[1]), int(steps[2])), out.reshape(-1, *out.shape[2:])
+
+    def filter_piece(piece: slice) -> None:
+        scratch, offsets = np.empty((2, (ny + 2 * ry) * (nz + 2 * rz)), np.float32), (in_x[piece], in_y, in_z)
+        _filter_planes(volumes.ravel(), shape, offsets, (along_x, along_y, along_z), scratch, planes[piece])
+
+    each(filter_piece, spans(len(planes), _PIECE_VOXELS // (ny * nz) + 1))
 
 
 def convolve(

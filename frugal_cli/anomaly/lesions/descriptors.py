@@ -21,9 +21,15 @@ _MIRRORED = (
 )
 
 
+def _arcsinh(x: Array) -> Array:
+    """Several times quicker than NumPy's, which is not vectorised on most processors."""
+    size = np.minimum(np.abs(x), 1e15, dtype=np.float32)
+    return np.asarray(np.copysign(np.log(size + np.sqrt(size * size + 1)), x, dtype=np.float32))
+
+
 def _compressed(z: Array) -> Array:
     """A far outlier is no more of a lesion than a clear one."""
-    return np.asarray(np.arcsinh(z / 2))
+    return _arcsinh(z / 2)
 
 
 def _white(values: Array) -> Array:
@@ -176,4 +182,4 @@ class Description:
         columns = [np.sort(shell)[:, [0, 3, 8, 13, 22]] for shell in shells]
         columns += [np.sort(wall)[:, [0, 2, 6, 13]] for wall in walls]
         columns += [np.sort(pairs)[:, [0, 2, 12]] for pairs in across]
-        return np.asarray(np.arcsinh(8 * np.hstack(columns)))
+        return _arcsinh(8 * np.hstack(columns))

@@ -9,13 +9,14 @@ import numpy as np
 
 from frugal_cli.anomaly.lesions.descriptors import SHELL_DESCRIPTORS, VOXEL_DESCRIPTORS, Description
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.spare_cores import each, spans
 
 # Lower log odds than these say nothing more.
 FLOOR = -6.0
 # A candidate has the first probability itself, or the second on average around it.
 _MIN_PROBABILITY, _MIN_NEARBY = 0.03, 0.05
-# Bounds the memory that the shells take.
-_BLOCK = 16_384
+# So many voxels' shells and hidden units stay in the CPU's cache.
+_BLOCK = 4096
 _PROPOSER_INPUTS, _JUDGE_INPUTS = VOXEL_DESCRIPTORS, VOXEL_DESCRIPTORS + SHELL_DESCRIPTORS + 3
 
 
@@ -48,7 +49,10 @@ class Candidates:
 
     @classmethod
     def proposed(cls, proposer: Array, description: Description) -> "Candidates":
-        log_odds = perceptron(proposer, description.voxels.T)
+        rows = description.voxels.T
+        log_odds = np.concatenate(
+            each(lambda block: perceptron(proposer, rows[block]), spans(len(rows), _BLOCK))
+        )
         known, smooth = ~np.isnan(description.residual), description.usual.around.domain.smooth
         probability = sigmoid(log_odds) * known
         near, nearby = smooth(probability, 2), smooth(probability, 4)
@@ -80,7 +84,9 @@ class LesionRule:
         """That each voxel of the domain is in a lesion."""
         candidates = Candidates.proposed(self.proposer, description)
         log_odds = candidates.log_odds.copy()
-        for start in range(0, len(candidates.voxels), _BLOCK):
-            block = slice(start, start + _BLOCK)
+
+        def judge(block: slice) -> None:
             log_odds[candidates.voxels[block]] = perceptron(self.judge, candidates.inputs(description, block))
+
+        each(judge, spans(len(candidates.voxels), _BLOCK))
         return np.maximum(log_odds, FLOOR)

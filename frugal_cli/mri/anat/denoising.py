@@ -7,6 +7,7 @@ import numpy as np
 from frugal_cli.mri.filters import convolve
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each
 
 SEARCH_RADIUS = 2
 _SLAB = 24
@@ -60,9 +61,12 @@ def non_local_means(image: Array, sigma: float) -> Array:
     strides = np.array([padded[0].size, padded.shape[2], 1])
     shifts = np.array(list(itertools.product(range(1 - rim, rim), repeat=3))) @ strides
     out = np.empty(image.shape, np.float32)
-    for start in range(0, len(image), _SLAB):
+
+    def denoise(start: int) -> None:
         slab = np.ascontiguousarray(padded[start : start + _SLAB + 2 * rim])
         sums, weights = slab.copy(), np.ones_like(slab)
         _average_similar(slab.ravel(), shifts[shifts > 0], strides, sums.ravel(), weights.ravel())
         out[start : start + _SLAB] = sigma * (sums / weights)[rim:-rim, rim:-rim, rim:-rim]
+
+    each(denoise, range(0, len(image), _SLAB))
     return out

@@ -21,6 +21,7 @@ from frugal_cli.mri.registration.deformation import Level, deform
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, isotropic, transformed, voxel_positions
+from frugal_cli.runtime.spare_cores import each, spans
 
 # The voxel size of the scans that the atlas is fitted to.
 ATLAS_SCAN_MM = 2.0
@@ -168,14 +169,16 @@ def segment_structures(
     # A smooth warp stretches the caudate and the hippocampus along with the ventricles beside them.
     odds = np.exp(atlas.ventricle_slopes * model.ventricles).astype(np.float32)
     labels, lobes = np.empty((2, len(points)), np.int16)
-    unexplained = 0
-    for start in range(0, len(points), _CHUNK):
-        part = slice(start, start + _CHUNK)
+
+    def label(part: slice) -> int:
+        """Returns the number of its unexplained voxels."""
         priors = priors_at(atlas, positions[part])
         best = (model.posteriors(values[part], priors) * odds[priors.classes]).argmax(axis=0)[None]
         classes = np.take_along_axis(priors.classes, best, 0)[0]
         errors = np.take_along_axis(model.residuals(values[part], priors), best, 0)[0]
-        unexplained += int(np.sum((np.abs(errors) > _UNEXPLAINED) & _IS_DEEP[classes]))
         labels[part], lobes[part] = atlas.labels(positions[part], classes)
+        return int(np.sum((np.abs(errors) > _UNEXPLAINED) & _IS_DEEP[classes]))
+
+    unexplained = sum(each(label, spans(len(points), _CHUNK)))
     metrics = {"unexplained_ml": unexplained * grid.voxel_mm3 / 1000, "coarsest_mm": float(spacing.max())}
     return Segmentation(labels, lobes, metrics)

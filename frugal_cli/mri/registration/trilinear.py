@@ -7,11 +7,13 @@ import numpy as np
 
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each, spans
 
 Shape = tuple[int, int, int]
 # Past the outermost voxels a volume repeats them, continues linearly, or is 0 from their faces on.
 REPEAT, EXTRAPOLATE, ZERO = range(3)
-_CHUNK = 1024
+# The points in one pass, and in one thread's piece of work.
+_CHUNK, _PIECE = 1024, 65_536
 
 
 @kernel(fast=True, allocates=False)
@@ -79,12 +81,13 @@ def _interpolate(
     shape: Shape,
     to_voxel: Array,
     points: Array,
+    span: tuple[int, int],
     edge: int,
     scratch: tuple[Array, Array],
     out: Array,
 ) -> None:
-    for first in range(0, points.shape[1], _CHUNK):
-        cells, weights = scratch[0][: points.shape[1] - first], scratch[1]
+    for first in range(span[0], span[1], _CHUNK):
+        cells, weights = scratch[0][: span[1] - first], scratch[1]
         locate(to_voxel, points, first, shape, edge, cells, weights)
         for channel in range(len(volumes)):
             flat, values = volumes[channel], out[channel, first:]
@@ -106,13 +109,12 @@ def interpolate(
     """
     channels, nx, ny, nz = volumes.shape
     out = np.empty((channels, points.shape[1]), np.float32)
-    _interpolate(
-        np.ascontiguousarray(volumes, np.float32).reshape(channels, -1),
-        (nx, ny, nz),
-        np.ascontiguousarray(to_voxel[:3], precision),
-        np.asarray(points, np.float32),
-        edge,
-        (np.zeros(_CHUNK, np.uint32), np.empty((3, _CHUNK), precision)),
-        out,
-    )
+    flat, points = np.ascontiguousarray(volumes, "f4").reshape(channels, -1), np.asarray(points, "f4")
+    matrix: Array = np.ascontiguousarray(to_voxel[:3], precision)
+
+    def fill(piece: slice) -> None:
+        scratch = np.zeros(_CHUNK, np.uint32), np.empty((3, _CHUNK), matrix.dtype)
+        _interpolate(flat, (nx, ny, nz), matrix, points, (piece.start, piece.stop), edge, scratch, out)
+
+    each(fill, spans(points.shape[1], _PIECE))
     return out

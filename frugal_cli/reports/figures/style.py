@@ -1,13 +1,15 @@
 """The look that all figures share, and slices through a brain. No pyplot, so no display is needed."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import Grid, bounding_box, upright
+from frugal_cli.runtime.grid import Box, Grid, bounding_box, upright
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -16,11 +18,18 @@ PAGE_WIDTH_INCHES = 9.6
 SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 
+def _figure(height: float, **options: Any) -> "Figure":
+    # Imported here, since it takes half a second and `contour_png` does without it.
+    from matplotlib.figure import Figure
+
+    return Figure((PAGE_WIDTH_INCHES, height), dpi=100, **options)
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, *, height: float = 3.4, **options: Any
-) -> tuple[Figure, list[Any]]:
+) -> tuple["Figure", list[Any]]:
     """A page-wide figure and its axes as a flat list. `height` is in inches for each row."""
-    figure = Figure((PAGE_WIDTH_INCHES, height * rows), dpi=100, layout="constrained")
+    figure = _figure(height * rows, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
@@ -45,6 +54,22 @@ def _choose_slices(weight: Array, axis: int, count: int, extent: slice) -> list[
     return sorted(chosen)
 
 
+def choose_cuts(weight: Array, box: Box, counts: Sequence[int]) -> list[tuple[int, int]]:
+    """The axis and index of `counts` sagittal, coronal and axial slices."""
+    return [
+        (axis, index)
+        for axis, count in enumerate(counts)
+        if count
+        for index in _choose_slices(weight, axis, count, box[axis])
+    ]
+
+
+def grey_window(values: Array) -> tuple[float, float]:
+    """The intensities to show as black and as white. An image of one value comes out mid-grey."""
+    low, high = np.quantile(values[:: len(values) // 100_000 + 1], [0.005, 0.995]) if len(values) else (0, 0)
+    return (low - 0.15 * (high - low), high) if high > low else (low - 1, low + 1)
+
+
 def slices_figure(
     background: Array,
     grid: Grid,
@@ -56,7 +81,7 @@ def slices_figure(
     contours: Sequence[tuple[Array, str]] = (),
     focus: Array | None = None,
     counts: tuple[int, int, int] = (0, 0, 6),
-) -> Figure:
+) -> "Figure":
     """A row of sagittal, coronal and axial slices (`counts` of each), the subject's left on the left.
 
     `overlay` is drawn where it is neither 0 nor NaN, and `contours` outline masks in a colour each.
@@ -72,12 +97,7 @@ def slices_figure(
     inside = grey != 0 if grey.any() else np.ones(grey.shape, bool)
     box = bounding_box(inside, 2)
     centre = np.array([(part.start + part.stop - 1) / 2 for part in box])
-    sample = grey[inside][:: max(1, int(inside.sum()) // 100_000)]
-    low, brightest = np.quantile(sample, [0.005, 0.995])
-    # A background of one value comes out mid-grey.
-    darkest, brightest = (
-        (low - 0.15 * (brightest - low), brightest) if brightest > low else (low - 1, low + 1)
-    )
+    darkest, brightest = grey_window(grey[inside])
     colours = None if overlay is None else np.nan_to_num(to_upright(overlay).astype(np.float32, copy=False))
     if colours is not None and overlay_range is None:
         overlay_range = (
@@ -86,17 +106,12 @@ def slices_figure(
     weight = (
         to_upright(focus) if focus is not None else np.zeros_like(inside) if colours is None else colours != 0
     )
-    cuts = [
-        (axis, i)
-        for axis in range(3)
-        if counts[axis]
-        for i in _choose_slices(weight, axis, counts[axis], box[axis])
-    ]
+    cuts = choose_cuts(weight, box, counts)
     millimetres = [(part.stop - part.start) * step for part, step in zip(box, facing.spacing, strict=True)]
     sizes = [np.delete(millimetres, axis) for axis, _ in cuts]
     widths = [size[0] for size in sizes]
     height = min(4.0, PAGE_WIDTH_INCHES * max(size[1] for size in sizes) / sum(widths)) + 0.25
-    figure = Figure((PAGE_WIDTH_INCHES, height), dpi=100, facecolor="black")
+    figure = _figure(height, facecolor="black")
     right = 0.91 if overlay_label else 1.0
     figure.subplots_adjust(0, 0, right, 1 - 0.25 / height, wspace=0)
     panels = figure.subplots(1, len(cuts), squeeze=False, width_ratios=widths)[0]

@@ -14,6 +14,7 @@ from frugal_cli.reports.pages import preprocess_figures as draw
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import atomic_write
 from frugal_cli.runtime.grid import bounding_box, voxel_positions
+from frugal_cli.runtime.spare_cores import each
 
 # Enough to show cortex that the mask misses, and too little to reach the face.
 _RIM_MM = 6.0
@@ -89,8 +90,11 @@ def draw_figures(subject: Subject, files: Derivatives) -> list[Path]:
     paths = {kind: files[f"{kind}_figure"] for kind in painters}
     if missing := [kind for kind, path in paths.items() if not path.exists()]:
         images = _Images(files)
-        for kind in missing:
+
+        def paint(kind: str) -> None:
             png = painters[kind](images)
             with atomic_write(paths[kind]) as file:
                 file.write(png)
+
+        each(paint, missing)
     return list(paths.values())

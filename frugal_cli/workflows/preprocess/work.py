@@ -1,6 +1,5 @@
 """One subject's preprocessing in progress: its files, options, quality metrics and timings."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from frugal_cli.io.study.derivatives import Derivatives
 from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.messages import log
+from frugal_cli.runtime.spare_cores import cpu_seconds
 
 
 @dataclass
@@ -29,6 +29,6 @@ class SubjectWork:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         log.debug("%s: %s", self.name, name)
-        started = time.thread_time()
+        started = cpu_seconds()
         yield
-        self.seconds[name] = self.seconds.get(name, 0) + time.thread_time() - started
+        self.seconds[name] = self.seconds.get(name, 0) + cpu_seconds() - started

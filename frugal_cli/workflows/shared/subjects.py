@@ -10,7 +10,11 @@ from typing import Any, Literal, Protocol, TypeVar
 from frugal_cli.runtime.checkpoints import Outcome, finished, run_once
 from frugal_cli.runtime.errors import listing
 from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.spare_cores import spare_cores
 from frugal_cli.workflows.shared.run import Run
+
+# More would only wait for the GIL.
+_MAX_SPARE_CORES = 7
 
 
 class _Subject(Protocol):
@@ -40,7 +44,7 @@ class Batch(Protocol[S_contra]):
         """Write into the folder. Returns JSON-like data for the checkpoint, and any arrays to draw from."""
 
 
-def _process_and_draw(batch: Batch[S], draw: Draw[S] | None, force: bool, subject: S) -> Outcome:
+def _process_and_draw(batch: Batch[S], draw: Draw[S] | None, force: bool, spare: int, subject: S) -> Outcome:
     arrays = None
 
     def work() -> dict[str, Any]:
@@ -48,11 +52,13 @@ def _process_and_draw(batch: Batch[S], draw: Draw[S] | None, force: bool, subjec
         result, arrays = batch.process(subject)
         return result
 
-    outcome = run_once(batch.folder(subject), batch.key(subject), work, force=force, keep=batch.is_complete)
-    if draw is None or outcome.error is not None:
-        return outcome
-    # Figures are no part of the checkpoint, so that a run after one with --no-html can add them.
-    return replace(outcome, files=[*outcome.files, *draw(subject, arrays)])
+    with spare_cores(spare):
+        folder, key = batch.folder(subject), batch.key(subject)
+        outcome = run_once(folder, key, work, force=force, keep=batch.is_complete)
+        if draw is None or outcome.error is not None:
+            return outcome
+        # Figures are no part of the checkpoint, so that a run after one with --no-html can add them.
+        return replace(outcome, files=[*outcome.files, *draw(subject, arrays)])
 
 
 def _finished_subjects(batch: Batch[S], subjects: Iterable[S]) -> list[tuple[S, Outcome]]:
@@ -88,7 +94,9 @@ def process_subjects(
     and finish the run inside the block. It holds the folder's lock, so that the last of several runs leaves
     tables, page and report that agree.
     """
-    task = partial(_process_and_draw, batch, draw, run.settings.force)
+    # With fewer subjects than jobs, each has the use of the idle cores.
+    spare = 0 if run.settings.scheduler else min(run.jobs // max(len(chosen), 1) - 1, _MAX_SPARE_CORES)
+    task = partial(_process_and_draw, batch, draw, run.settings.force, spare)
     mapping = run.workers.map(task, chosen, where=where if len(chosen) > 1 else "threads")
     outcomes = run.record([subject.id for subject in chosen], mapping, description)
     with run.lock():
