@@ -12,6 +12,7 @@ import importlib
 __version__ = "0.2.0"
 
 COMMANDS = (
+    "examine",
     "demo",
     "simulate",
     "preprocess",

@@ -10,6 +10,7 @@ from frugal_cli.workflows.demo import demo as _demo
 from frugal_cli.workflows.detect import detect as _detect
 from frugal_cli.workflows.embed import embed as _embed
 from frugal_cli.workflows.evaluate import evaluate as _evaluate
+from frugal_cli.workflows.examine import examine as _examine
 from frugal_cli.workflows.fit_reference import fit_reference as _fit_reference
 from frugal_cli.workflows.ifme import ifme as _ifme
 from frugal_cli.workflows.ipga import ipga as _ipga
@@ -40,6 +41,7 @@ demo = _command(_demo)
 detect = _command(_detect)
 embed = _command(_embed)
 evaluate = _command(_evaluate)
+examine = _command(_examine)
 fit_reference = _command(_fit_reference)
 ifme = _command(_ifme)
 ipga = _command(_ipga)

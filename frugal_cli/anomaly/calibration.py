@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 
 MIN_ALPHA, MAX_ALPHA = 1e-5, 0.5
@@ -35,7 +36,8 @@ class NullDistribution:
 class Calibration:
     """`thresholds` are the scores that a share `alphas` of `voxels` healthy voxels exceed.
 
-    `source` says whose voxels those were. Corrected p-values are ranks in the `null`.
+    `source` says whose voxels those were. Corrected p-values are ranks in the `null`. A published
+    reference has an `allowance` for other scanners.
     """
 
     alphas: Array
@@ -43,6 +45,7 @@ class Calibration:
     voxels: int
     source: str
     null: NullDistribution
+    allowance: ScannerAllowance | None = None
 
     @classmethod
     def of(cls, scores: Array, source: str) -> "Calibration":

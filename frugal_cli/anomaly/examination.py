@@ -15,6 +15,7 @@ from frugal_cli.anomaly.spatial.covariates import beyond_bounds
 from frugal_cli.anomaly.spatial.placement import Placement
 from frugal_cli.anomaly.tables import structure_table
 from frugal_cli.anomaly.units import summarise, unit_mismatches
+from frugal_cli.mri.anat.measures import HEAD_SIZE
 from frugal_cli.runtime.messages import warn
 
 _SUSPECT_PERCENT = 50.0
@@ -22,6 +23,7 @@ _MIN_SCORED = 0.9
 # Brain masks differ at their edges, so a healthy scan misses a few percent of the reference.
 _MIN_EXAMINED = 0.85
 _CAVITY_MM, _MIN_CAVITY_MM3 = 5.0, 8_000.0
+_ADULT, _MIN_ADULT_HEAD_MM3 = 18, 1_000_000
 
 Membership = Literal["first scan", "later scan"]
 
@@ -80,6 +82,18 @@ def _warn_of_values(name: str, scan: Scan, result: Result, reference: Reference)
             warn("covariate-out-of-range", f"{name}: {sentence}")
 
 
+def _warn_of_children(name: str, scan: Scan, reference: Reference) -> None:
+    age, youngest = scan.participant.age, reference.norms.design.youngest if reference.norms else None
+    small = age is None and scan.measured.values.get(HEAD_SIZE, np.inf) < _MIN_ADULT_HEAD_MM3
+    if youngest and youngest >= _ADULT and (small or (age or _ADULT) < _ADULT):
+        who = "has a head as small as a young child's" if small else f"is {age:g} years old"
+        warn(
+            "reference-unsuited",
+            f"{name} {who}, and the controls are adults. A child's centiles and p-values do not hold against "
+            "them. Fit a reference to children of that age.",
+        )
+
+
 def examine(
     reference: Reference,
     scan: Scan,
@@ -99,6 +113,7 @@ def examine(
         add_findings(case, result)
     _warn_of_values(scan.participant.id, scan, result, reference)
     _warn_of_coverage(scan.participant.id, scan, result)
+    _warn_of_children(scan.participant.id, scan, reference)
     if placement and placement.present.mean() >= _MIN_EXAMINED:
         _warn_of_missing_brain(scan.participant.id, placement)
     return result

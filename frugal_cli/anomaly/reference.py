@@ -24,7 +24,8 @@ class Provenance:
     """Where a reference's controls came from, and how many `scans`, `people` and `held_out` people it has.
 
     `selection` holds the --group and --group-by that chose them, `preprocessing` what `preprocess` did to
-    them, and `adapted_from` the number of people in the source reference of --adapt.
+    them, and `adapted_from` the number of people in the source reference of --adapt. A published one may have
+    a `description` of them, to follow their number in a sentence.
     """
 
     selection: dict[str, str] = field(default_factory=dict)
@@ -33,6 +34,7 @@ class Provenance:
     scans: int = 0
     people: int = 0
     held_out: int = 0
+    description: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,10 @@ class Reference:
     @property
     def norms(self) -> Norms | None:
         return next((model for model in self.models if isinstance(model, Norms)), None)
+
+    @property
+    def is_published(self) -> bool:
+        return self.calibration.allowance is not None
 
     def has(self, kind: type[EvidenceModel[Any]]) -> bool:
         return any(isinstance(model, kind) for model in self.models)

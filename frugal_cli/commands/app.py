@@ -29,7 +29,8 @@ def _root(
 ) -> None:
     """Find subtle brain anomalies on a laptop. A research tool, not a diagnostic one.
 
-    Start with `frugal demo -o demo`. For a command's options and examples, run `frugal COMMAND --help`.
+    Start with `frugal examine T1w.nii.gz -o results`, or with `frugal demo -o demo`. For a command's options
+    and examples, run `frugal COMMAND --help`.
     """
 
 

@@ -11,7 +11,7 @@ from frugal_cli import COMMANDS
 from frugal_cli.options.declaration import COMMON, FILES, SAVED, SUBJECTS, declaration_of, paragraphs
 
 TASKS = {
-    "Find anomalies in single subjects": ("preprocess", "fit-reference", "detect", "evaluate"),
+    "Find anomalies in single subjects": ("examine", "preprocess", "fit-reference", "detect", "evaluate"),
     "Try it on simulated data": ("demo", "simulate"),
     "Test groups": ("permtest", "online-stats"),
     "Tensors, directions and ODFs": ("embed", "shrink-fm", "ifme", "ipga"),

@@ -1,9 +1,10 @@
 """What each command prints when it has finished. A function has its command's name."""
 
 import math
+from pathlib import Path
 from typing import Any
 
-from frugal_cli.reports.report import Report
+from frugal_cli.reports.report import PAGE, Report
 from frugal_cli.runtime.errors import listing
 
 _LISTED_SUBJECTS = 10
@@ -74,6 +75,16 @@ def detect(report: Report) -> str:
     return "\n".join(
         [heading, *(f"  {percent:6.2f}%  {name}" for name, percent in ranked[:_LISTED_SUBJECTS])]
     )
+
+
+def examine(report: Report) -> str:
+    lines = [detect(report)]
+    if doubtful := report.metrics["doubtful"]:
+        lines.append(f"With QC flags, to be looked at: {listing(doubtful)}.")
+    pages = [name for name in report.outputs if name.endswith("_report.html")]
+    if pages:
+        lines.append(f"Open {Path(report.parameters['out'], pages[0] if len(pages) == 1 else PAGE)}")
+    return "\n".join(lines)
 
 
 def evaluate(report: Report) -> str:

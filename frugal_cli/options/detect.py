@@ -5,6 +5,8 @@ from typing import Annotated
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
 from frugal_cli.options.shared import OUDOUMANESSAH_2023, THRESHOLD, CohortPath, ParticipantLabel
 
+MODEL_HELP = "A folder written by fit-reference, or builtin: the reference that comes with frugal."
+
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions:
@@ -52,7 +54,7 @@ class DetectOptions(ScoringOptions, CommandOptions):
     REFERENCES = OUDOUMANESSAH_2023
     RUNS_ON_CLUSTER = True
 
-    model: Annotated[PathLike, Option("A folder written by fit-reference, or its model.json.", "MODEL")]
+    model: Annotated[PathLike, Option(MODEL_HELP, "MODEL")]
     cohort: CohortPath
     out: Out
     _: KW_ONLY

@@ -89,7 +89,7 @@ class FitReferenceOptions(FittingOptions, CommandOptions):
 
     EXAMPLES = (
         "frugal fit-reference controls.tsv --spatial --covariates age,sex -o model",
-        "frugal fit-reference local-controls.tsv --adapt model -o local-model",
+        "frugal fit-reference local-controls.tsv --adapt builtin -o local-model",
     )
     REFERENCES = OUDOUMANESSAH_2023
     RUNS_ON_CLUSTER = True
@@ -103,10 +103,18 @@ class FitReferenceOptions(FittingOptions, CommandOptions):
         Sequence[str] | None,
         Option("Leave these controls out. Separate IDs with commas.", "IDS", SUBJECTS, repeatable=True),
     ] = None
+    publishable: Annotated[
+        bool,
+        Option(
+            "Also write the folder publishable/: the reference without anyone's ID, covariates or voxels, "
+            "and with an allowance for other scanners.",
+            section=FILES,
+        ),
+    ] = False
     adapt: Annotated[
         PathLike | None,
         Option(
-            "Adapt a spatial reference to the scanner of these controls. About ten are enough.",
+            "Adapt a spatial reference, or builtin, to the scanner of these controls. About ten are enough.",
             "MODEL",
             SAVED,
         ),

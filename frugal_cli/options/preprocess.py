@@ -5,6 +5,9 @@ from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, P
 from frugal_cli.options.shared import ParticipantLabel
 
 _ANATOMY, _DWI = "Anatomy", "Diffusion"
+NoAtlas = Annotated[
+    bool, Option("Label no nuclei from an atlas; needs no network.", section=_ANATOMY, recorded_as=False)
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +113,4 @@ class PreprocessOptions(ProcessingOptions, CommandOptions):
             recorded_as=False,
         ),
     ] = None
-    no_atlas: Annotated[
-        bool, Option("Label no nuclei from an atlas; needs no network.", section=_ANATOMY, recorded_as=False)
-    ] = False
+    no_atlas: NoAtlas = False

@@ -12,7 +12,7 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 _CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
 # A job of `preprocess` is a process that holds a whole subject: 0.8 GB for a 1 mm T1w with a short
 # diffusion scan. The other commands' jobs are threads, and hold one image or less.
-_BYTES_PER_JOB = {"preprocess": 1.5e9}
+_BYTES_PER_JOB = {"preprocess": 1.5e9, "examine": 1.5e9}
 _BYTES_PER_THREAD = 0.3e9
 
 

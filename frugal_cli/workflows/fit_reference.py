@@ -8,6 +8,7 @@ import numpy as np
 from frugal_cli.anomaly.calibration import outlying_controls
 from frugal_cli.anomaly.controls import Controls
 from frugal_cli.anomaly.fitting import Fitted
+from frugal_cli.anomaly.publishing import publishable, require_enough_people
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.io.state.references import load_controls, load_reference, save_reference
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
@@ -33,7 +34,8 @@ from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
-METHOD_REVISION = 4
+METHOD_REVISION = 5
+_PUBLISHABLE = "publishable"
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -136,6 +138,8 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
     group, group_by = saved.option("group", options.group), saved.option("group_by", options.group_by)
     cohort = _controls(run, options, group, group_by)
     saved.refuse_counted(cohort.ids, cohort.path)
+    if options.publishable:
+        require_enough_people(len(set(cohort.people)) + (previous[1].people if previous else 0))
     fitting = inherit_options(saved, prior.options, options) if prior else resolve_options(cohort, options)
     if not (prior and prior.norms):
         fitting = with_norm_covariates(fitting, cohort)
@@ -161,6 +165,7 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
     selection = {"group": group, "group_by": str(group_by)} if group else {}
     provenance = replace(fitted.reference.provenance, selection=selection, preprocessing=preprocessing)
     reference = replace(fitted.reference, provenance=provenance)
+    public = publishable(reference) if options.publishable else None
     _warn_of_outliers(fitted)
     run.metrics |= _metrics(fitted)
     page = None
@@ -169,4 +174,6 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
 
         page = fit_reference_page(reference, fitted.controls.fitted.values, run.metrics)
     save_reference(run.output, reference, fitted.controls)
+    if public:
+        save_reference(lambda name: run.output(f"{_PUBLISHABLE}/{name}"), public, None)
     return run.finish(page)

@@ -11,6 +11,7 @@ from frugal_cli.anomaly.calibration import Calibration, NullDistribution
 from frugal_cli.anomaly.clusters import MIN_FOR_TAIL, Clusters
 from frugal_cli.anomaly.evidence import Case
 from frugal_cli.anomaly.findings import LEVEL
+from frugal_cli.anomaly.lesions.ageing import MASSES, anonymous_masses, fit_ageing, masses_at
 from frugal_cli.anomaly.lesions.controls_test import (
     against_controls,
     has_enough_controls,
@@ -62,7 +63,7 @@ class Lesions(SpatialEvidence[LesionParameters]):
     tables = ("findings", "findings_by_region")
     parameter_type = LesionParameters
     # The rule has learnt what other scanners do to a healthy brain.
-    portable = ("lesion_masses",)
+    portable = (MASSES,)
 
     @classmethod
     def default_parameters(cls, controls: Residuals) -> LesionParameters:
@@ -126,7 +127,7 @@ class Lesions(SpatialEvidence[LesionParameters]):
     def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
         scan = sessions[0], controls.precision_without(sessions)
         return {
-            "lesion_masses": heaviest(self._clusters(self.log_odds(*scan)), self.parameters.kept_clusters),
+            MASSES: heaviest(self._clusters(self.log_odds(*scan)), self.parameters.kept_clusters),
             "lesion_backgrounds": self._backgrounds(*scan),
             AGES: person.age or 0,
         }
@@ -139,33 +140,14 @@ class Lesions(SpatialEvidence[LesionParameters]):
         return np.concatenate([masses[:-local] * np.maximum(own / source, 1)[:, None], masses[-local:]])
 
     def scaled_null(self, null: NullDistribution, scales: Array, thresholds: Array) -> Mapping[str, Array]:
-        masses = self._on_local_scale(null["lesion_masses"], len(null[AGES]))
+        masses = self._on_local_scale(null[MASSES], len(null[AGES]))
         # The ages of an adapted reference's first people were not kept.
         ages = np.r_[np.zeros(len(masses) - len(null[AGES])), null[AGES]]
-        return {"lesion_masses": masses, **self._by_age(masses, ages)}
+        p = self.parameters
+        return {MASSES: masses, **fit_ageing(masses, ages, p.min_mass, p.age_shrinkage)}
 
-    def _by_age(self, masses: Array, ages: Array) -> dict[str, Array]:
-        """White-matter spots come with age, so the log of the heaviest mass is regressed on it.
-
-        `lesion_ageing` has the slope, then the mean, lowest and highest age.
-        """
-        if (known := ages > 0).sum() < MIN_FOR_TAIL:
-            return {}
-        logs = np.log1p((masses[..., 0] / usual_masses(masses, self.parameters.min_mass)).max(axis=1))
-        years = (ages - ages[known].mean()) * known
-        slope = max(years @ logs / (years @ years + self.parameters.age_shrinkage), 0)
-        at_mean_age = masses * np.exp(-slope * years)[:, None, None]
-        return {
-            # In another order, since the two lists side by side would give everyone's age away.
-            "lesion_masses_at_mean_age": at_mean_age[np.argsort(at_mean_age[:, 0, 0])],
-            "lesion_ageing": np.array([slope, ages[known].mean(), ages[known].min(), ages[known].max()]),
-        }
-
-    def _masses_at(self, null: NullDistribution, age: float | None) -> Array:
-        if age is None or not len(null["lesion_ageing"]):
-            return null["lesion_masses"]
-        slope, mean, *bounds = null["lesion_ageing"]
-        return np.asarray(null["lesion_masses_at_mean_age"] * np.exp(slope * (np.clip(age, *bounds) - mean)))
+    def anonymous_null(self, null: NullDistribution) -> Mapping[str, Array]:
+        return anonymous_masses(null) | {"lesion_backgrounds": np.sort(null["lesion_backgrounds"], axis=0)}
 
     def score(self, case: Case, result: Result) -> None:
         placement, null = case.placed, case.calibration.null
@@ -176,7 +158,7 @@ class Lesions(SpatialEvidence[LesionParameters]):
             replace(clusters, masses=clusters.masses * discount)
             for clusters, discount in zip(self._clusters(log_odds), discounts, strict=True)
         ]
-        highest, masses = log_odds.max(axis=0), self._masses_at(null, case.scan.participant.age)
+        highest, masses = log_odds.max(axis=0), masses_at(null, case.scan.participant.age)
         on_domain = np.array([highest - FLOOR, sigmoid(highest)])
         result.tests.append(against_controls(maps, masses, self.parameters.min_mass, on_domain, placement))
 
@@ -184,7 +166,7 @@ class Lesions(SpatialEvidence[LesionParameters]):
         return list(MAPS)
 
     def can_be_significant(self, calibration: Calibration, threshold: float) -> bool:
-        return has_enough_controls(calibration.null["lesion_masses"])
+        return has_enough_controls(calibration.null[MASSES])
 
     def methods(self, options: ReferenceOptions, channels: Channels, people: int) -> list[str]:
         return [

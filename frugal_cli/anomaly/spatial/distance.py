@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy  # Its submodules load at first use, which spares a global fit their import.
 
+from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.calibration import Calibration, NullDistribution
 from frugal_cli.anomaly.clusters import Clusters, corrected_p, largest_masses
 from frugal_cli.anomaly.evidence import Case
@@ -48,13 +49,17 @@ class DistanceParameters:
     tests_median: bool = True
 
 
-def diffuse_p(median: float, control_medians: Array) -> float | None:
+def diffuse_p(
+    median: float, control_medians: Array, allowance: ScannerAllowance | None = None
+) -> float | None:
     """The chance that a healthy person's median score is higher, if its log is normal among them."""
     logs = np.log(control_medians[control_medians > 0])
     if len(logs) < 2:
         return None
-    spread = max(logs.std(ddof=1), 1e-6) * np.sqrt(1 + 1 / len(logs))
-    return float(scipy.special.stdtr(len(logs) - 1, (logs.mean() - np.log(max(median, 1e-30))) / spread))
+    shift, shift_sd = allowance.median_shift if allowance else (0, 0)
+    spread = np.hypot(max(logs.std(ddof=1), 1e-6) * np.sqrt(1 + 1 / len(logs)), shift_sd)
+    excess = np.log(max(median, 1e-30)) - logs.mean() - shift
+    return float(scipy.special.stdtr(len(logs) - 1, -excess / spread))
 
 
 def null_masses(null: NullDistribution, threshold: float) -> Array:
@@ -189,6 +194,10 @@ class Distance(SpatialEvidence[DistanceParameters]):
             {"median_scores": null["median_scores"] / scales} if self.parameters.tests_median else {}
         )
 
+    def anonymous_null(self, null: NullDistribution) -> Mapping[str, Array]:
+        """Without the clusters' masses, which say nothing of another scanner's."""
+        return {"median_scores": np.sort(null["median_scores"])}
+
     def _masses(self, case: Case, scores: Array, points: Array, clusters: Parts) -> Array:
         """The mass of each of the scan's clusters, measured on the domain as the controls' were."""
         domain, masses = self.domain, np.zeros(len(clusters))
@@ -201,6 +210,11 @@ class Distance(SpatialEvidence[DistanceParameters]):
         placement, scan, null = case.placed, case.scan, case.calibration.null
         measured = self.measure_placed(placement)
         on_domain, z = self.scores(*measured) / placement.scale, self.z_scores(*measured) / placement.scale
+        median = float(np.median(on_domain[placement.present])) if placement.present.any() else 0.0
+        if (allowance := case.calibration.allowance) and len(null["median_scores"]):
+            # Another scanner raises the scores everywhere, and would have a quarter of the brain flagged.
+            excess = np.float32(max(median / np.median(null["median_scores"]), 1))
+            on_domain, z = on_domain / excess, z / excess
         (scores, _), *carried = placement.carry(np.vstack([on_domain, z]))
         for name, own, (values, reached) in zip(self.channels.features, z, carried, strict=True):
             if name in scan.coverage:
@@ -225,8 +239,7 @@ class Distance(SpatialEvidence[DistanceParameters]):
         result.summary["p_corrected"] = float(p.min(initial=1)) if len(control_masses) else np.nan
         result.summary["percent_examined"] = round(100 * float(placement.present.mean()), 1)
         if self.parameters.tests_median:
-            median = float(np.median(on_domain[placement.present]))
-            result.summary["diffuse_p"] = diffuse_p(median, null["median_scores"])
+            result.summary["diffuse_p"] = diffuse_p(median, null["median_scores"], allowance)
 
     def maps(self, channels: Channels) -> list[str]:
         return ["score", "anomaly", *(f"z_{name}" for name in channels.features)]

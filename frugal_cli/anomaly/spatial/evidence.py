@@ -78,6 +78,10 @@ class SpatialEvidence(EvidenceModel[Residuals], Generic[Parameters]):
         """
         return {}
 
+    def anonymous_null(self, null: NullDistribution) -> Mapping[str, Array]:
+        """What a published reference keeps: the statistics that hold on any scanner, in order of size."""
+        return {name: np.sort(null[name], axis=0) for name in self.portable}
+
     @classmethod
     def default_parameters(cls, controls: Residuals) -> Any:
         return cls.parameter_type()

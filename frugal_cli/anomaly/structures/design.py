@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.spatial.covariates import spread_terms
 from frugal_cli.anomaly.structures.parameters import NormParameters
@@ -62,6 +63,12 @@ class Design:
         columns = zip(by_column(self.options.norm_covariates), np.nan_to_num(covariates), strict=True)
         return next((value for one, value in columns if one.name == "age" and not one.levels), 0.0)
 
+    @property
+    def youngest(self) -> float | None:
+        """The youngest control's age in years, if the norms follow age."""
+        columns = zip(by_column(self.options.norm_covariates), self.bounds[0], strict=True)
+        return next((one.centre + one.scale * low for one, low in columns if one.name == "age"), None)
+
     def transformed(self, values: Array) -> tuple[Array, Array]:
         """Each measure as it is modelled, and the log of the head size or of the contrast that it follows."""
         overall, values = np.log(values[-1]) * self._follows_head, values[:-1].copy()
@@ -94,6 +101,18 @@ class Design:
             if own.sum() >= self.parameters.min_for_contrast:
                 z[own] /= max(np.quantile(np.abs(z[own]), share) / usual, 1)
         return z
+
+    def z_of_stranger(
+        self, regressions: Regressions, person: Observation, allowed: ScannerAllowance
+    ) -> Array:
+        """From an unknown scanner. A feature in arbitrary units then tells of the protocol, and has no z."""
+        in_sds, share = allowed.measure_shift
+        # A volume is already a log, and an asymmetry is free of a scale that both sides share.
+        sizes = np.where(self.kinds == VOLUME, 1, person.rows[:, -1]) * ~np.char.startswith(
+            self.kinds, ASYMMETRY
+        )
+        z = allowed.with_gross_errors(regressions.z_scores(person, (in_sds, share * sizes)))
+        return np.where(np.isin(np.char.replace(self.kinds, ASYMMETRY, ""), self.options.gain), np.nan, z)
 
     def own_spread_slopes(self, z: Array, ages: Array) -> Array:
         """Each person's part in the slopes: one Fisher scoring step from their z under a constant variance.

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.evidence import Case, EvidenceModel
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.result import Result
@@ -117,11 +118,16 @@ class Norms(EvidenceModel[MeasuredControls]):
     def for_adaptation(self) -> Self:
         return replace(self, regressions=self.regressions.as_prior(self.design.parameters.source_worth))
 
-    def table(self, person: Measured, *, member: bool = False) -> dict[str, list[str] | Array]:
+    def table(
+        self, person: Measured, *, member: bool = False, allowance: ScannerAllowance | None = None
+    ) -> dict[str, list[str] | Array]:
         """A `member` of the controls is compared with the others."""
         design = self.design
         observed = design.observe(person.at(design.inputs), person.covariates)
-        z = design.z_scores(self.regressions.plus(observed, -1) if member else self.regressions, observed)
+        if allowance:
+            z = design.z_of_stranger(self.regressions, observed, allowance)
+        else:
+            z = design.z_scores(self.regressions.plus(observed, -1) if member else self.regressions, observed)
         z, distances = self._with_joint(z, self.joint_sums - member * products(self._features(z)))
         p = corrected_p(self._tests, z, self.null, design.parameters.planned_share)
         joint = zip(self._tests[len(design.keys) :], distances.round(4).tolist(), strict=True)
@@ -132,7 +138,9 @@ class Norms(EvidenceModel[MeasuredControls]):
         person, name, options = case.scan.measured, case.scan.participant.id, self.design.options
         if not person.values:
             return
-        result.tables["structures"] = self.table(person, member=case.in_norms)
+        result.tables["structures"] = self.table(
+            person, member=case.in_norms, allowance=case.calibration.allowance
+        )
         if person.values.keys().isdisjoint(set(self.design.keys) - {HEAD_SIZE}):
             warn(
                 "no-norms",

@@ -62,10 +62,11 @@ class Regressions:
         dof = self.counts - 2 * np.einsum("maa->m", hat) + np.einsum("mab,mba->m", hat, hat)
         return slopes, inverse, np.where(residual > _MIN_RELATIVE_SD**2 * squares, residual, 0), dof
 
-    def z_scores(self, person: Observation) -> Array:
+    def z_scores(self, person: Observation, shift: tuple[float, Array | float] = (0, 0)) -> Array:
         """The predictive t of a new person (Crawford and Howell 1998), as a normal score. NaN with no norm.
 
         A term that the person lacks is left out of the regression, so that its effect counts as spread.
+        So does a random `shift`, whose two parts have these SDs: in SDs between people, and in plain units.
         """
         terms = person.rows[:, :-1]
         slopes, inverse, residual, dof = self._solve(~np.isnan(terms))
@@ -73,6 +74,7 @@ class Regressions:
         has_norm = (dof >= _MIN_DOF) & (residual > 0) & (self.products[:, 0, 0] > 1e-6)
         terms, dof = np.nan_to_num(terms), np.where(has_norm, dof, np.nan)
         variance = residual / dof * (1 / person.precisions + np.einsum("ma,mab,mb->m", terms, inverse, terms))
+        variance = variance * (1 + shift[0] ** 2) + shift[1] ** 2
         t = (person.rows[:, -1] - np.einsum("ma,ma->m", terms, slopes)) / np.sqrt(variance)
         return np.asarray(-np.sign(t) * normal_score(scipy.special.stdtr(dof, -np.abs(t))))
 

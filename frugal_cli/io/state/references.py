@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.calibration import Calibration, NullDistribution
 from frugal_cli.anomaly.controls import Control, Controls
 from frugal_cli.anomaly.global_mixture import SCORES, GlobalMixture
@@ -20,7 +21,7 @@ from frugal_cli.anomaly.scan import Participant
 from frugal_cli.io.state.archive import State, open_state, save_state
 from frugal_cli.io.state.norms import norms_from, norms_record
 from frugal_cli.io.state.reference_migration import migrated, with_scaled_null
-from frugal_cli.io.state.spatial_references import checked, spatial_from, spatial_record
+from frugal_cli.io.state.spatial_references import checked, parameters_from, spatial_from, spatial_record
 from frugal_cli.io.study.identifiers import id_key
 from frugal_cli.mixture.model import Mixture
 from frugal_cli.mixture.reservoir import Reservoir
@@ -32,6 +33,8 @@ from frugal_cli.runtime.files import PathLike
 
 FORMAT = 3
 KIND = "reference model"
+# The name of the reference that ships with frugal, and its folder. NOTICE, beside that, has its credits.
+BUILTIN, SHIPPED = "builtin", Path(__file__).parents[2] / "data" / "builtin"
 _SAMPLES, _SAMPLE_PARTS = ("fitted", "left_out"), ("values", "keys", "owners")
 _NULL = "null_"
 
@@ -64,9 +67,19 @@ def _control_arrays(controls: Controls) -> dict[str, Array]:
     return arrays | samples | _null_arrays(controls.null)
 
 
-def save_reference(output: Callable[[str], Path], reference: Reference, controls: Controls) -> None:
+def _halved(array: Array) -> Array:
+    """In half the space. Three digits are far more than the controls' own variation leaves meaningful."""
+    fits = array.dtype == np.float32 and np.abs(array).max(initial=0) < np.finfo(np.float16).max
+    return array.astype(np.float16) if fits else array
+
+
+def save_reference(output: Callable[[str], Path], reference: Reference, controls: Controls | None) -> None:
+    """A published reference has no `controls`."""
     options, mixture, scaling = reference.options, reference.mixture.mixture, reference.mixture.scaling
+    allowance = reference.calibration.allowance
     spatial, arrays = spatial_record(reference, reference.baseline) if reference.baseline else (None, {})
+    if controls is None:
+        arrays = {name: one if name.startswith("rule_") else _halved(one) for name, one in arrays.items()}
     norms, norm_arrays = norms_record(reference.norms) if reference.norms else (None, {})
     content = {
         **{name: getattr(options, name) for name in ("model", "features", "normalize", "score", "alpha")},
@@ -79,6 +92,7 @@ def save_reference(output: Callable[[str], Path], reference: Reference, controls
             name: getattr(reference.calibration, name)
             for name in ("source", "voxels", "alphas", "thresholds")
         },
+        "allowance": allowance and asdict(allowance),
     }
 
     def counted(saved: dict[str, Any]) -> list[str]:
@@ -94,7 +108,7 @@ def save_reference(output: Callable[[str], Path], reference: Reference, controls
         format=FORMAT,
         content=content,
         arrays=arrays | norm_arrays | _null_arrays(reference.calibration.null),
-        parts={"controls": _control_arrays(controls)},
+        parts={"controls": _control_arrays(controls)} if controls else None,
         counted=counted,
     )
 
@@ -139,9 +153,10 @@ def _reference(state: State) -> Reference:
         int(saved["voxels"]),
         str(saved["source"]),
         _null_from(state.arrays),
+        parameters_from(ScannerAllowance, content["allowance"]) if content.get("allowance") else None,
     )
     provenance = Provenance(
-        **{name: type(empty)(origin[name]) for name, empty in asdict(Provenance()).items()}
+        **{name: type(empty)(origin.get(name, empty)) for name, empty in asdict(Provenance()).items()}
     )
     if content["spatial"] is None:
         return Reference(options, mixture, None, (mixture,), calibration, provenance)
@@ -164,9 +179,16 @@ def _roster(arrays: Mapping[str, Array]) -> list[Control]:
     ]
 
 
+def is_builtin(source: PathLike) -> bool:
+    """A user's own model in a folder of that name comes first, as it did before frugal had one."""
+    return Path(source) == Path(BUILTIN) and not Path(BUILTIN, "model.json").exists()
+
+
 @contextmanager
 def _open(source: PathLike) -> Iterator[State]:
-    with open_state(source, "model", kind=KIND, newest_format=FORMAT) as state:
+    with open_state(
+        SHIPPED if is_builtin(source) else source, "model", kind=KIND, newest_format=FORMAT
+    ) as state:
         yield state if state.content["format"] == FORMAT else migrated(state)
 
 
@@ -188,6 +210,8 @@ def load_roster(source: PathLike) -> list[Control]:
 
 def load_controls(source: PathLike) -> Controls:
     with _open(source) as state:
+        if state.content.get("allowance"):
+            raise InputError(f"{source} is a published reference, which --update cannot add to. Use --adapt.")
         if "controls" not in state.parts:
             raise InputError(
                 f"--update needs {state.content['parts']['controls']}, which is not beside {state.files[0]}. "

@@ -19,6 +19,10 @@ from frugal_cli.runtime.grid import MNI_SPACE, Grid, bounding_box, subgrid, voxe
 from frugal_cli.runtime.messages import log, warn
 
 _CIT168_FILE = "pauli_2017/pauli_2017_prob.nii.gz"
+HOW_TO_GET_CIT168 = (
+    'With a network, run: python -c "from nilearn import datasets; datasets.fetch_atlas_pauli_2017()". If '
+    "that was another machine, copy ~/nilearn_data here, or set NILEARN_DATA to a copy of it."
+)
 
 
 @functools.cache
@@ -39,7 +43,7 @@ def read_template() -> MniTemplate:
     return MniTemplate(t1w, brain, coarse(read("gm"), 255), white)
 
 
-def _cached_cit168() -> Path | None:
+def cached_cit168() -> Path | None:
     """The atlas in the folders that nilearn searches, in its order."""
     listed = [os.environ.get(name, "") for name in ("NILEARN_SHARED_DATA", "NILEARN_DATA")]
     folders = [*os.pathsep.join(listed).split(os.pathsep), os.path.expanduser("~/nilearn_data")]  # noqa: PTH111
@@ -57,10 +61,7 @@ def _download_cit168() -> Path:
         # The errors of requests, of the file system and of nilearn share no base.
         raise InputError(
             "The CIT168 atlas is not in nilearn's cache and could not be downloaded "
-            f"({type(error).__name__}). "
-            'On a machine with a network, run: python -c "from nilearn import datasets; '
-            'datasets.fetch_atlas_pauli_2017()". Then copy ~/nilearn_data here, or set NILEARN_DATA to a '
-            "copy of it. Or give --atlas FILE or --no-atlas."
+            f"({type(error).__name__}). {HOW_TO_GET_CIT168} Or give --atlas FILE or --no-atlas."
         ) from None
 
 
@@ -132,7 +133,7 @@ def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
 
     Names come from a table (`index`, `name`) with the file's own name and .tsv, or labels.tsv beside it.
     """
-    image = open_image(source or _cached_cit168() or _download_cit168())
+    image = open_image(source or cached_cit168() or _download_cit168())
     if image.path.name == Path(_CIT168_FILE).name and image.path.with_name("labels.txt").exists():
         return _cit168(image)
     beside = [image.path.with_name(name) for name in (f"{image.path.name.split('.')[0]}.tsv", LABEL_TABLE)]

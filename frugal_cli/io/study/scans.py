@@ -61,12 +61,14 @@ class StructureFiles:
     """A subject's `images` of labels, by column, with the `names` of those in the column labels.
 
     Without a `head_size_mm3`, the mask's volume stands in. `covariates` is the design row for the norms.
+    The `unnormed` maps are measured too, though the reference lacks them.
     """
 
     images: Mapping[str, Path] = field(default_factory=dict)
     names: Mapping[int, str] = field(default_factory=dict)
     head_size_mm3: float | None = None
     covariates: tuple[float, ...] = ()
+    unnormed: Mapping[str, Path] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ class ScanFiles:
             *self.images.values(),
             *filter(None, (self.mask, self.diffusion_mask, self.truth)),
             *self.structures.images.values(),
+            *self.structures.unnormed.values(),
         ]
 
     @property
@@ -204,7 +207,12 @@ class ScanFiles:
         files, grid = self.structures, self._grid
         # Transposed, a volume's flat indices are the scan's.
         images = {name: self._headers[path].read_labels(onto=grid).T for name, path in files.images.items()}
-        voxels = Voxels(indices, dict(zip(self.channels.features, values, strict=False)), grid.voxel_mm3)
+        features = dict(zip(self.channels.features, values, strict=False))
+        for name, path in files.unnormed.items():
+            features[name] = self._read_at(path, indices)
+            if self.diffusion_mask:
+                features[name][~self._mask_at(self.diffusion_mask, indices)] = np.nan
+        voxels = Voxels(indices, features, grid.voxel_mm3)
         head_size = files.head_size_mm3 or mask_voxels * grid.voxel_mm3
         measured = Measured(measure_brain(voxels, images, files.names, head_size), np.array(files.covariates))
         return images["labels"].ravel()[indices].astype(np.int32) if "labels" in images else None, measured
@@ -258,17 +266,25 @@ def _masks(files: dict[str, Path]) -> tuple[Path | None, Path | None]:
     return files["anat_mask"], None if files.keys().isdisjoint(SCALARS) else mask
 
 
-def _structure_files(cohort: Cohort, covariates: Sequence[Covariate]) -> list[StructureFiles]:
-    columns = {name: cohort.optional_files(name) for name in LABEL_IMAGES}
+def _structure_files(
+    cohort: Cohort, covariates: Sequence[Covariate], unnormed: Sequence[str]
+) -> list[StructureFiles]:
+    columns = {name: cohort.optional_files(name) for name in (*LABEL_IMAGES, *unnormed)}
+
+    def files(row: int, names: Sequence[str]) -> dict[str, Path]:
+        return {name: path for name in names if (path := columns[name][row])}
+
     names, table = cohort.structure_names(), cohort.table
     head_sizes = table.numbers(HEAD_SIZE_COLUMN) if table.find(HEAD_SIZE_COLUMN) else np.zeros(len(cohort))
     design = design_rows(cohort, covariates, lenient=True)
     return [
         StructureFiles(
-            {column: path for column, paths in columns.items() if (path := paths[row])},
+            files(row, LABEL_IMAGES),
             names,
             float(head_sizes[row]) if head_sizes[row] > 0 else None,
             tuple(design[name].tolist()),
+            # Only `preprocess` writes both, and so vouches that the maps are on the T1w's grid.
+            files(row, unnormed if len(files(row, LABEL_IMAGES[:2])) == 2 else ()),
         )
         for row, name in enumerate(cohort.ids)
     ]
@@ -286,20 +302,21 @@ def scan_files(
 ) -> list[ScanFiles]:
     """The files of the subjects that have any feature, and the warps if `transforms` asks for them.
 
-    `extras` may name `structures` and `truth`.
+    `extras` may name `structures`, `truth`, and `diffusion` to measure FA and MD in any case.
     """
     transform_columns = TRANSFORM_COLUMNS if transforms else ()
     cohort = cohort.having_any(channels.features).having(transform_columns)
     truth_columns = ("truth",) if "truth" in extras else ()
     names = (*channels.names, *transform_columns, "mask", "anat_mask", *truth_columns)
     columns, design = {name: cohort.optional_files(name) for name in names}, design_rows(cohort, covariates)
-    structures = _structure_files(cohort, norm_covariates) if "structures" in extras else None
+    unnormed = [name for name in ("fa", "md") if "diffusion" in extras and name not in channels.names]
+    structures = _structure_files(cohort, norm_covariates, unnormed) if "structures" in extras else None
     subjects, ages = [], [age if age > 0 else None for age in numbers_or_nan(cohort.table, "age").tolist()]
     for row, (name, person, session) in enumerate(
         zip(cohort.ids, cohort.people, cohort.sessions, strict=True)
     ):
         files = {column: path for column, paths in columns.items() if (path := paths[row])}
-        mask, diffusion_mask = _masks(files)
+        mask, diffusion_mask = _masks(files | dict(structures[row].unnormed if structures else {}))
         subjects.append(
             ScanFiles(
                 Participant(

@@ -36,6 +36,18 @@ def reference_methods(reference: Reference, people: int, channels: Channels | No
     return " ".join(filter(None, sentences))
 
 
+def about_controls(reference: Reference) -> str:
+    origin = reference.provenance
+    return f"{origin.people:,} {origin.description or 'controls'}"
+
+
+def about_published(reference: Reference) -> str:
+    return (
+        f"The reference is {about_controls(reference)}. Centiles are widened to allow for another scanner; "
+        "about ten controls from yours would sharpen them (fit-reference --adapt)."
+    )
+
+
 def methods_of(reference: Reference, channels: Channels | None = None) -> str:
     origin = reference.provenance
     sentences = [
@@ -47,6 +59,9 @@ def methods_of(reference: Reference, channels: Channels | None = None) -> str:
         f"A reference of {counted(origin.adapted_from, 'control')} from another scanner was the prior for "
         "these controls." * bool(origin.adapted_from),
         f"The threshold came from {reference.calibration.source}.",
+        f"The controls were {about_controls(reference)}. To allow for another scanner, scores were scaled to "
+        "the controls' median, and a random scanner effect widened the diffuse test and the norms."
+        * reference.is_published,
     ]
     return " ".join(filter(None, sentences))
 

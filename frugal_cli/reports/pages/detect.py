@@ -9,7 +9,7 @@ from frugal_cli.anomaly.reference import Reference
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.reports.pages.anomaly_text import about_published, counted
 from frugal_cli.reports.pages.detect_subject import (
     NO_P_VALUES,
     TOO_FEW_CONTROLS,
@@ -67,6 +67,8 @@ def detect_page(
     """Each of `subjects` is a checkpoint's result, with its full `row` and the path of its `page`."""
     page = Page("Anomaly maps", methods=methods, references=cited_in(methods))
     page.answer = _answer(reference, subjects, metrics)
+    if reference.is_published:
+        page.answer.append(about_published(reference))
     if contrasts:
         page.answer.append(within_subject_caveat(contrasts))
     ranked = sorted(subjects, key=lambda one: (-one["findings_mm3"], -one["row"]["percent_abnormal"]))

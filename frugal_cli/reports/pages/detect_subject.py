@@ -18,7 +18,7 @@ from frugal_cli.mri.anat.nomenclature import WORDS
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.viewer import FINDING, FLAGGED, Overlay, Viewer
 from frugal_cli.reports.page import Page, render_template
-from frugal_cli.reports.pages.anomaly_text import counted
+from frugal_cli.reports.pages.anomaly_text import about_published, counted
 from frugal_cli.runtime.arrays import Array
 
 Record = Mapping[str, Any]
@@ -28,6 +28,10 @@ _MAX_BRAIN_MM3 = 2_600_000
 NO_P_VALUES = (
     "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
     "resemble any healthy tissue. For findings, fit the reference with --spatial."
+)
+_NO_AGE = (
+    "No age was given, so this brain is compared with people of all ages. An old one then looks shrunken and "
+    "its spots of ageing can be findings, while loss of tissue in a young one can go unnoticed."
 )
 _AGAINST = {CONTROLS: "the controls", WITHIN_SUBJECT: "the rest of this scan"}
 TOO_FEW_CONTROLS = (
@@ -152,6 +156,11 @@ class SubjectPage:
                 if count
                 else "No structure's measures lie significantly outside their norms."
             )
+        if self.reference.is_published:
+            sentences.append(about_published(self.reference))
+        norms = self.reference.norms
+        if norms and norms.design.youngest and self.scan.participant.age is None:
+            sentences.append(_NO_AGE)
         if self.channels.contrasts:
             sentences.append(within_subject_caveat(self.channels.contrasts))
         if checks := self.result["checks"]:

@@ -3,9 +3,11 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from frugal_cli.anomaly.controls import Control
 from frugal_cli.anomaly.fitting import warn_of_few_controls
 from frugal_cli.anomaly.lesions.within_subject import WithinSubject
 from frugal_cli.anomaly.reference import Reference
@@ -31,15 +33,25 @@ from frugal_cli.workflows.shared.workflow import workflow
 
 # Fewer healthy voxels than this above the threshold leave it uncertain by a third or more.
 _MIN_EXCEEDANCES = 10
+_EXTRAS = ("structures", "diffusion")
 
 
-def _reference(run: Run, options: DetectOptions) -> tuple[Reference, str]:
-    """The reference at this run's α, and a digest of the model that ignores which release saved it."""
-    reference, files = load_reference(options.model)
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The `reference` at this run's α, and a `digest` of it that ignores which release saved it."""
+
+    reference: Reference
+    digest: str
+    roster: list[Control]
+
+    def can_add(self, contrast: str) -> bool:
+        return self.reference.has(WithinSubject) and contrast not in self.reference.options.features
+
+
+def open_model(run: Run, source: PathLike, alpha: float | None) -> Model:
+    reference, files = load_reference(source)
     run.add_inputs(files)
-    alpha = run.parameters["alpha"] = require_alpha(
-        reference.options.alpha if options.alpha is None else options.alpha
-    )
+    alpha = run.parameters["alpha"] = require_alpha(reference.options.alpha if alpha is None else alpha)
     if alpha * reference.calibration.voxels < _MIN_EXCEEDANCES:
         warn(
             "alpha-too-small",
@@ -48,7 +60,8 @@ def _reference(run: Run, options: DetectOptions) -> tuple[Reference, str]:
     if reference.baseline and not reference.provenance.adapted_from:
         warn_of_few_controls(reference.provenance.people)
     content = json.loads(read_text(files[0])) | {"version": None}
-    return reference.at_rate(alpha), hashlib.sha256(ascii(content).encode()).hexdigest()
+    digest = hashlib.sha256(ascii(content).encode()).hexdigest()
+    return Model(reference.at_rate(alpha), digest, load_roster(source))
 
 
 def _read_atlases(sources: Sequence[PathLike]) -> tuple[list[Atlas], list[Path]]:
@@ -81,11 +94,8 @@ def _contrasts(reference: Reference, cohort: Cohort, names: Sequence[str]) -> tu
     return contrasts
 
 
-@workflow(DetectOptions)
-def detect(run: Run, options: DetectOptions) -> Report:
-    """The tables cover everyone in the cohort who is finished in `out` with the same model and options."""
-    reference, digest = _reference(run, options)
-    fitted_with, everyone = reference.options, read_cohort(options.cohort)
+def map_subjects(run: Run, model: Model, options: DetectOptions) -> Report:
+    reference, fitted_with, everyone = model.reference, model.reference.options, read_cohort(options.cohort)
     selected = everyone.with_labels(options.participant_label)
     channels = Channels(
         tuple(fitted_with.features), _contrasts(reference, selected, options.within_subject or [])
@@ -94,25 +104,25 @@ def detect(run: Run, options: DetectOptions) -> Report:
     check_preprocessing(selected, fitted_with.features, reference.provenance.preprocessing)
     chosen, _ = check_subjects(
         run,
-        subject_files(fitted_with, selected, "structures", contrasts=channels.contrasts),
+        subject_files(fitted_with, selected, *_EXTRAS, contrasts=channels.contrasts),
         one_grid=fitted_with.spatial,
         grid=reference.baseline.grid if reference.baseline else None,
     )
     with collect_warnings():
-        subjects = subject_files(fitted_with, everyone, "structures", contrasts=channels.contrasts)
+        subjects = subject_files(fitted_with, everyone, *_EXTRAS, contrasts=channels.contrasts)
     atlases, atlas_files = _read_atlases(options.atlas or [])
     run.add_inputs(atlas_files)
     atlas_names = [Path(source).name for source in options.atlas or []]
     warps = zip(everyone.ids, everyone.optional_files("to_template"), strict=True)
     detector = Detector(
         reference=reference,
-        digest=work_key(atlas_files, [digest, atlas_names]),
+        digest=work_key(atlas_files, [model.digest, atlas_names]),
         channels=channels,
         min_cluster=options.min_cluster,
         structures=everyone.structure_names(),
         atlases=atlases,
         atlas_names=atlas_names,
-        controls=FittedControls(load_roster(options.model), reference),
+        controls=FittedControls(model.roster, reference),
         warps={name: path for name, path in warps if path},
         checks=cohort_checks(reference, selected, channels.contrasts),
         out=run.out,
@@ -137,3 +147,9 @@ def detect(run: Run, options: DetectOptions) -> Report:
             run.metrics |= subject_metrics(rows, {subject.id for subject in chosen})
             run.metrics["too_few_controls"] = not reference.can_be_significant
         return run.finish(cohort_page(run, detector, done, rows) if run.settings.html else None)
+
+
+@workflow(DetectOptions)
+def detect(run: Run, options: DetectOptions) -> Report:
+    """The tables cover everyone in the cohort who is finished in `out` with the same model and options."""
+    return map_subjects(run, open_model(run, options.model, options.alpha), options)

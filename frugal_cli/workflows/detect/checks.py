@@ -70,8 +70,10 @@ def cohort_checks(reference: Reference, cohort: Cohort, contrasts: Sequence[str]
         alone = cohort.take([row])
         with collect_warnings() as checks[name]:
             check_preprocessing(alone, reference.options.features, reference.provenance.preprocessing)
-            design_rows(alone, reference.options.covariates)
-            design_rows(alone, reference.options.norm_covariates, lenient=True)
+            # With a published reference an age is optional, and the page's answer says what its lack costs.
+            if not reference.is_published:
+                design_rows(alone, reference.options.covariates)
+                design_rows(alone, reference.options.norm_covariates, lenient=True)
             for contrast in contrasts:
                 if alone.optional_files(contrast) == [None]:
                     warn("no-contrast", f"This subject has no {contrast}, and was mapped without it.")

@@ -29,7 +29,7 @@ from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 4
+METHOD_REVISION = 5
 PAGE, PICTURE = "report.html", "slices.png"
 _SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES, _SHOWN_MEASURES = 100, 5, 5, 20
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
@@ -98,6 +98,12 @@ class Detector:
             self.file(subject, ending).unlink(missing_ok=True)
         with collect_warnings(forward=True) as notices:
             warn_of_qc_flags(subject)
+            if unnormed := " and ".join(subject.structures.unnormed).upper():
+                warn(
+                    "not-in-reference",
+                    f"The reference has no {unnormed}, so structures.tsv has the averages without centiles, "
+                    "and no lesion was sought there. That takes a reference of your own controls.",
+                )
             scan = subject.read()
             member = self.controls.membership(scan)
             places = Places(self.structures, self._locator(scan), self.atlases, read_brain_atlas)
