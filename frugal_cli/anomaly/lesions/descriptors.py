@@ -13,6 +13,7 @@ from frugal_cli.anomaly.lesions.neighbourhoods import Neighbourhoods
 from frugal_cli.anomaly.spatial.baseline import zero_filled
 from frugal_cli.anomaly.spatial.sampling import robust_z, subsample
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.spare_cores import soon
 
 VOXEL_DESCRIPTORS, SHELL_DESCRIPTORS = 48, 47
 _MIRRORED = (
@@ -165,8 +166,9 @@ class Description:
     @cached_property
     def voxels(self) -> Array:
         """(`VOXEL_DESCRIPTORS`, domain). The other hemisphere is a control from the same scanner."""
-        rows = self.usual.rows | self._departure()
-        rows |= self._texture(rows["residual_3"]) | self._mass_effect()
+        mass_effect = soon(self._mass_effect)
+        rows = self._departure()
+        rows = self.usual.rows | rows | self._texture(rows["residual_3"]) | mass_effect()
         mirrored = (rows[name].take(self.usual.around.mirror) for name in _MIRRORED)
         return np.array([*rows.values(), *mirrored], np.float32)
 

@@ -9,20 +9,23 @@ from frugal_cli.mri.filters import gaussian
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, subscripts, to_volume, world_positions
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each, spans
 
 # Positions this close to a voxel's centre are that voxel, so a grid maps onto itself exactly.
 SNAP = 1e-3
-_ONE = np.uint64(1)
+_ONE, _PIECE = np.uint64(1), 100_000
 
 
 @kernel(fast=True, allocates=False)
-def _interpolate(ranks: Array, values: Array, places: Array, out: Array, cover: Array) -> None:
+def _interpolate(
+    ranks: Array, values: Array, places: Array, start: int, stop: int, out: Array, cover: Array
+) -> None:
     """`ranks` has a border of zeros, and `places` are in its voxels.
 
     Unlike `trilinear.interpolate`, it drops corners of a weight under SNAP, as saved models expect.
     """
     nz, ny, nx = ranks.shape
-    for n in range(places.shape[1]):
+    for n in range(np.uint64(start), np.uint64(stop)):
         x, y, z = places[0, n], places[1, n], places[2, n]
         if not (0 < x < nx - 1 and 0 < y < ny - 1 and 0 < z < nz - 1):
             continue
@@ -55,7 +58,11 @@ class Interpolator:
         ranks = to_volume(np.arange(1, len(indices) + 1, dtype=np.int32), indices, self._grid)
         ranks, count = np.ascontiguousarray(np.pad(ranks.T, 1)), self._places.shape[1]
         out, cover = np.zeros((len(values), count), np.float32), np.zeros(count, np.float32)
-        _interpolate(ranks, np.ascontiguousarray(values.T, np.float32), self._places, out, cover)
+        by_voxel = np.ascontiguousarray(values.T, np.float32)
+        each(
+            lambda piece: _interpolate(ranks, by_voxel, self._places, piece.start, piece.stop, out, cover),
+            spans(count, _PIECE),
+        )
         out /= np.maximum(cover, np.float32(SNAP))
         return out, cover
 

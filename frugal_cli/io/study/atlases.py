@@ -9,6 +9,7 @@ import numpy as np
 from frugal_cli.io.formats.images import ImageFile, open_image
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.study.cohorts import LABEL_TABLE, read_structure_names
+from frugal_cli.io.study.derived_volumes import derived_volumes
 from frugal_cli.io.study.template_tissues import template_file
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY, Atlas, LabelAtlas, ProbabilityAtlas
 from frugal_cli.mri.registration.template import MAP_MM, MniTemplate
@@ -25,8 +26,7 @@ HOW_TO_GET_CIT168 = (
 )
 
 
-@functools.cache
-def read_template() -> MniTemplate:
+def _coarse_template() -> dict[str, Volume]:
     def read(kind: str) -> Volume:
         image = open_image(template_file(kind))
         return Volume(image.read(), Grid(image.grid.shape, image.grid.affine, MNI_SPACE))
@@ -40,7 +40,13 @@ def read_template() -> MniTemplate:
     brain = coarse(t1w.with_data(t1w.data > 0.2 * t1w.data.max()), 1)
     t1w = coarse(t1w, 1)
     t1w = t1w.with_data(t1w.data / np.median(t1w.data[white.data > 0.9]))
-    return MniTemplate(t1w, brain, coarse(read("gm"), 255), white)
+    return {"t1w": t1w, "brain": brain, "grey": coarse(read("gm"), 255), "white": white}
+
+
+@functools.cache
+def read_template() -> MniTemplate:
+    files = map(template_file, ("t1", "gm", "wm"))
+    return MniTemplate(**derived_volumes("template", files, _coarse_template))
 
 
 def cached_cit168() -> Path | None:
@@ -65,8 +71,8 @@ def _download_cit168() -> Path:
         ) from None
 
 
-def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> ProbabilityAtlas:
-    """`mirrored` averages each map with its mirror image, on a grid that is symmetric about x = 0."""
+def _probabilities(image: ImageFile, *, mirrored: bool) -> dict[str, Volume]:
+    """By number, from 1. `mirrored` averages each map with its mirror image, on a grid that is symmetric about x = 0."""
     structures = {}
     for number, data in enumerate(image.volumes(), 1):
         present = data > 0
@@ -77,7 +83,7 @@ def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> Pro
                 margin = min(box[0].start, len(data) - box[0].stop)
                 box = (slice(margin, len(data) - margin), *box[1:])
             part = np.where(present[box], data[box], 0)
-            structures[number] = Volume(
+            structures[str(number)] = Volume(
                 (part + part[::-1]) / 2 if mirrored else part, subgrid(image.grid, box)
             )
     highest = max((float(one.data.max()) for one in structures.values()), default=0.0)
@@ -87,11 +93,12 @@ def _probabilities(image: ImageFile, names: list[str], *, mirrored: bool) -> Pro
         )
     # FSL stores probabilities as percentages.
     scale = np.float32(100 if highest > 1.5 else 1)
+    return {number: one.with_data(one.data / scale) for number, one in structures.items()}
+
+
+def _sided(structures: dict[str, Volume], names: list[str]) -> ProbabilityAtlas:
     sided = [f"{name}_{side}" for name in names for side in "LR"]
-    return ProbabilityAtlas(
-        {number: one.with_data(one.data / scale) for number, one in structures.items()},
-        dict(enumerate(sided, 1)),
-    )
+    return ProbabilityAtlas({int(key): one for key, one in structures.items()}, dict(enumerate(sided, 1)))
 
 
 def _cit168(image: ImageFile) -> tuple[Atlas, list[Path]]:
@@ -105,7 +112,8 @@ def _cit168(image: ImageFile) -> tuple[Atlas, list[Path]]:
     # CIT168 was drawn on the asymmetric template, and ours is the symmetric one.
     ends = image.grid.to_world(np.array([[0, 0, 0], [image.grid.shape[0] - 1, 0, 0]]))
     mirrored = np.allclose(ends[0] * [-1, 1, 1], ends[1], atol=0.01)
-    return _probabilities(image, names, mirrored=mirrored), [image.path, listing]
+    structures = derived_volumes("cit168", [image.path], lambda: _probabilities(image, mirrored=mirrored))
+    return _sided(structures, names), [image.path, listing]
 
 
 def _labels(image: ImageFile, known: dict[int, str]) -> LabelAtlas:
@@ -148,7 +156,7 @@ def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
     if image.extra:
         first = 0 if 0 in known and len(known) == image.volume_count else 1
         names = [known.get(k + first, f"structure_{k + 1}") for k in range(image.volume_count)]
-        atlas = _probabilities(image, names, mirrored=False)
+        atlas = _sided(_probabilities(image, mirrored=False), names)
     else:
         atlas = _labels(image, known)
     _require_in_template(atlas, image.path)

@@ -22,6 +22,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import Grid
 from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on, warn
+from frugal_cli.runtime.spare_cores import each, soon
 
 TRANSFORM_COLUMNS = ("to_template", "from_template")
 _NORMALIZING_VOXELS = 200_000
@@ -206,7 +207,8 @@ class ScanFiles:
         """The voxels' labels, and the measures of whole structures, wherever the features reach."""
         files, grid = self.structures, self._grid
         # Transposed, a volume's flat indices are the scan's.
-        images = {name: self._headers[path].read_labels(onto=grid).T for name, path in files.images.items()}
+        labels = each(lambda path: self._headers[path].read_labels(onto=grid).T, files.images.values())
+        images = dict(zip(files.images, labels, strict=True))
         features = dict(zip(self.channels.features, values, strict=False))
         for name, path in files.unnormed.items():
             features[name] = self._read_at(path, indices)
@@ -219,6 +221,7 @@ class ScanFiles:
 
     def read(self) -> Scan:
         """The voxels of the mask that have any feature."""
+        warps = soon(lambda: list(map(read_coordinate_map, self.transforms)) or [None, None])
         indices, values = self._read_channels()
         mask_voxels = len(indices)
         if len(indices):
@@ -232,9 +235,7 @@ class ScanFiles:
         for name, row in zip(self.channels.features, values, strict=False):
             self._prepare(name, row)
         labels, measured = self._structures(indices, values, mask_voxels)
-        to_template, from_template = (
-            map(read_coordinate_map, self.transforms) if self.transforms else (None, None)
-        )
+        to_template, from_template = warps()
         return Scan(
             self.participant,
             self.channels,

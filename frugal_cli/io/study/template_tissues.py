@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from frugal_cli.io.formats.images import open_image
+from frugal_cli.io.study.derived_volumes import derived_volumes
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.grid import subgrid
 
@@ -27,9 +28,7 @@ def template_file(kind: str) -> Path:
     return Path({"t1": MNI152_FILE_PATH, "gm": GM_MNI152_FILE_PATH, "wm": WM_MNI152_FILE_PATH}[kind])
 
 
-@functools.cache
-def read_template_tissues() -> Volume:
-    """0 outside the brain, 1 in grey matter, 2 in white matter and 3 in CSF."""
+def _classes() -> dict[str, Volume]:
     images = [open_image(template_file(kind)) for kind in ("t1", "gm", "wm")]
     grid = images[0].grid
     z, y, x = (part.astype(np.int32) for part in np.ogrid[tuple(slice(0, n, 2) for n in grid.shape[::-1])])
@@ -40,4 +39,10 @@ def read_template_tissues() -> Volume:
     # The threshold of nilearn's own brain mask.
     classes[t1w <= 0.2 * t1w.max()] = 0
     coarse = subgrid(grid, (slice(None, None, 2),) * 3)
-    return Volume(classes.reshape(coarse.shape, order="F"), coarse)
+    return {"classes": Volume(classes.reshape(coarse.shape, order="F"), coarse)}
+
+
+@functools.cache
+def read_template_tissues() -> Volume:
+    """0 outside the brain, 1 in grey matter, 2 in white matter and 3 in CSF."""
+    return derived_volumes("tissues", map(template_file, ("t1", "gm", "wm")), _classes)["classes"]

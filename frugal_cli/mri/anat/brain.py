@@ -14,6 +14,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import Box, Grid, bounding_box, subgrid, transformed, voxel_positions
+from frugal_cli.runtime.spare_cores import each, soon
 
 # Below a half, so that a small error of registration adds CSF and does not cut cortex.
 _MIN_FRACTION = 0.3
@@ -56,9 +57,12 @@ def template_mask(template: MniTemplate, normalisation: Normalisation, grid: Gri
     voxels = transformed(np.linalg.inv(grid.affine), voxel_positions(warped.grid, fraction > _MIN_FRACTION))
     reach = np.linalg.norm(warped.grid.spacing) / grid.spacing + 1
     low, high = np.clip([voxels.min(0) - reach, voxels.max(0) + reach + 1], 0, grid.shape).astype(int)
-    for start in range(low[0], high[0], 8):
+
+    def fill(start: int) -> None:
         box = (slice(start, min(start + 8, high[0])), *map(slice, low[1:], high[1:]))
         mask[box] = warped.at(voxel_positions(subgrid(grid, box))).reshape(mask[box].shape) > _MIN_FRACTION
+
+    each(fill, range(low[0], high[0], 8))
     return mask
 
 
@@ -78,9 +82,10 @@ def extract_brain(
     scan: Volume, template: MniTemplate, normalisation: Normalisation, given: Array | None, *, denoise: bool
 ) -> Brain:
     """`given` is the user's mask. It sets the output's voxels; only the brain within it is fitted."""
-    found = template_mask(template, normalisation, scan.grid)
     # Zeros at the edge are padding, or were removed by an earlier skull stripping.
-    mask = found & fill_holes_by_slice(scan.data != 0, 2) if given is None else given
+    scanned = soon(lambda: fill_holes_by_slice(scan.data != 0, 2) if given is None else given)
+    found = template_mask(template, normalisation, scan.grid)
+    mask = scanned() & (found | (given is not None))
     if not (scan.data[mask] > 0).any():
         raise RunError("no brain was found in the scan or its mask. Check that it is a T1w scan of a head.")
     box = bounding_box(mask, 3)

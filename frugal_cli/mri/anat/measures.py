@@ -1,6 +1,6 @@
 """What is measured in each structure: its volume, each feature's average, and their asymmetry."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from frugal_cli.mri.anat.nomenclature import CLASSES, CORTEX, CSF, GYRI, NAMES, split_side
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each
 
 # A structure and a measure.
 Key = tuple[str, str]
@@ -66,9 +67,9 @@ class Voxels:
     def measure(self, labels: Array, names: Mapping[int, str], expected: Iterable[int] = ()) -> Measures:
         """Of the structures in a volume of `labels`. The `expected` ones have a volume of 0 if absent."""
         # NumPy sorts 16-bit integers by radix, which is several times quicker.
-        flat: Array = np.maximum(labels.ravel(), 0).astype(
-            np.int16 if labels.max() < 2**15 else np.int64, copy=False
-        )
+        flat = labels.ravel()
+        if flat.dtype != np.int16:
+            flat = np.maximum(flat, 0).astype(np.int16 if flat.max() < 2**15 else np.int64)
         present, sizes = np.unique(flat[flat > 0], return_counts=True)
         own = flat[self.indices]
         inside, weights = np.flatnonzero(own > 0), np.empty(len(own), np.float32)
@@ -92,7 +93,7 @@ class Voxels:
     def measure_segmentation(self, labels: Array) -> Measures:
         """The CSF around the brain is left out, since its volume is only the mask's."""
         expected = [label for one in CLASSES for label in one.names()]
-        measures = self.measure(np.where(labels == CSF.left, 0, labels), NAMES, set(expected) - {CSF.left})
+        measures = self.measure(labels * (labels != CSF.left), NAMES, set(expected) - {CSF.left})
         for side in ("left", "right"):
             whole, *gyri = (NAMES[getattr(one, side)] for one in (CORTEX, *GYRI))
             volumes = {name: measures.get((name, VOLUME), 0) for name in (whole, *gyri)}
@@ -124,11 +125,13 @@ def measure_brain(
     """From any of LABEL_IMAGES. `names` are those of the last, since the others have FreeSurfer's."""
     if not images:
         return {}
+    methods: dict[str, Callable[[Array], Measures]] = {
+        "segmentation": voxels.measure_segmentation,
+        "wm_lobes": lambda lobes: voxels.measure(lobes, NAMES),
+    }
     measures = {HEAD_SIZE: head_size_mm3}
-    if "segmentation" in images:
-        measures |= voxels.measure_segmentation(images["segmentation"])
-    if "wm_lobes" in images:
-        measures |= voxels.measure(images["wm_lobes"], NAMES)
+    for found in each(lambda kind: methods[kind](images[kind]), filter(images.__contains__, methods)):
+        measures |= found
     if "labels" in images:
         taken = {structure for structure, _ in measures}
         names = {label: f"{name}-atlas" if name in taken else name for label, name in names.items()}

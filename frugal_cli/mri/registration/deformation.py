@@ -16,6 +16,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each
 
 _STEP_VOXELS = 0.5
 # Variance floors, for images whose white matter is near 1. The fixed image's stops the warp from shrinking
@@ -118,9 +119,12 @@ def compose(field: Array, step: Array, out: Array) -> Array:
     """step(x) + field(x + step(x)), to first order in a step of under one voxel. Overwrites `step`."""
     np.add(field, step, out=out)
     _clear_faces(step)
-    for component, composed in zip(field, out, strict=True):
+
+    def add_changes(axis: int) -> None:
         for along, stride in zip(step, _strides(field), strict=True):
-            _add_change(component.ravel(), along.ravel(), stride, composed.ravel())
+            _add_change(field[axis].ravel(), along.ravel(), stride, out[axis].ravel())
+
+    each(add_changes, range(3))
     return out
 
 
@@ -166,13 +170,16 @@ class Deformation:
         """The map from a grid of the moving space: solves x + field(x) = y by damped iteration."""
         to_voxel = np.linalg.solve(self.matrix @ self.grid.affine, grid.affine).astype(np.float32)
         positions = np.empty((*grid.shape, 3), np.float32)
-        # A few planes at a time stay in the CPU's cache.
-        for start in range(0, grid.shape[0], 8):
+
+        def invert(start: int) -> None:
             slab = positions[start : start + 8]
             voxels = np.indices(slab.shape[:3], np.float32).reshape(3, -1)
             voxels[0] += start
             found = self._preimages(to_voxel[:3, :3] @ voxels + to_voxel[:3, 3:])
             slab[:] = transformed(self.grid.affine, found.T).reshape(slab.shape)
+
+        # A few planes at a time stay in the CPU's cache.
+        each(invert, range(0, grid.shape[0], 8))
         return CoordinateMap(grid, positions)
 
     def _preimages(self, targets: Array) -> Array:

@@ -17,12 +17,13 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import transformed, voxel_positions
 from frugal_cli.runtime.jit import kernel
+from frugal_cli.runtime.spare_cores import each
 
 # Degrees of freedom.
 RIGID, SIMILARITY, AFFINE = 6, 7, 12
 # Rotations and stretches count by how far they move a point at this distance: all parameters are in mm.
 _RADIUS_MM = 60.0
-_MIN_BLOCK_VOXELS = 8
+_MIN_BLOCK_VOXELS, _SEARCH_PIECE = 8, 1000
 # Contrast below this share of an image's level is taken for noise.
 _NOISE_FLOOR = 0.02
 # Two scans of one visit share the scanner's frame, so a distant pose must beat that one by this factor.
@@ -209,7 +210,10 @@ def grid_search(
     matrices = matrices.reshape(-1, 4, 4)
     probes = match.fixed.centre + _RADIUS_MM * np.vstack([np.eye(3), -np.eye(3)])
     chosen: list[Array] = []
-    for index in np.argsort(-match.evaluate(matrices)[0], kind="stable")[: 50 * keep]:
+    pieces = np.array_split(matrices, len(matrices) // _SEARCH_PIECE + 1)
+    for index in np.argsort(
+        -np.concatenate(each(lambda some: match.evaluate(some)[0], pieces)), kind="stable"
+    )[: 50 * keep]:
         if all(rms_displacement(matrices[index], other, probes) > apart for other in chosen):
             chosen.append(matrices[index])
             if len(chosen) == keep:
