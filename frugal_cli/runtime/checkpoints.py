@@ -2,8 +2,8 @@
 
 import errno
 import hashlib
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,21 @@ from typing import Any
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.files import (
     file_lock,
+    guard_writes,
     json_text,
     read_own_json,
     remove_abandoned,
     to_plain,
     write_json,
 )
+from frugal_cli.runtime.inventory import EDITED, FILE_KEPT, OWN, UNSURE, Inventory
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.stand_ins import as_given
 from frugal_cli.runtime.withdrawal import file_version, withdraw_reports_listing
 
 CHECKPOINT = ".receipt.json"
+# What releases 0.1.0 and 0.2.0 wrote for a subject, and did not list in its checkpoint.
+_EARLIER_PICTURES = ("*_report.html", "*_slices.png", "figures/*_desc-*.png")
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,6 @@ def work_key(inputs: Iterable[Path], options: Any, *, revision: int = 1) -> str:
     return hashlib.sha256(ascii(text).encode()).hexdigest()
 
 
-def _versions(folder: Path) -> dict[Path, object]:
-    return {path: file_version(path) for path in sorted(folder.rglob("[!.]*")) if path.is_file()}
-
-
 def finished(folder: Path, key: str | None = None) -> Outcome | None:
     """The outcome stored in a folder, if its files are all there and its key (when given) is the same."""
     checkpoint = read_own_json(folder / CHECKPOINT)
@@ -69,9 +69,64 @@ def finished(folder: Path, key: str | None = None) -> Outcome | None:
     return Outcome(checkpoint["result"], [folder / name for name in checkpoint["sizes"]], kept=True)
 
 
-def subject_lock(folder: Path) -> AbstractContextManager[None]:
-    """Held while a subject's folder is written to."""
-    return file_lock(folder.parent / ".frugal" / f"{folder.name}.lock")
+def _inventory_of_earlier_release(folder: Path, *, worked_in: bool) -> dict[str, str]:
+    """Those releases kept none. With no checkpoint, one of them was killed here or the subject failed."""
+    sizes = read_own_json(folder / CHECKPOINT).get("sizes", {})
+    if not (sizes or worked_in):
+        return {}
+    entries = {}
+    for path in filter(Path.is_file, folder.rglob("[!.]*")):
+        name = path.relative_to(folder).as_posix()
+        if sizes.get(name) == path.stat().st_size or any(map(path.match, _EARLIER_PICTURES)):
+            entries[name] = OWN
+        elif name in sizes or not sizes:
+            entries[name] = EDITED if sizes else UNSURE
+    return entries
+
+
+@contextmanager
+def _locked_inventory(folder: Path) -> Iterator[Inventory]:
+    lock = folder.parent / ".frugal" / f"{folder.name}.lock"
+    worked_in = lock.exists()
+    with file_lock(lock):
+        inventory = Inventory(folder, lock.with_suffix(".files"))
+        if not inventory.record.exists():
+            inventory.enter(_inventory_of_earlier_release(folder, worked_in=worked_in))
+        yield inventory
+
+
+@contextmanager
+def _recording(inventory: Inventory, *, afresh: bool) -> Iterator[list[str]]:
+    """Yields the names that the block writes. If `afresh`, its first file removes all the earlier ones."""
+    written: list[str] = []
+
+    def claim(path: Path) -> None:
+        if path.is_relative_to(inventory.folder):
+            if afresh and not written:
+                inventory.remove_all()
+            inventory.claim(name := path.relative_to(inventory.folder).as_posix())
+            written.append(name)
+
+    with guard_writes(claim):
+        yield written
+    if written:
+        inventory.seal(written)
+
+
+@contextmanager
+def subject_lock(folder: Path) -> Iterator[None]:
+    """Hold this while adding files, such as figures, to a finished subject's folder."""
+    with _locked_inventory(folder) as inventory, _recording(inventory, afresh=False):
+        yield
+
+
+def remove_results(folder: Path) -> None:
+    """Remove what frugal wrote for a subject that has failed, as it would pass for this run's."""
+    if folder.is_dir():
+        with _locked_inventory(folder) as inventory:
+            withdraw_reports_listing(folder)
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+            inventory.remove_all()
 
 
 def run_once(
@@ -86,19 +141,17 @@ def run_once(
 
     A failure comes back in the outcome, so that one bad subject does not stop the rest.
     """
-    with subject_lock(folder):
+    with _locked_inventory(folder) as inventory:
         if not force and (earlier := finished(folder, key)) and keep(earlier):
             for code, text in read_own_json(folder / CHECKPOINT).get("notices", []):
                 warn(code, text)
             return earlier
         withdraw_reports_listing(folder)
-        outdated = read_own_json(folder / CHECKPOINT).get("sizes", {})
         (folder / CHECKPOINT).unlink(missing_ok=True)
         for place in (folder, *folder.glob("**/")):
             remove_abandoned(place)
-        before = _versions(folder)
         try:
-            with collect_warnings(forward=True) as warnings:
+            with collect_warnings(forward=True) as warnings, _recording(inventory, afresh=True) as written:
                 result = to_plain(work())
         except (InputError, RunError) as error:
             return Outcome(error=str(error))
@@ -107,13 +160,9 @@ def run_once(
                 raise
             log.debug("In %s:", folder, exc_info=True)
             return Outcome(error=f"{type(error).__name__}: {error}")
-        files = [path for path, version in _versions(folder).items() if version != before.get(path)]
-        sizes = {path.relative_to(folder).as_posix(): path.stat().st_size for path in files}
+        sizes = {name: (folder / name).stat().st_size for name in sorted(written)}
         # Another run in this folder may have finished meanwhile.
         withdraw_reports_listing(folder)
-        for path in before:
-            if path not in files and path.relative_to(folder).as_posix() in outdated:
-                path.unlink(missing_ok=True)
-        notices = [(notice.code, notice) for notice in warnings]
+        notices = [(notice.code, notice) for notice in warnings if notice.code != FILE_KEPT]
         write_json(folder / CHECKPOINT, {"key": key, "result": result, "sizes": sizes, "notices": notices})
-        return Outcome(result, files)
+        return Outcome(result, [folder / name for name in sizes])

@@ -8,8 +8,9 @@ import platform
 import sys
 import threading
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
@@ -17,6 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 _HOST = f"{zlib.crc32(platform.node().encode()):08x}"
 # How Lustre, NFS and FUSE mounts say that they have no locks. 524 is Linux's internal ENOTSUPP.
 _NO_FLOCK = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}
+_guard: ContextVar[Callable[[Path], None]] = ContextVar("write_guard", default=lambda _: None)
 
 
 def absolute(path: PathLike) -> Path:
@@ -25,8 +27,19 @@ def absolute(path: PathLike) -> Path:
 
 
 @contextmanager
+def guard_writes(guard: Callable[[Path], None]) -> Iterator[None]:
+    """Call `guard`, which may refuse, with each file that this thread is about to write."""
+    token = _guard.set(guard)
+    try:
+        yield
+    finally:
+        _guard.reset(token)
+
+
+@contextmanager
 def atomic_write(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
     """A binary file that replaces `path` when the block ends well. `durable` outlasts a power cut too."""
+    _guard.get()(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{_HOST}.{os.getpid()}.{threading.get_ident()}.{path.name[:80]}.partial")
     try:

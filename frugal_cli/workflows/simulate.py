@@ -68,7 +68,7 @@ def simulate(run: Run, options: SimulateOptions) -> Report:
         raise InputError(
             "The last stage would have no FA or MD left. Give fewer --stages or a smaller change."
         )
-    run.start()
+    run.start("mask.nii.gz", "labels.tsv", "cohort.tsv")
     anatomy = Anatomy.of(read_template(), options.resolution)
     lesions = Lesions(options.lesions, options.radius, options.contrast)
     controls = _rows("control", options.controls)
@@ -76,6 +76,7 @@ def simulate(run: Run, options: SimulateOptions) -> Report:
     rows = controls + patients
     writing = run.workers.map(partial(_write_once, run, anatomy, lesions, changes), rows, where="here")
     run.record([row["participant_id"] for row in rows], writing, "Simulating subjects")
+    run.account_for({row["participant_id"]: run.out / row["participant_id"] for row in rows})
     write_image(run.output("mask.nii.gz"), anatomy.mask, anatomy.grid)
     write_table(run.output("labels.tsv"), {"index": list(STRUCTURES), "name": list(STRUCTURES.values())})
     for name, members in {"controls": controls, "patients": patients, "cohort": rows}.items():

@@ -1,7 +1,6 @@
 """Saved state: a JSON file with a format number, and its arrays in an NPZ file beside it."""
 
 import json
-import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -89,10 +88,6 @@ def save_state(
     path = output(f"{name}.json")
     _keep_if_of_others(path, record, counted)
     write_json(path, record, durable=True)
-    ours = rf"{path.stem}({'|'.join(['', *(f'-{part}' for part in parts or ())])})-[0-9a-f]{{8}}\.npz"
-    for other in path.parent.iterdir():
-        if re.fullmatch(ours, other.name) and other.name not in _array_files(record):
-            other.unlink(missing_ok=True)
 
 
 @contextmanager

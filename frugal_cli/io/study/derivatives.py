@@ -212,4 +212,7 @@ def write_description(path: Path, source: Path) -> None:
             **({} if is_stand_in(source) else {"SourceDatasets": [{"URL": source.as_uri()}]}),
         },
     )
-    write_text(path.with_name(".bidsignore"), "".join(f"{pattern}\n" for pattern in _IGNORED))
+    # The user may have patterns of their own there.
+    ignore = path.with_name(".bidsignore")
+    lines = ignore.read_text("utf-8", "replace").splitlines() if ignore.is_file() else []
+    write_text(ignore, "".join(f"{line}\n" for line in lines + [one for one in _IGNORED if one not in lines]))

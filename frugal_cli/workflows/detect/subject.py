@@ -94,8 +94,6 @@ class Detector:
 
     def process(self, subject: ScanFiles) -> tuple[dict[str, Any], tuple[Scan, dict[str, Array]]]:
         """Write the subject's maps and tables. Returns its checkpoint, and what its page draws."""
-        for ending in (PAGE, PICTURE):
-            self.file(subject, ending).unlink(missing_ok=True)
         with collect_warnings(forward=True) as notices:
             warn_of_qc_flags(subject)
             if unnormed := " and ".join(subject.structures.unnormed).upper():

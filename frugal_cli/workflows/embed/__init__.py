@@ -12,6 +12,7 @@ from frugal_cli.io.formats.tables import as_columns, column_key, write_table
 from frugal_cli.io.stacks.sphere_points import EMBEDDING, EMBEDDING_FORMAT
 from frugal_cli.io.state.archive import save_state
 from frugal_cli.io.study.cohorts import COHORT_TABLE
+from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.mri.dwi.gradients import SHELL_GAP
 from frugal_cli.mri.dwi.odf import HIGHEST_ORDER, stored_samples
 from frugal_cli.mri.volumes import Volume
@@ -78,6 +79,7 @@ def embed(run: Run, options: EmbedOptions) -> Report:
     )
     run.start(COHORT_TABLE, _MASK, "subjects.tsv")
     done, table = _embed_all(run, plan, usable, protocols)
+    run.account_for({one.id: run.out / safe_name(one.id) for one in inputs.subjects})
     _write_tables(run, plan, done, table, protocols)
     return run.finish(_page(run, plan, done, table) if run.settings.html else None)
 

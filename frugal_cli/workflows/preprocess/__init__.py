@@ -25,7 +25,7 @@ from frugal_cli.mri.quality import qc_flags
 from frugal_cli.options.declaration import keywords
 from frugal_cli.options.preprocess import PreprocessOptions, ProcessingOptions
 from frugal_cli.reports.report import Report
-from frugal_cli.runtime.checkpoints import Outcome, work_key
+from frugal_cli.runtime.checkpoints import Outcome, subject_lock, work_key
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.scans import open_scans
@@ -90,7 +90,8 @@ class _Batch:
     def draw(self, subject: Subject, _arrays: None) -> list[Path]:
         from frugal_cli.workflows.preprocess.figures import draw_figures
 
-        return draw_figures(subject, self.files(subject))
+        with subject_lock(self.folder(subject)):
+            return draw_figures(subject, self.files(subject))
 
 
 def _valid_subjects(run: Run, dataset: RawDataset, options: PreprocessOptions) -> list[Subject]:
@@ -215,14 +216,8 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     batch = _Batch(options, structures, atlas_files, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
     planned = (path.relative_to(run.out) for one in chosen for path in batch.files(one).possible_files())
-    tables = (
-        COHORT_TABLE,
-        _TEMPLATE_TABLE,
-        LABEL_TABLE,
-        _QUALITY_TABLE,
-        _SEGMENTATION_TABLE,
-        _STRUCTURE_TABLE,
-    )
+    tables = [DESCRIPTION, COHORT_TABLE, _QUALITY_TABLE, _SEGMENTATION_TABLE, _STRUCTURE_TABLE]
+    tables += [_TEMPLATE_TABLE] * options.template_space + [LABEL_TABLE] * (structures is not None)
     run.start(*tables, *map(str, planned))
     draw = batch.draw if run.settings.html else None
     with process_subjects(

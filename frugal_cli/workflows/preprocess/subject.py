@@ -121,8 +121,6 @@ def process_subject(
         given = scans.mask.read_mask(onto=scan.grid) if scans.mask else None
     if scans.mask and given is not None and not given.any():
         raise InputError(f"{scans.mask.path} is an empty mask. Correct it, or leave its cell empty.")
-    for path in files.possible_files():
-        path.unlink(missing_ok=True)
     with work.stage("template_registration"):
         normalisation = normalise(template, scan)
     with work.stage("denoising_and_tissues"):

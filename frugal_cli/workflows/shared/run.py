@@ -14,8 +14,8 @@ from frugal_cli import __version__
 from frugal_cli.reports.report import BIBLIOGRAPHY, PAGE, SCHEMA, Report
 from frugal_cli.runtime import limits, rollback, stand_ins, withdrawal
 from frugal_cli.runtime.allocation import default_jobs
-from frugal_cli.runtime.checkpoints import Outcome, work_key
-from frugal_cli.runtime.errors import InputError, require_range
+from frugal_cli.runtime.checkpoints import CHECKPOINT, Outcome, remove_results, work_key
+from frugal_cli.runtime.errors import InputError, listing, require_range
 from frugal_cli.runtime.files import (
     PathLike,
     absolute,
@@ -26,6 +26,7 @@ from frugal_cli.runtime.files import (
     write_json,
     write_text,
 )
+from frugal_cli.runtime.inventory import EDITED, OWN, UNSURE, Inventory
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.progress import track
 from frugal_cli.runtime.resources import Meter
@@ -102,9 +103,10 @@ class Run:
         existing = next(place for place in (self.out, *self.out.parents) if os.path.lexists(place))
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"{existing} is not a folder that can be written to. Choose another --out.")
-        owner = read_own_json(self._ledger).get("command") or read_own_json(self.out / REPORT).get("command")
-        if owner is None and (self.out / REPORT).exists():
-            raise InputError(f"{self.out} holds a {REPORT} that frugal did not write. Choose another --out.")
+        records = (self._ledger, self.out / REPORT, self.out / FAILED_REPORT)
+        owner = next(filter(None, (read_own_json(path).get("command") for path in records)), None)
+        if owner is None and (other := next(filter(Path.exists, records[1:]), None)):
+            raise InputError(f"{other} was not written by frugal. Move it, or choose another --out.")
         if owner not in (None, self.command):
             raise InputError(f"{self.out} holds the results of `frugal {owner}`. Choose another --out.")
 
@@ -123,7 +125,7 @@ class Run:
         """
         for path in files:
             if path.parent.resolve() == self.out.resolve():
-                self._updated.append(path)
+                self._updated.append(self.out / path.name)
             else:
                 self.add_inputs([path])
 
@@ -155,7 +157,8 @@ class Run:
 
     def start(self, *planned_outputs: str) -> None:
         """Claim the folder, once the inputs have passed their checks. An earlier report is withdrawn."""
-        for name in (REPORT, PAGE, BIBLIOGRAPHY, *planned_outputs):
+        pages = (PAGE, BIBLIOGRAPHY) if self.settings.html else ()
+        for name in (REPORT, *pages, *planned_outputs):
             self._output_path(name)
         try:
             self._ledger.parent.mkdir(parents=True, exist_ok=True)
@@ -163,14 +166,39 @@ class Run:
             raise InputError(f"{self.out} cannot be made ({error.strerror}). Choose another --out.") from None
         with self.lock():
             self._check_folder()
+            inventory = self._inventory()
+            if not inventory.record.exists():
+                inventory.enter(self._inventory_of_earlier_release())
+            for name in (*pages, *planned_outputs):
+                if "/" not in name and self.out / name not in self._updated:
+                    inventory.require_free(name)
             if not read_own_json(self._ledger):
-                write_json(self._ledger, {"command": self.command, "outputs": []})
+                write_json(self._ledger, {"command": self.command})
             (self.out / FAILED_REPORT).unlink(missing_ok=True)
             self._withdrawn = withdrawal.set_aside(self.out) or self._withdrawn
             withdrawal.withdraw_reports_listing(self.out)
             if self._updated:
                 rollback.keep_files(self._updated, self.out / rollback.BEFORE_UPDATE)
         remove_abandoned(self.out)
+
+    def _inventory(self) -> Inventory:
+        """Of the top-level files. A subject's folder has its own, and so has a step that is run within."""
+        return Inventory(self.out, self._ledger.with_name("files.json"))
+
+    def _inventory_of_earlier_release(self) -> dict[str, str]:
+        """Those releases listed their files only as a run ended, so one that was killed left others."""
+        record = next(filter(Path.exists, (self._ledger, self.out / REPORT, self.out / FAILED_REPORT)), None)
+        if record is None:
+            return {}
+        listed, ended = read_own_json(record).get("outputs", []), record.stat().st_mtime_ns
+        killed = not any((self.out / name).exists() for name in (REPORT, FAILED_REPORT))
+        entries = {}
+        for path in filter(Path.is_file, self.out.iterdir()):
+            if path.name in listed:
+                entries[path.name] = OWN if path.stat().st_mtime_ns <= ended else EDITED
+            elif killed and path.stat().st_mtime_ns >= ended:
+                entries[path.name] = UNSURE
+        return entries
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -183,8 +211,14 @@ class Run:
             self._locked = outer
 
     def output(self, name: str) -> Path:
-        """The path to write an output to, now listed in the report."""
+        """The path to write an output to, now listed in the report. A user's file there is refused."""
         path = self._output_path(name)
+        if "/" not in name and name not in self._outputs:
+            with self.lock():
+                inventory = self._inventory()
+                if path in self._updated:
+                    inventory.enter({one.name: OWN for one in self._updated})
+                inventory.claim(name)
         self._outputs[name] = None
         return path
 
@@ -210,6 +244,16 @@ class Run:
         for outcome in done.values():
             self._outputs |= dict.fromkeys(path.relative_to(self.out).as_posix() for path in outcome.files)
         return done
+
+    def account_for(self, folders: Mapping[str, Path]) -> None:
+        """Given each subject's folder, clear those of the failed, and name the folders of anyone else."""
+        for name in self.metrics.get("failed", {}).keys() & folders.keys():
+            remove_results(folders[name])
+        places = (f"*/{CHECKPOINT}", f"sub-*/ses-*/{CHECKPOINT}")
+        found = {path.parent for place in places for path in self.out.glob(place)}
+        if others := sorted(found - set(folders.values())):
+            names = listing(folder.relative_to(self.out).as_posix() for folder in others)
+            warn("earlier-subjects", f"In {self.out} from an earlier run, and no part of this one: {names}.")
 
     def finish(self, page: "Page | None" = None) -> Report:
         """Write the page, then the report: report.failed.json if subjects failed, so Make tries again."""
@@ -244,8 +288,9 @@ class Run:
     def _remove_outdated(self) -> None:
         """An earlier run's top-level outputs that this run did not renew would pass for its results."""
         current = [name for name in self._outputs if "/" not in name]
-        for name in read_own_json(self._ledger).get("outputs", []):
-            path = self.out / Path(name).name
-            if name not in current and path.is_file() and path.resolve() not in self._inputs:
-                path.unlink()
-        write_json(self._ledger, {"command": self.command, "outputs": current, "key": self._key})
+        files = filter(Path.is_file, self.out.iterdir())
+        inputs = [path.name for path in files if path.resolve() in self._inputs]
+        inventory = self._inventory()
+        inventory.remove_all(but={*current, *inputs})
+        inventory.seal(current)
+        write_json(self._ledger, {"command": self.command, "key": self._key})

@@ -99,6 +99,8 @@ def process_subjects(
     task = partial(_process_and_draw, batch, draw, run.settings.force, spare)
     mapping = run.workers.map(task, chosen, where=where if len(chosen) > 1 else "threads")
     outcomes = run.record([subject.id for subject in chosen], mapping, description)
+    everyone = list(everyone)
+    run.account_for({subject.id: batch.folder(subject) for subject in everyone})
     with run.lock():
         failed = run.metrics.get("failed", {})
         done = _finished_subjects(batch, (subject for subject in everyone if subject.id not in failed))
