@@ -14,11 +14,16 @@ REFERENCE_OPTIONS ?= --spatial
 DETECT_OPTIONS ?=
 EVALUATE_OPTIONS ?=
 
+# Make cannot escape these in a rule.
+ifneq ($(findstring ;,$(BIDS)$(OUT))$(findstring %,$(OUT))$(findstring =,$(OUT)),)
+$(error Make cannot take ';' in BIDS, or ';', '%' or '=' in OUT. Give a link to that folder with a plainer name)
+endif
+ESCAPE := sed 's/[ :\#]/\\&/g'
+
 # Folders are listed too, so that a scan that is added or removed counts as a change.
 SOURCES := $(shell find -L "$(BIDS)" -mindepth 1 \( -name '.*' -o -name derivatives -o -name sourcedata \) -prune \
-    -o -print | sed 's/[ :\#]/\\&/g')
-nothing :=
-TARGETS := $(subst $(nothing) ,\ ,$(OUT))
+    -o -print | $(ESCAPE))
+TARGETS := $(shell printf '%s' "$(OUT)" | $(ESCAPE))
 
 .PHONY: all maps
 all: maps $(TARGETS)/groups/report.json

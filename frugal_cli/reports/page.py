@@ -4,6 +4,7 @@ import base64
 import functools
 import io
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_ROWS = 60
+# A letter that the font lacks shows as a box, and the tables have the name. Figures are drawn on several
+# threads, so a filter for the while would not do.
+warnings.filterwarnings(
+    "ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not support", module="frugal_cli"
+)
 
 
 def png_bytes(figure: "Figure") -> bytes:

@@ -6,11 +6,13 @@ Work cut into pieces that do not depend on `jobs` then gives the same bits for a
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -23,6 +25,8 @@ R = TypeVar("R")
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Loky's tracker, a process of its own, frees the semaphores of a killed run. It need not say so.
+_QUIET_TRACKER = "ignore:resource_tracker:UserWarning"
 
 
 def _run_in_thread(function: Callable[[T], R], item: T) -> tuple[R, list[Notice], Usage | None]:
@@ -39,12 +43,25 @@ def _run_elsewhere(function: Callable[[T], R], item: T) -> tuple[R, list[Notice]
     return result, warnings, Usage(process_name(), time.thread_time() - started, peak_rss_mb())
 
 
+def _wait_for_exit(parent: int) -> None:
+    if sys.platform == "win32":
+        # There, an orphan keeps its parent's ID, and a virtual environment's launcher comes between the two.
+        import _winapi
+
+        with suppress(OSError):
+            _winapi.WaitForSingleObject(
+                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+            )
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+
+
 def _follow_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end when it does: an orphan would go on writing."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        _wait_for_exit(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -109,6 +126,8 @@ class Workers:
             # Loky starts fresh interpreters: GNU OpenMP does not survive a fork.
             from joblib.externals.loky import ProcessPoolExecutor
 
+            if _QUIET_TRACKER not in sys.warnoptions:
+                sys.warnoptions.append(_QUIET_TRACKER)
             self._processes = ProcessPoolExecutor(
                 self.jobs, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
             )

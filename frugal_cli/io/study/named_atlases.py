@@ -1,6 +1,7 @@
 """Atlases that are asked for by name, and that nilearn downloads into its cache."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.grid import Grid
 
+# Each version is named, since nilearn's defaults change.
 _FETCHERS: dict[str, tuple[str, dict[str, Any]]] = {
     "harvard-oxford": ("fetch_atlas_harvard_oxford", {"atlas_name": "cort-maxprob-thr25-1mm"}),
     "harvard-oxford-sub": ("fetch_atlas_harvard_oxford", {"atlas_name": "sub-maxprob-thr25-1mm"}),
     "juelich": ("fetch_atlas_juelich", {"atlas_name": "maxprob-thr25-1mm"}),
-    "aal": ("fetch_atlas_aal", {}),
-    "destrieux": ("fetch_atlas_destrieux_2009", {}),
-    "schaefer": ("fetch_atlas_schaefer_2018", {}),
+    "aal": ("fetch_atlas_aal", {"version": "3v2"}),
+    "destrieux": ("fetch_atlas_destrieux_2009", {"lateralized": True}),
+    "schaefer": ("fetch_atlas_schaefer_2018", {"n_rois": 400, "yeo_networks": 7, "resolution_mm": 1}),
 }
 NAMES = ("cit168", *_FETCHERS)
 
@@ -29,8 +31,11 @@ def _fetched(name: str) -> LabelAtlas:
 
     function, options = _FETCHERS[name]
     try:
-        fetched = getattr(datasets, function)(**options, verbose=0)
-        labels = image.load_img(fetched.maps)
+        with warnings.catch_warnings():
+            # Of names that have no voxel, which no finding can then get, and of nilearn's own plans.
+            warnings.simplefilter("ignore")
+            fetched = getattr(datasets, function)(**options, verbose=0)
+            labels = image.load_img(fetched.maps)
     except Exception as error:
         # The errors of requests, of the file system and of nilearn share no base.
         raise InputError(

@@ -68,7 +68,11 @@ def test_names_come_from_files_and_from_nilearn(detect, study, tmp_path, monkeyp
     nib.save(study.halves, tmp_path / "halves.nii.gz")
     write(tmp_path / "halves.tsv", {"index": [1, 2], "name": ["lower", "upper"]})
     lut = pd.DataFrame({"index": [0, 2], "name": ["Background", "Top"]})
-    monkeypatch.setattr(datasets, "fetch_atlas_aal", lambda verbose: Bunch(maps=study.halves, lut=lut))
+    monkeypatch.setattr(
+        datasets,
+        "fetch_atlas_aal",
+        lambda version, verbose: {"3v2": Bunch(maps=study.halves, lut=lut)}[version],
+    )
     assert detect().atlas_region.isna().all()
     assert list(detect("--atlas", f"{tmp_path / 'halves.nii.gz'},aal").atlas_region) == [
         "upper; Top",
