@@ -4,7 +4,7 @@ The bias field is a polynomial in the log of the intensity. It is fitted to each
 the median of its T1w intensity bin. Robust (Tukey) weights keep lesions out of the fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from frugal_cli.runtime.grid import transformed, voxel_positions
 # The identity is kept, which spares an interpolation, unless a pose raises the score by this factor and
 # moves the brain this far.
 _MIN_GAIN, _MIN_MOVE_MM = 1.02, 0.75
-_GREY, _WHITE = 1, 2
+_GREY, _WHITE, _FLUID = 1, 2, 3
 _SAMPLE_MM = 3.0
 _MIN_SAMPLES = 200
 _T1W_BINS = 8
@@ -94,6 +94,23 @@ def _register(scan: Volume, measured: Volume, brain: Brain) -> tuple[Array, floa
     return matrix, linear.correlation(fine, matrix)
 
 
+def _mirrored(volume: Volume) -> Volume:
+    """With left and right swapped about the middle of its grid."""
+    mirror = np.diag([-1.0, 1, 1, 1])
+    mirror[0, 3] = 2 * volume.grid.to_world((np.array(volume.grid.shape) - 1) / 2)[0]
+    return volume.pulled_back(mirror)
+
+
+def _tissue_ratios(scan: CorrectedScan, tissues: Volume, t1w: Volume) -> dict[str, float]:
+    """Grey matter and CSF over white matter. Of CSF, the half that is darkest on the T1w is the purest."""
+    points, classes = voxel_positions(tissues.grid, tissues.data > 0), tissues.data[tissues.data > 0]
+    values, fluid = scan.at(points, 1.0), classes == _FLUID
+    darkness = t1w.at(points)
+    pure = fluid & (darkness <= np.median(darkness[fluid])) if fluid.any() else fluid
+    found = {"grey_to_white": values[classes == _GREY], "fluid_to_white": values[pure]}
+    return {name: float(np.nanmedian(own)) for name, own in found.items() if np.isfinite(own).any()}
+
+
 def _terms(points: Array, low: Array, high: Array) -> Array:
     """The field's terms (terms, n) at points (n, 3) of a box."""
     return _BASIS.at((2 * (points - low) / np.maximum(high - low, 1) - 1).T)
@@ -159,4 +176,7 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> CorrectedScan:
         "bias_ratio": float(np.exp(np.diff(np.quantile(fitted, [0.02, 0.98]))[0])),
     }
     gain_map = CoordinateMap(tissues.grid, gain.astype(np.float32))
-    return CorrectedScan(scan, measured, matrix, gain_map, metrics)
+    corrected = CorrectedScan(scan, measured, matrix, gain_map, metrics)
+    mirror_gain = _register(_mirrored(scan), _mirrored(measured), brain)[1] - final_correlation
+    checks = {"mirror_gain": mirror_gain, **_tissue_ratios(corrected, tissues, brain.t1w)}
+    return replace(corrected, metrics=metrics | checks)

@@ -13,25 +13,26 @@ _SIGNED_QUANTILE, _SIGNED_DEPTH = 0.02, 0.1
 _DARKEST_QUANTILE = 0.002
 
 
-def _quantisation_step(data: Array) -> float:
-    """The intensity of one step of the stored integers."""
+def _quantisation_steps(data: Array) -> tuple[float, float]:
+    """What one step of the stored integers may be: 1, or the gap between levels if the file scales them."""
     levels = np.unique(data).astype(float)
     gaps = np.diff(levels)
-    return float(gaps[gaps < 1.5 * gaps.min()].mean()) if gaps.size else 1.0
+    return 1.0, float(gaps[gaps < 1.5 * gaps.min()].mean()) if gaps.size else 1.0
 
 
-def unwrap(data: Array) -> bool:
+def unwrap(data: Array, *, may_be_signed: bool = True) -> bool:
     """Repair, in place, values that overflowed a signed integer and came back negative. True if any did."""
     low, high = float(data.min()), float(data.max())
     # Overflow leaves values near both ends of the range, and next to none just below zero.
     if not -low > 0.7 * high > 0 or np.mean(data[data < 0] > 0.1 * low) > 0.1:
         return False
-    step = _quantisation_step(data)
-    for bits in _SIGNED_BITS:
-        if 0.9 <= -low / step / 2 ** (bits - 1) <= 1.001:
-            data[data < 0] += step * 2**bits
-            return True
-    return False
+    spans = [step * 2**bits for step in _quantisation_steps(data) for bits in _SIGNED_BITS]
+    spans = [span for span in spans if 0.9 <= -2 * low / span <= 1.001 and 2 * high <= 1.001 * span]
+    if not spans and (may_be_signed or -low < 0.9 * high):
+        return False
+    # In a magnitude image nothing else gives such values, whatever has rescaled the integers.
+    data[data < 0] += min(spans, default=2 * max(high, -low))
+    return True
 
 
 def overflowed(b0: Array, weighted: Array | None) -> bool:
@@ -41,8 +42,8 @@ def overflowed(b0: Array, weighted: Array | None) -> bool:
     saturated = b0 == high if weighted is None else (b0 == high) | (bright & (b0 < 0.7 * weighted))
     if saturated.sum() <= max(_MIN_SHARE * bright.sum(), 10):
         return False
-    top = high / _quantisation_step(b0)
-    return any(0.995 * ceiling <= top <= 1.001 * ceiling for ceiling in _CEILINGS)
+    tops = [high / step for step in _quantisation_steps(b0)]
+    return any(0.99 * ceiling <= top <= 1.001 * ceiling for top in tops for ceiling in _CEILINGS)
 
 
 def shift_to_nonnegative(data: Array) -> float:

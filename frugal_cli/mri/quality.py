@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
+_BRIGHT_FLUID = 1.15
 # Each metric's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
 _QC_RANGES = {
     "template_correlation": (
@@ -36,6 +37,31 @@ _QC_RANGES = {
         f"{name}_coverage": (0.9, math.inf, f"poor coverage: the {scan} covers {{:.0%}} of the brain")
         for name, scan in _CONTRASTS
     },
+    **{
+        f"{name}_mirror_gain": (
+            -math.inf,
+            0.03,
+            f"the {scan} fits the T1w better with left and right swapped (correlation higher by {{:.2f}}), "
+            "so one of the two is mirrored. Convert both again before you trust the side of any finding",
+        )
+        for name, scan in _CONTRASTS
+    },
+    "flair_grey_to_white": (
+        0.93,
+        math.inf,
+        "the FLAIR's grey matter has only {:.2f} of white matter's intensity, as in a T1-weighted scan, "
+        "where lesions are dark. Check that it is a T2 FLAIR",
+    ),
+    "flair_fluid_to_white": (
+        0,
+        _BRIGHT_FLUID,
+        "the FLAIR's CSF is not suppressed ({:.1f} times white matter). Check that it is no T2w or PDw scan",
+    ),
+    "t2w_fluid_to_white": (
+        _BRIGHT_FLUID,
+        math.inf,
+        "the T2w's CSF is not bright ({:.1f} times white matter). Check that it is no FLAIR or T1w scan",
+    ),
     "dwi_correlation": (
         0.4,
         math.inf,

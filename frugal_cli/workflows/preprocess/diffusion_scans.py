@@ -57,7 +57,7 @@ def _read_run(name: str, run: Acquisition, table: Gradients) -> tuple[list[Volum
         Volume(np.nan_to_num(np.ascontiguousarray(data), copy=False, posinf=0, neginf=0), grid)
         for data in run.image.volumes(onto=grid)
     ]
-    wrapped = [index for index, volume in enumerate(volumes) if unwrap(volume.data)]
+    wrapped = [index for index, volume in enumerate(volumes) if unwrap(volume.data, may_be_signed=False)]
     warn_of("overflow", wrapped, "overflowed their integer type. The negative values are repaired.")
     if table.b0.all() and not run.has_gradients:
         levels = np.array([volume.data.mean() for volume in volumes])

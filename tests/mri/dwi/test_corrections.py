@@ -151,3 +151,12 @@ def test_signed_scans_are_raised_and_ringing_is_not(head):
     assert np.corrcoef(scored[mask], t1w[mask])[0, 1] > 0.999 and not scored[~mask].any()
     noisy = t1w + np.random.default_rng(0).normal(0, 0.02, t1w.shape)
     assert not unwrap(noisy) and shift_to_nonnegative(noisy) == 0
+
+
+@pytest.mark.parametrize("slope", [1, 0.37])
+def test_overflow_is_repaired_though_the_scanner_used_few_levels(slope):
+    truth = 173 * np.random.default_rng(0).gamma(4, 25, (20, 20, 20)).clip(0, 350).round()
+    wrapped = slope * truth.astype(np.uint16).view(np.int16).astype("f")
+    assert unwrap(wrapped, may_be_signed=False)
+    assert wrapped / slope == pytest.approx(truth, rel=1e-6 if slope == 1 else 0.01)
+    assert overflowed(truth.clip(0, 32767), 0.3 * truth) and not overflowed(truth, 0.3 * truth)

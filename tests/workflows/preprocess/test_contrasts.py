@@ -4,12 +4,16 @@ import json
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.bids import read_study
 from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.io.study.derivatives import METHOD_REVISION, read_preprocessing
+from frugal_cli.mri.anat.brain import Brain
+from frugal_cli.mri.contrasts import correct_contrast
+from frugal_cli.mri.quality import qc_flags
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.grid import subgrid, voxel_positions
 from tests.mri.perturbations import rigid
@@ -87,3 +91,28 @@ def test_the_t1w_records_its_preprocessing(study, tmp_path):
     (tmp_path / "old.json").write_text(json.dumps(released))
     assert read_preprocessing(tmp_path / "old.nii.gz") == {"revision": 1, "denoise_t1w": False}
     assert read_preprocessing(tmp_path / "other.nii.gz") == {}
+
+
+@pytest.mark.parametrize(
+    ("kind", "column", "flag"),
+    [
+        ("flair", "flair", None),
+        ("t2w", "t2w", None),
+        ("mirrored", "flair", "flair_mirror_gain"),
+        ("t1w", "flair", "flair_grey_to_white"),
+        ("t2w", "flair", "flair_fluid_to_white"),
+        ("flair", "t2w", "t2w_fluid_to_white"),
+    ],
+)
+def test_a_mirrored_scan_or_another_contrast_is_flagged(study, kind, column, flag):
+    _, cohort, _ = study
+    t1w, tissues = Volume(read(cohort, "t1w"), GRID), read(cohort, "tissues").astype(np.uint8)
+    # The simulated head is nearly symmetric, so give it folds of its own.
+    folds = 1 + 2 * gaussian_filter(np.random.default_rng(0).normal(size=GRID.shape), 1.5).astype("f")
+    scans = {name: np.nan_to_num(read(cohort, name)) * folds for name in ("t1w", "flair")}
+    scans["t2w"] = np.nan_to_num(read(cohort, "t2w")) / folds
+    scans["mirrored"] = scans["flair"][::-1].copy()
+    brain = Brain(t1w.with_data(scans["t1w"]), tissues > 0, tissues, {}, ())
+    metrics = correct_contrast(Volume(scans[kind], GRID), brain, column).metrics
+    flags = qc_flags({f"{column}_{name}": value for name, value in metrics.items() if name != "coverage"})
+    assert flag in flags if flag else flags == {}, flags
