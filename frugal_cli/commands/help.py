@@ -26,7 +26,7 @@ def option_groups(command: Any, context: Any) -> dict[str, Rows]:
     groups: dict[str, Rows] = {FILES: [], SUBJECTS: []}
     for parameter in command.get_params(context):
         if row := parameter.get_help_record(context):
-            title = COMMON if parameter.name == "help" else parameter.rich_help_panel
+            title = getattr(parameter, "rich_help_panel", None) or COMMON
             groups.setdefault(title, []).append(row)
     titles = sorted(groups, key=lambda title: (title == COMMON, title == SAVED))
     return {title: groups[title] for title in titles if groups[title]}
