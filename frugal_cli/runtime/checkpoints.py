@@ -18,7 +18,7 @@ from frugal_cli.runtime.files import (
     to_plain,
     write_json,
 )
-from frugal_cli.runtime.inventory import EDITED, FILE_KEPT, OWN, UNSURE, Inventory
+from frugal_cli.runtime.inventory import EDITED, OWN, UNSURE, Inventory
 from frugal_cli.runtime.messages import collect_warnings, log, warn
 from frugal_cli.runtime.stand_ins import as_given
 from frugal_cli.runtime.withdrawal import file_version, withdraw_reports_listing
@@ -163,6 +163,6 @@ def run_once(
         sizes = {name: (folder / name).stat().st_size for name in sorted(written)}
         # Another run in this folder may have finished meanwhile.
         withdraw_reports_listing(folder)
-        notices = [(notice.code, notice) for notice in warnings if notice.code != FILE_KEPT]
+        notices = [(notice.code, notice) for notice in warnings if notice.code != "file-kept"]
         write_json(folder / CHECKPOINT, {"key": key, "result": result, "sizes": sizes, "notices": notices})
         return Outcome(result, [folder / name for name in sizes])

@@ -12,7 +12,6 @@ from frugal_cli.runtime.messages import warn
 
 # In place of a checksum: frugal's as it is now; frugal's but changed; perhaps an earlier release's.
 OWN, EDITED, UNSURE = "own", "edited", "unsure"
-FILE_KEPT = "file-kept"
 
 
 def _checksum(path: Path) -> str | None:
@@ -75,4 +74,4 @@ class Inventory:
         kept = next(place for place in places if not os.path.lexists(place))
         kept.parent.mkdir(exist_ok=True)
         path.rename(kept)
-        warn(FILE_KEPT, f"{path} may hold changes of yours, so it is kept as {kept}.")
+        warn("file-kept", f"{path} may hold changes of yours, so it is kept as {kept}.")

@@ -1,4 +1,4 @@
-"""The .bval and .bvec files of FSL and BIDS."""
+"""The .bval and .bvec files of FSL and BIDS, and the directions of MRtrix's .b files."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from frugal_cli.io.formats.images import ImageFile
 from frugal_cli.io.formats.opening import read_text
-from frugal_cli.mri.dwi.gradients import B0_THRESHOLD, Gradients, fsl_frame
+from frugal_cli.mri.dwi.gradients import B0_THRESHOLD, Gradients, fsl_frame, voxel_frame
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import write_text
@@ -63,6 +63,8 @@ def read_bvals(path: Path, image: ImageFile) -> Array:
 
 def _read_bvecs(path: Path, image: ImageFile) -> Array:
     bvecs = _read_numbers(path)
+    if path.suffix == ".b":
+        bvecs = bvecs[:, :3].T
     if 3 not in bvecs.shape:
         raise InputError(f"{path} has {len(bvecs)} rows of {bvecs.shape[1]} numbers. Give 3 × N or N × 3.")
     bvecs = bvecs.T if len(bvecs) == 3 else bvecs
@@ -75,9 +77,12 @@ def _read_bvecs(path: Path, image: ImageFile) -> Array:
 
 
 def read_gradients(
-    image: ImageFile, bval: Path, bvec: Path, *, b0_threshold: float = B0_THRESHOLD
+    image: ImageFile, bval: Path, bvec: Path, *, b0_threshold: float = B0_THRESHOLD, voxel_axes: bool = False
 ) -> Gradients:
-    """A row for each volume of `image`, in world space. Fit only the volumes that are `usable`."""
+    """A row for each volume of `image`, in world space. Fit only the volumes that are `usable`.
+
+    `voxel_axes` is DIPY's convention for a .bvec file, which never negates x.
+    """
     bvals, bvecs = read_bvals(bval, image), _read_bvecs(bvec, image)
     bvals[bvals < b0_threshold] = 0
     bvecs[(bvals == 0) | np.isnan(bvecs).all(axis=1)] = 0
@@ -97,7 +102,8 @@ def read_gradients(
             "as a scanner's trace image does. They are left out.",
         )
     units = np.where(directed[:, None], bvecs / np.maximum(lengths, 1e-3)[:, None], 0)
-    return Gradients(bvals, units @ fsl_frame(image.grid.affine).T)
+    frame = (voxel_frame if voxel_axes else fsl_frame)(image.grid.affine)
+    return Gradients(bvals, units if bvec.suffix == ".b" else units @ frame.T)
 
 
 def write_gradients(bval: Path, bvec: Path, gradients: Gradients, grid: Grid) -> None:

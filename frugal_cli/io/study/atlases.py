@@ -136,22 +136,25 @@ def _require_in_template(atlas: Atlas, path: Path) -> None:
         )
 
 
-def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
-    """An atlas and its files: CIT168, or the user's 3-D labels or 4-D probabilities in MNI space.
+def read_label_names(image: Path, *other_folders: Path) -> tuple[dict[int, str], list[Path]]:
+    """From a table with the image's own name and .tsv, or else from labels.tsv. Returns that table too."""
+    beside = [image.with_name(f"{image.name.split('.')[0]}.tsv")]
+    beside += [folder / LABEL_TABLE for folder in (image.parent, *other_folders)]
+    if table := next(filter(Path.exists, beside), None):
+        return read_structure_names(table), [table]
+    warn(
+        "unnamed-labels",
+        f"No {beside[0].name} or {LABEL_TABLE} lies beside {image}, so structures go by number.",
+    )
+    return {}, []
 
-    Names come from a table (`index`, `name`) with the file's own name and .tsv, or labels.tsv beside it.
-    """
+
+def read_atlas(source: PathLike | None) -> tuple[Atlas, list[Path]]:
+    """An atlas and its files: CIT168, or the user's 3-D labels or 4-D probabilities in MNI space."""
     image = open_image(source or cached_cit168() or _download_cit168())
     if image.path.name == Path(_CIT168_FILE).name and image.path.with_name("labels.txt").exists():
         return _cit168(image)
-    beside = [image.path.with_name(name) for name in (f"{image.path.name.split('.')[0]}.tsv", LABEL_TABLE)]
-    tables = [path for path in beside if path.exists()][:1]
-    known = read_structure_names(tables[0]) if tables else {}
-    if not tables:
-        warn(
-            "unnamed-labels",
-            f"No {beside[0].name} or {LABEL_TABLE} lies beside {image.path}, so structures go by number.",
-        )
+    known, tables = read_label_names(image.path)
     atlas: Atlas
     if image.extra:
         first = 0 if 0 in known and len(known) == image.volume_count else 1

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -30,6 +31,8 @@ METHOD_REVISION = 3
 _T1W_DESCRIPTION_IN_REVISION_1 = "Bias-corrected, and divided by the median of white matter."
 COVERED_MASK = "desc-covered_mask.nii.gz"
 HEAD_SIZE_COLUMN = "head_size_mm3"
+# The key of a record of preprocessing that has the b-values of the tensor fit.
+B_VALUES = "dwi_b_values"
 SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.
 CORRECTIONS = ("slices", "motion", "susceptibility")
@@ -98,23 +101,29 @@ def _entity(key: str, name: str) -> str:
     return f"{key}-{legal}"
 
 
+def _links(source: Path | None) -> dict[str, str]:
+    """The datasets that a BIDS URI may name. The files of a table may lie anywhere."""
+    return ({"source": f"{source.as_uri()}/"} if source and source.is_dir() else {}) | {"files": "file:///"}
+
+
 def _sidecar_of(image: Path) -> Path:
     return image.with_name(image.name.removesuffix(".gz").removesuffix(".nii") + ".json")
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """One subject's folder."""
+    """One subject's folder. `source` is the study's folder or table."""
 
     root: Path
     folder: Path
     prefix: str
+    source: Path | None = None
 
     @classmethod
-    def of(cls, subject: Subject, out: Path) -> "Derivatives":
+    def of(cls, subject: Subject, out: Path, source: Path | None = None) -> "Derivatives":
         parts = [_entity("sub", subject.participant)]
         parts += [_entity("ses", subject.session)] if subject.session else []
-        return cls(out, out.joinpath(*parts), "_".join(parts))
+        return cls(out, out.joinpath(*parts), "_".join(parts), source)
 
     def __getitem__(self, kind: str) -> Path:
         return self.folder / _NAMES[kind].format(self.prefix)
@@ -122,7 +131,17 @@ class Derivatives:
     def sidecar(self, kind: str) -> Path:
         return _sidecar_of(self[kind])
 
+    def _bids_uri(self, file_uri: str) -> str:
+        for name, link in _links(self.source).items():
+            if file_uri.startswith(link):
+                return f"bids:{name}:{unquote(file_uri.removeprefix(link))}"
+        # A Windows share.
+        return file_uri
+
     def describe(self, kind: str, description: str, **fields: Any) -> None:
+        """Any `Sources` are given as file URIs."""
+        if "Sources" in fields:
+            fields["Sources"] = list(map(self._bids_uri, fields["Sources"]))
         if "_res-dwi_" in _NAMES[kind]:
             fields["Resolution"] = "That of the diffusion scan."
         if "_space-T1w_" in _NAMES[kind]:
@@ -210,6 +229,8 @@ def write_description(path: Path, source: Path) -> None:
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": "frugal", "Version": __version__}],
             **({} if is_stand_in(source) else {"SourceDatasets": [{"URL": source.as_uri()}]}),
+            # Subjects that are kept may name the source of an earlier run.
+            "DatasetLinks": read_own_json(path).get("DatasetLinks", {}) | _links(source),
         },
     )
     # The user may have patterns of their own there.

@@ -37,7 +37,12 @@ def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> s
     def count(metric: str) -> int:
         return sum(bool(row.get(metric)) for row in rows)
 
+    scans = {"t1w": "T1w scans", "dwi": "corrected diffusion series"}
     sentences = [
+        *(
+            f"The {scans[kind]} of {subjects} subjects were taken from {pipeline}."
+            for (kind, pipeline), subjects in options["pipelines"].items()
+        ),
         "The ICBM 2009a symmetric template (Fonov et al. 2011) was registered to each T1w scan, affinely and "
         "then by greedy non-linear steps on local cross-correlation (after Avants et al. 2008). It gave the "
         "tissue priors and, unless one was supplied, the brain mask.",
@@ -62,7 +67,8 @@ def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> s
                 f"{scan} scans were registered rigidly to the T1w, corrected by a polynomial bias field that "
                 "left outliers out, and divided by the median of normal white matter."
             )
-    if diffusion := count("dwi_volumes"):
+    corrected = sum(subjects for (kind, _), subjects in options["pipelines"].items() if kind == "dwi")
+    if diffusion := count("dwi_volumes") - corrected:
         paired = sum("b0_difference_after" in row for row in rows)
         unpaired = sum("distortion_mm" in row for row in rows) - paired
         sentences += [
@@ -82,9 +88,12 @@ def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> s
             paired + unpaired < diffusion
             and f"Susceptibility distortion was not corrected in {diffusion - paired - unpaired} subjects.",
             options["coregister"] and "The diffusion series was registered rigidly to the T1w.",
-            "Tensors were fitted by weighted least squares in DIPY (Garyfallidis et al. 2014) and "
-            "interpolated once.",
         ]
+    if diffusion or corrected:
+        sentences.append(
+            "Tensors were fitted by weighted least squares in DIPY (Garyfallidis et al. 2014) and "
+            "interpolated once."
+        )
     return " ".join(filter(None, sentences))
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from frugal_cli.io.formats.gradients import read_gradients
 from frugal_cli.io.formats.images import ImageFile, is_image, open_image
 from frugal_cli.io.study.bids import DiffusionRun, read_study, run_beside
 from frugal_cli.io.study.cohorts import COHORT_TABLE, Cohort, read_cohort
@@ -153,7 +152,7 @@ def read_protocol(subject: SubjectFiles, *, one_shell: bool, shell: float | None
     runs = []
     for run in subject.runs:
         image = open_image(run.dwi)
-        gradients = read_gradients(image, run.bval, run.bvec)
+        gradients = run.gradients(image)
         if gradients.b0.any() and gradients.weighted.any():
             runs.append((image, gradients))
         elif len(subject.runs) > 1:

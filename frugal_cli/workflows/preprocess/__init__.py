@@ -1,12 +1,12 @@
 """`frugal preprocess`."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from frugal_cli.io.formats.tables import as_columns, column_key, join_tables, write_table
-from frugal_cli.io.study.atlases import read_atlas
+from frugal_cli.io.study.atlases import read_atlas, read_label_names
 from frugal_cli.io.study.bids import CONTRASTS, RawDataset, Subject, read_study
 from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
 from frugal_cli.io.study.derivatives import (
@@ -19,6 +19,7 @@ from frugal_cli.io.study.derivatives import (
     require_own_dataset,
     write_description,
 )
+from frugal_cli.io.study.other_pipelines import ASEG, ASEG_NAMES
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.nomenclature import NAMES
 from frugal_cli.mri.quality import qc_flags
@@ -28,7 +29,9 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, subject_lock, work_key
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
-from frugal_cli.workflows.preprocess.scans import open_scans
+from frugal_cli.workflows.preprocess.notes import warn_of_b_values, warn_of_inputs
+from frugal_cli.workflows.preprocess.scans import open_scans, options_for
+from frugal_cli.workflows.preprocess.structures import OwnLabels
 from frugal_cli.workflows.preprocess.subject import process_subject
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.subjects import process_subjects
@@ -57,15 +60,17 @@ _Done = list[tuple[Subject, Outcome]]
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """What is the same for every subject."""
+    """What is the same for every subject. With no `atlas`, `label_names` are of the subjects' own labels."""
 
     options: PreprocessOptions
     atlas: Atlas | None
+    label_names: dict[int, str] | None
     atlas_files: list[Path]
+    source: Path
     out: Path
 
     def files(self, subject: Subject) -> Derivatives:
-        return Derivatives.of(subject, self.out)
+        return Derivatives.of(subject, self.out, self.source)
 
     def folder(self, subject: Subject) -> Path:
         return self.files(subject).folder
@@ -74,6 +79,7 @@ class _Batch:
         given, defaults = keywords(self.options, ProcessingOptions), ProcessingOptions()
         changed = [name for name, value in given.items() if value != getattr(defaults, name)]
         options = {name: given[name] for name in (*_ALWAYS_IN_KEY, *changed)}
+        options |= subject.pipelines
         # The revision is among the options, where release 0.2.0 put it.
         return work_key(
             [*subject.files, *self.atlas_files],
@@ -85,7 +91,8 @@ class _Batch:
         return HEAD_SIZE_COLUMN in outcome.result["figures"]
 
     def process(self, subject: Subject) -> tuple[dict[str, Any], None]:
-        return process_subject(subject, self.files(subject), self.atlas, self.options), None
+        atlas = OwnLabels(subject.labels, self.label_names or {}) if subject.labels else self.atlas
+        return process_subject(subject, self.files(subject), atlas, options_for(subject, self.options)), None
 
     def draw(self, subject: Subject, _arrays: None) -> list[Path]:
         from frugal_cli.workflows.preprocess.figures import draw_figures
@@ -109,17 +116,11 @@ def _valid_subjects(run: Run, dataset: RawDataset, options: PreprocessOptions) -
         for note in subject.notes:
             warn("bids-note", note)
         try:
-            open_scans(subject, options)
+            open_scans(subject, options_for(subject, options))
         except InputError as error:
             errors[subject.id] = str(error)
     run.record_failures(errors, len(chosen))
-    lacking = [subject.id for subject in chosen if not subject.runs]
-    if lacking and any(subject.runs for subject in dataset.subjects):
-        warn("no-diffusion", f"With no diffusion scan, so with no FA or MD: {listing(lacking)}.")
-    for name, suffix in CONTRASTS.items():
-        lacking = [subject.id for subject in chosen if name not in subject.contrasts]
-        if lacking and any(name in subject.contrasts for subject in dataset.subjects):
-            warn("contrast-missing", f"With no {suffix} scan, so with n/a for {name}: {listing(lacking)}.")
+    warn_of_inputs(chosen, dataset.subjects)
     return [subject for subject in chosen if subject.id not in errors]
 
 
@@ -168,8 +169,7 @@ def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
     if batch.options.template_space:
         kinds = {column: f"template_{column}" for column in TEMPLATE_COLUMNS}
         _write_cohort(run.output(_TEMPLATE_TABLE), [_cohort_row(batch, *one, kinds) for one in done])
-    if batch.atlas is not None:
-        names = batch.atlas.names
+    if (names := batch.label_names) is not None:
         write_table(run.output(LABEL_TABLE), {"index": list(names), "name": list(names.values())})
     rows = []
     for subject, outcome in done:
@@ -187,10 +187,10 @@ def _page(batch: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[
     from frugal_cli.reports.pages.preprocess import preprocess_page
 
     files = {subject.id: batch.files(subject) for subject, _ in done}
-    atlas = batch.atlas_files[0].name if batch.atlas_files else None
-    return preprocess_page(
-        rows, files, metrics, keywords(batch.options, ProcessingOptions) | {"atlas": atlas}
-    )
+    atlas = batch.atlas_files[0].name if batch.atlas else None
+    pipelines = Counter(item for subject, _ in done for item in subject.pipelines.items())
+    options = keywords(batch.options, ProcessingOptions) | {"atlas": atlas, "pipelines": pipelines}
+    return preprocess_page(rows, files, metrics, options)
 
 
 def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -204,20 +204,36 @@ def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _labelling(
+    dataset: RawDataset, options: PreprocessOptions
+) -> tuple[Atlas | None, dict[int, str] | None, list[Path]]:
+    """The atlas, the names of the labels, and their files. The subjects' own labels need no atlas."""
+    if own := next((subject.labels for subject in dataset.subjects if subject.labels), None):
+        if own.name == ASEG:
+            return None, ASEG_NAMES, []
+        return None, *read_label_names(own, dataset.source.parent)
+    if options.no_atlas:
+        return None, None, []
+    atlas, files = read_atlas(options.atlas)
+    return atlas, atlas.names, files
+
+
 @workflow(PreprocessOptions)
 def preprocess(run: Run, options: PreprocessOptions) -> Report:
     """cohort.tsv lists every subject of the source that is finished in `out` with the same options."""
     if options.atlas is not None and options.no_atlas:
         raise InputError("--atlas and --no-atlas contradict each other. Give one.")
     dataset = read_study(options.source)
+    if options.atlas is not None:
+        dataset = replace(dataset, subjects=[replace(one, labels=None) for one in dataset.subjects])
     require_own_dataset(run.out)
     chosen = _valid_subjects(run, dataset, options)
-    structures, atlas_files = (None, []) if options.no_atlas else read_atlas(options.atlas)
-    batch = _Batch(options, structures, atlas_files, run.out)
+    atlas, label_names, atlas_files = _labelling(dataset, options)
+    batch = _Batch(options, atlas, label_names, atlas_files, dataset.source, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
     planned = (path.relative_to(run.out) for one in chosen for path in batch.files(one).possible_files())
     tables = [DESCRIPTION, COHORT_TABLE, _QUALITY_TABLE, _SEGMENTATION_TABLE, _STRUCTURE_TABLE]
-    tables += [_TEMPLATE_TABLE] * options.template_space + [LABEL_TABLE] * (structures is not None)
+    tables += [_TEMPLATE_TABLE] * options.template_space + [LABEL_TABLE] * (label_names is not None)
     run.start(*tables, *map(str, planned))
     draw = batch.draw if run.settings.html else None
     with process_subjects(
@@ -225,5 +241,6 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     ) as done:
         write_description(run.output(DESCRIPTION), dataset.source)
         rows = _write_tables(run, batch, done)
+        warn_of_b_values({one.id: batch.files(one)["t1w"] for one, _ in done if one.runs})
         run.metrics |= _metrics(done, rows)
         return run.finish(_page(batch, done, rows, run.metrics) if run.settings.html else None)

@@ -10,7 +10,6 @@ from frugal_cli.io.study.atlases import read_template
 from frugal_cli.io.study.bids import CONTRASTS, Subject
 from frugal_cli.io.study.derivatives import METHOD_REVISION, Derivatives, MaskedWriter
 from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
-from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.anat.tissues import TISSUES
 from frugal_cli.mri.contrasts import correct_contrast
@@ -22,14 +21,14 @@ from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.preprocess.scans import Scans, open_scans, read_upright
-from frugal_cli.workflows.preprocess.structures import write_structures
+from frugal_cli.workflows.preprocess.structures import Labelling, write_structures
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
 from frugal_cli.workflows.preprocess.work import SubjectWork
 
 
 def _preprocessing(scans: Scans, options: ProcessingOptions) -> dict[str, Any]:
     """The record that `read_preprocessing` gives back."""
-    record: dict[str, Any] = {"revision": METHOD_REVISION}
+    record: dict[str, Any] = {"revision": METHOD_REVISION, **scans.origin}
     for parameter in parameters(ProcessingOptions):
         if (key := parameter.option.recorded_as) and (scans.diffusion or not key.startswith("dwi_")):
             record[key] = getattr(options, parameter.name)
@@ -111,7 +110,7 @@ def _process_contrast(
 
 
 def process_subject(
-    subject: Subject, files: Derivatives, atlas: Atlas | None, options: ProcessingOptions
+    subject: Subject, files: Derivatives, atlas: Labelling | None, options: ProcessingOptions
 ) -> dict[str, Any]:
     """Write a subject's images. Returns its quality metrics, and its CPU time by stage."""
     scans = open_scans(subject, options)

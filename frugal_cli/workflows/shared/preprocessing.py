@@ -6,18 +6,35 @@ from statistics import mode
 from typing import Any
 
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.derivatives import SCALARS, read_preprocessing
+from frugal_cli.io.study.derivatives import B_VALUES, SCALARS, read_preprocessing
 from frugal_cli.runtime.errors import listing
 from frugal_cli.runtime.messages import warn
 
 Record = dict[str, Any]
+_RAW = "the raw scan"
+_CURES = {
+    "t1w_from": "Start everyone from the raw scans, or from the same pipeline's.",
+    "dwi_from": "Start everyone from the raw scans, or from the same pipeline's.",
+    B_VALUES: "FA and MD depend on the b-values, so take controls of the same protocol.",
+}
+_USUAL_CURE = "Run `frugal preprocess` on everyone with one version and the same options."
+
+
+def _with_routes(record: Record) -> Record:
+    """A record names another pipeline only if there was one."""
+    kinds = ["t1w"] * bool(record) + ["dwi"] * any(key.startswith("dwi_") for key in record)
+    return {f"{kind}_from": _RAW for kind in kinds} | record
 
 
 def _records(cohort: Cohort, features: Sequence[str]) -> dict[str, Record]:
     """What bears on these features. The record of a scan that `preprocess` did not write is empty."""
     diffusion = not set(features).isdisjoint(SCALARS)
     return {
-        name: {key: value for key, value in read_preprocessing(t1w).items() if diffusion or "dwi_" not in key}
+        name: {
+            key: value
+            for key, value in _with_routes(read_preprocessing(t1w)).items()
+            if diffusion or "dwi_" not in key
+        }
         for name, t1w in zip(cohort.ids, cohort.optional_files("t1w"), strict=True)
     }
 
@@ -29,9 +46,11 @@ def _commonest(records: Sequence[Record]) -> Record:
     return {key: mode(found) for key, found in values.items()}
 
 
-def _differences(own: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
-    shared = sorted(own.keys() & usual.keys())
-    return ", ".join(f"{key} is {own[key]}, not {usual[key]}" for key in shared if own[key] != usual[key])
+def _differences(own: Mapping[str, Any], usual: Mapping[str, Any]) -> tuple[str, str]:
+    """What differs, and the cure."""
+    keys = sorted(key for key in own.keys() & usual.keys() if own[key] != usual[key])
+    cures = dict.fromkeys(_CURES.get(key, _USUAL_CURE) for key in keys)
+    return ", ".join(f"{key} is {own[key]}, not {usual[key]}" for key in keys), " ".join(cures)
 
 
 def check_preprocessing(cohort: Cohort, features: Sequence[str], usual: Record | None = None) -> Record:
@@ -41,13 +60,12 @@ def check_preprocessing(cohort: Cohort, features: Sequence[str], usual: Record |
         usual = _commonest(list(records.values()))
     differing = defaultdict(list)
     for name, record in records.items():
-        differing[_differences(record, usual)].append(name)
-    for difference, names in differing.items():
+        differing[_differences(record, _with_routes(usual))].append(name)
+    for (difference, cure), names in differing.items():
         if difference:
             warn(
                 "preprocessing-differs",
                 f"Preprocessed otherwise than the controls ({difference}), which can pass for an anomaly: "
-                f"{listing(names)}. Run `frugal preprocess` on everyone with one version and the same "
-                "options.",
+                f"{listing(names)}. {cure}",
             )
     return usual

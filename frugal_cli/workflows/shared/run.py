@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from threadpoolctl import threadpool_limits
 
 from frugal_cli import __version__
+from frugal_cli.io.study.identifiers import safe_name
 from frugal_cli.reports.report import BIBLIOGRAPHY, PAGE, SCHEMA, Report
 from frugal_cli.runtime import limits, rollback, stand_ins, withdrawal
 from frugal_cli.runtime.allocation import default_jobs
@@ -247,8 +248,9 @@ class Run:
 
     def account_for(self, folders: Mapping[str, Path]) -> None:
         """Given each subject's folder, clear those of the failed, and name the folders of anyone else."""
-        for name in self.metrics.get("failed", {}).keys() & folders.keys():
-            remove_results(folders[name])
+        for name in self.metrics.get("failed", {}):
+            # A subject that failed in an earlier step of this run is not among the `folders`.
+            remove_results(folders.get(name, self.out / safe_name(name)))
         places = (f"*/{CHECKPOINT}", f"sub-*/ses-*/{CHECKPOINT}")
         found = {path.parent for place in places for path in self.out.glob(place)}
         if others := sorted(found - set(folders.values())):

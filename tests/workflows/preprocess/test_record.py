@@ -25,7 +25,7 @@ OF_0_2_0 = {
 def record(**options):
     """That of a subject with a diffusion scan in one known phase-encoding direction."""
     diffusion = SimpleNamespace(main=SimpleNamespace(runs=[SimpleNamespace(phase=(0, 1, 0))]), reverse=None)
-    return _preprocessing(SimpleNamespace(diffusion=diffusion), ProcessingOptions(**options))
+    return _preprocessing(SimpleNamespace(diffusion=diffusion, origin={}), ProcessingOptions(**options))
 
 
 def compare(folder, records, usual=None, features=("t1w", "fa")):
@@ -64,3 +64,14 @@ def test_an_odd_subject_is_named_in_a_cohort_of_two_releases(tmp_path):
     usual, odd = (record(coregister=value) | {"revision": 3} for value in (True, False))
     said = compare(tmp_path, [OF_0_2_0] * 3 + [odd, usual, usual])
     assert "(dwi_coregister is False, not True)" in said and ": s3." in said
+
+
+def test_another_route_or_b_value_is_named_with_its_own_cure(tmp_path):
+    raw, taken = OF_0_2_0 | {"dwi_b_values": "1000"}, OF_0_2_0 | {"t1w_from": "fMRIPrep"}
+    assert "(t1w_from is fMRIPrep, not the raw scan)" in compare(tmp_path, [taken], OF_0_2_0)
+    assert ": s2. Start everyone from" in compare(tmp_path, [raw, raw, taken])
+    assert "(t1w_from is the raw scan, not fMRIPrep)" in compare(tmp_path, [raw], taken)
+    other = raw | {"dwi_b_values": "2500", "dwi_from": "QSIPrep"}
+    said = compare(tmp_path, [other], raw)
+    assert "is 2500, not 1000, dwi_from is QSIPrep" in said and "frugal preprocess" not in said
+    assert compare(tmp_path, [other], raw, ["t1w"]) == compare(tmp_path, [{}], taken) == ""
