@@ -5,6 +5,7 @@
 #   make -C pipelines benchmarks    every benchmark; run nothing else meanwhile. Add -k to go on after a miss
 #   make -C pipelines atlas         the atlas of the segmentation, which ships in frugal_cli/data
 #   make -C pipelines lesions       the lesion rule, which ships there too; needs WORK=FOLDER
+#   make -C pipelines builtin       the reference that ships there too; needs WORK=FOLDER
 #   make -C pipelines sample-data   sample_data/, from the simulators
 #
 # FRUGAL_TEST_DATA names the folder of public data that docs/architecture.md describes.
@@ -17,7 +18,7 @@ BENCHMARKS := $(filter-out benchmarks/harness.py,$(wildcard benchmarks/*.py))
 SAMPLES := $(wildcard sample_data/*.py)
 
 .NOTPARALLEL:
-.PHONY: papers table1 atlas lesions benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
+.PHONY: papers table1 atlas lesions builtin benchmarks sample-data $(PAPERS) $(BENCHMARKS) $(SAMPLES)
 papers: $(PAPERS)
 benchmarks: $(BENCHMARKS)
 sample-data: $(SAMPLES)
@@ -25,8 +26,8 @@ sample-data: $(SAMPLES)
 atlas:
 	$(PYTHON) atlas/fit.py $(or $(FRUGAL_TEST_DATA),$(error set FRUGAL_TEST_DATA))/ixi-labels
 
-lesions:
-	$(PYTHON) lesions/fit.py $(or $(FRUGAL_TEST_DATA),$(error set FRUGAL_TEST_DATA)) $(or $(WORK),$(error set WORK to a folder for the scans))
+lesions builtin:
+	$(PYTHON) $@/fit.py $(or $(FRUGAL_TEST_DATA),$(error set FRUGAL_TEST_DATA)) $(or $(WORK),$(error set WORK to a folder for the scans))
 
 table1:
 	$(PYTHON) papers/oudoumanessah2023_table1 $(or $(WORK),$(error set WORK to a folder for the scans and results))

@@ -2,8 +2,9 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated
 
-from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
-from frugal_cli.options.shared import OUDOUMANESSAH_2023, THRESHOLD, CohortPath, ParticipantLabel
+from frugal_cli.options.declaration import FILES, SUBJECTS, CommandOptions, Option, Out, PathLike
+from frugal_cli.options.shared import OUDOUMANESSAH_2023, THRESHOLD, CohortPath, GroupBy, ParticipantLabel
+from frugal_cli.runtime.settings import GROUP_COLUMN
 
 MODEL_HELP = "A folder written by fit-reference, or builtin: the reference that comes with frugal."
 
@@ -59,3 +60,13 @@ class DetectOptions(ScoringOptions, CommandOptions):
     out: Out
     _: KW_ONLY
     participant_label: ParticipantLabel = None
+    group: Annotated[str | None, Option("Map only this group.", "NAME", SUBJECTS)] = None
+    group_by: GroupBy = GROUP_COLUMN
+    template_space: Annotated[
+        bool,
+        Option(
+            "Also write the findings, the z maps and any further columns of images in MNI space, listed in "
+            "cohort_template.tsv, and the frequency of findings in everyone and in each group.",
+            section=FILES,
+        ),
+    ] = False

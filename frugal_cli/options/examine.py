@@ -4,7 +4,8 @@ from typing import Annotated
 from frugal_cli.options.declaration import FILES, CommandOptions, Option, Out, PathLike
 from frugal_cli.options.detect import MODEL_HELP, ScoringOptions
 from frugal_cli.options.preprocess import NoAtlas, ProcessingOptions
-from frugal_cli.options.shared import OUDOUMANESSAH_2023, ParticipantLabel
+from frugal_cli.options.shared import OUDOUMANESSAH_2023, GroupBy, ParticipantLabel
+from frugal_cli.runtime.settings import GROUP_COLUMN
 
 _ONE_SCAN = "With one T1w"
 
@@ -51,4 +52,5 @@ class ExamineOptions(OneScanOptions, ScoringOptions, ProcessingOptions, CommandO
     _: KW_ONLY
     model: Annotated[PathLike, Option(MODEL_HELP, "MODEL", FILES)] = "builtin"
     participant_label: ParticipantLabel = None
+    group_by: GroupBy = GROUP_COLUMN
     no_atlas: NoAtlas = False

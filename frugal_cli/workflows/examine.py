@@ -112,6 +112,7 @@ def _detect_options(
         with suppress(InputError):
             finished += cohort.with_labels([label]).ids
     scoring = keywords(options, ScoringOptions)
+    scoring |= {"group_by": options.group_by, "template_space": options.template_space}
     if options.within_subject is None and model.can_add("flair") and any(cohort.optional_files("flair")):
         scoring["within_subject"] = ["flair"]
     return DetectOptions(

@@ -1,11 +1,14 @@
 """Fit the reference that ships as `builtin`: `make -C pipelines builtin WORK=folder`."""
 
 import argparse
+import json
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import frugal_cli as frugal
 from frugal_cli.io.state.references import SHIPPED, load_reference, save_reference
+from tests.workflows.builtin_probe import SAVED, probe
 
 DESCRIPTION = "healthy adults of the IXI project, aged 20 to 85, from three scanners in London"
 SETTINGS = frugal.Settings(html=False)
@@ -25,7 +28,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
-    parser.add_argument("-o", "--out", type=Path, default=SHIPPED)
     arguments = parser.parse_args()
     builtin = fit_builtin(arguments.data, arguments.work.resolve())
-    save_reference(arguments.out.joinpath, builtin, None)
+    save_reference(SHIPPED.joinpath, builtin, None)
+    with tempfile.TemporaryDirectory() as scratch:
+        SAVED.write_text(json.dumps(probe(scratch), indent=1) + "\n")

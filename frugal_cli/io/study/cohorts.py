@@ -1,18 +1,19 @@
 """A cohort: a table with one row per subject and columns of file paths."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from frugal_cli.io.formats.tables import Table, read_table
+from frugal_cli.io.formats.tables import Table, column_key, read_table
 from frugal_cli.io.study.groups import select_groups
 from frugal_cli.io.study.identifiers import labelled, person_of, session_of
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import warn
 
-COHORT_TABLE = "cohort.tsv"
+COHORT_TABLE, TEMPLATE_TABLE = "cohort.tsv", "cohort_template.tsv"
 LABEL_TABLE = "labels.tsv"
 ATLAS_IMAGE = "desc-atlas_dseg.nii.gz"
 
@@ -103,6 +104,14 @@ class Cohort:
 
     def structure_names(self) -> dict[int, str]:
         return {} if self.label_table is None else read_structure_names(self.label_table)
+
+
+def with_own_columns(
+    row: Mapping[str, Any], own: Mapping[str, Any], taken: Iterable[str] = ()
+) -> dict[str, Any]:
+    """A row of a table of ours, and then the user's `own` cells, renamed if their column's name is taken."""
+    ours = set(map(column_key, (*row, *taken)))
+    return {**row, **{f"source_{key}" if column_key(key) in ours else key: cell for key, cell in own.items()}}
 
 
 def read_structure_names(path: Path) -> dict[int, str]:

@@ -37,6 +37,11 @@ SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.
 CORRECTIONS = ("slices", "motion", "susceptibility")
 TEMPLATE_COLUMNS = ("t1w", *CONTRASTS, *SCALARS, "mask")
+# The columns of cohort.tsv that hold files, beside the contrasts.
+FILE_COLUMNS = (
+    *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
+    *("from_template", "to_template", "dwi", "bval", "bvec", "anat_mask", "segmentation", "wm_lobes"),
+)
 _LONGEST_LABEL = 64
 # What the standard has no name for.
 _IGNORED = (

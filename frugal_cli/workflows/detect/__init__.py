@@ -14,7 +14,7 @@ from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels
 from frugal_cli.io.formats.opening import read_text
 from frugal_cli.io.state.references import load_reference, load_roster
-from frugal_cli.io.study.cohorts import Cohort, read_cohort
+from frugal_cli.io.study.cohorts import TEMPLATE_TABLE, Cohort, read_cohort
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.options.detect import DetectOptions
 from frugal_cli.reports.report import Report
@@ -25,6 +25,7 @@ from frugal_cli.runtime.messages import collect_warnings, warn
 from frugal_cli.workflows.detect.checks import FittedControls, cohort_checks
 from frugal_cli.workflows.detect.subject import Detector
 from frugal_cli.workflows.detect.tables import subject_metrics, write_tables
+from frugal_cli.workflows.detect.template_space import in_template, write_template_table
 from frugal_cli.workflows.shared.preprocessing import check_preprocessing
 from frugal_cli.workflows.shared.reference_options import check_subjects, require_alpha, subject_files
 from frugal_cli.workflows.shared.run import Run
@@ -95,7 +96,8 @@ def _contrasts(reference: Reference, cohort: Cohort, names: Sequence[str]) -> tu
 
 
 def map_subjects(run: Run, model: Model, options: DetectOptions) -> Report:
-    reference, fitted_with, everyone = model.reference, model.reference.options, read_cohort(options.cohort)
+    reference, fitted_with = model.reference, model.reference.options
+    everyone = read_cohort(options.cohort).in_group(options.group, options.group_by)
     selected = everyone.with_labels(options.participant_label)
     channels = Channels(
         tuple(fitted_with.features), _contrasts(reference, selected, options.within_subject or [])
@@ -125,10 +127,13 @@ def map_subjects(run: Run, model: Model, options: DetectOptions) -> Report:
         controls=FittedControls(model.roster, reference),
         warps={name: path for name, path in warps if path},
         checks=cohort_checks(reference, selected, channels.contrasts),
+        in_template=in_template(everyone, channels.names) if options.template_space else {},
         out=run.out,
     )
     maps = (detector.map_file(subject, name) for subject in chosen for name in reference.maps(channels))
-    tables = (f"{name}.tsv" for name in ("subjects", *reference.tables))
+    tables = [f"{name}.tsv" for name in ("subjects", *reference.tables)]
+    tables += [TEMPLATE_TABLE] * options.template_space
+    run.add_inputs(path for one in detector.in_template.values() for path in one.images.values())
     run.start(*tables, *(path.relative_to(run.out).as_posix() for path in maps))
     if run.settings.html:
         from frugal_cli.workflows.detect.pages import cohort_page, draw_page
@@ -137,6 +142,10 @@ def map_subjects(run: Run, model: Model, options: DetectOptions) -> Report:
         run, detector, "Mapping subjects", chosen=chosen, everyone=subjects, draw=draw
     ) as done:
         rows = write_tables(run, detector, everyone, done)
+        if options.template_space:
+            results = {subject.id: outcome.result for subject, outcome in done}
+            finished = everyone.take(row for row, name in enumerate(everyone.ids) if name in results)
+            write_template_table(run, finished, results, options.group_by)
         run.metrics |= {
             "alpha": fitted_with.alpha,
             "threshold": reference.threshold,

@@ -27,6 +27,7 @@ from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
+from frugal_cli.workflows.detect.template_space import SubjectInTemplate
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
 METHOD_REVISION = 5
@@ -41,7 +42,7 @@ class Detector:
     """What is the same for every subject. `digest` changes when the saved model or an atlas does.
 
     `structures` has the name of each label. By subject, `warps` has the map to the template, and `checks`
-    its share of the cohort's warnings.
+    its share of the cohort's warnings. `in_template` is empty without --template-space.
     """
 
     reference: Reference
@@ -54,6 +55,7 @@ class Detector:
     controls: FittedControls
     warps: dict[str, Path]
     checks: dict[str, list[Notice]]
+    in_template: dict[str, SubjectInTemplate]
     out: Path
 
     def folder(self, subject: ScanFiles) -> Path:
@@ -80,6 +82,8 @@ class Detector:
             subject.structures.covariates,
         ]
         paths = [*subject.paths, *filter(None, [self.warps.get(subject.id)])]
+        if carried := self.in_template.get(subject.id):
+            own, paths = [*own, list(carried.images)], [*paths, *carried.paths]
         shared = [
             self.digest,
             self.channels.contrasts,
@@ -120,6 +124,8 @@ class Detector:
             "checks": [(notice.code, str(notice)) for notice in (*notices, *self.checks[subject.id])],
             **_for_pages(result),
         }
+        if carried := self.in_template.get(subject.id):
+            checkpoint["template"] = carried.write(scan, result, self.folder(subject) / safe_name(subject.id))
         return checkpoint, (scan, maps)
 
     def _locator(self, scan: Scan) -> Locator | None:
