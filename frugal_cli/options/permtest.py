@@ -111,7 +111,8 @@ class PermtestOptions(StackOptions, CommandOptions):
     block_mode: Annotated[
         Literal["auto", "within", "whole"],
         Option(
-            "auto exchanges whole blocks if what is tested is the same throughout each.", section=_SHUFFLING
+            "auto shuffles within blocks, between them or both, wherever what is tested varies.",
+            section=_SHUFFLING,
         ),
     ] = "auto"
     exchange: Annotated[

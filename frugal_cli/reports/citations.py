@@ -99,6 +99,9 @@ Computational Anatomy | | |
 Smith SM, Nichols TE | 2009 | Threshold-free cluster enhancement: addressing problems of smoothing, threshold
 dependence and localisation in cluster inference | NeuroImage | 44 | 83-98 |
 
+Smyth GK, Michaud J, Scott HS | 2005 | Use of within-array replicate spots for assessing differential
+expression in microarray experiments | Bioinformatics | 21 | 2067-2075 |
+
 Songdechakraiwut T, Chung MK | 2023 | Topological learning for brain networks | Annals of Applied Statistics |
 17 | 403-433 |
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.plans import Scheme, Shuffling
-from frugal_cli.inference.statistics.sums import deviations, squares
+from frugal_cli.inference.statistics.sums import batched, deviations, squares
 from frugal_cli.runtime.arrays import Array
 
-SAMPLED_ELEMENTS = 4096
 _DRAWS = 199
+_DRAWN_SLOTS = 2**20
 # Further nuisance columns, such as one per subject, would only add time and noise.
 _MAX_NUISANCE = 12
 _LEVEL = 0.01
@@ -38,8 +38,11 @@ def _p_values(observed: Array, null: Array) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _draws(scheme: Scheme, labels: tuple[int, ...], whole: bool) -> Array:
-    return Shuffling(scheme, Blocks(np.array(labels), whole)).sampled(0, 0, _DRAWS)
+def _draws(scheme: Scheme, labels: tuple[int, ...], whole: bool = False, nested: bool = False) -> Array:
+    shuffling = Shuffling(scheme, Blocks(np.array(labels), whole, nested))
+    # In parts for a large study, to bound the memory.
+    parts = enumerate(batched(range(_DRAWS), _DRAWN_SLOTS // len(labels) + 1))
+    return np.vstack([shuffling.sampled(0, batch, len(part)).astype(np.int32) for batch, part in parts])
 
 
 def _associated(scores: Array, against: Array, blocks: Blocks, level: float, *, locally: bool = True) -> bool:
@@ -56,8 +59,9 @@ def _associated(scores: Array, against: Array, blocks: Blocks, level: float, *, 
         return False
     unit = (centred[:, varies] / np.sqrt(squares(centred[:, varies]))).astype(np.float32)
     unit = unit if locally else unit.sum(axis=1, keepdims=True)
-    drawn = np.take(weights, _draws("residuals", tuple(blocks.labels.tolist()), blocks.whole), axis=1)
-    return bool(_p_values(weights @ unit, drawn @ unit)[: 1 + locally].min() <= level)
+    slots = _draws("residuals", tuple(blocks.labels.tolist()), blocks.whole, blocks.nested)
+    null = np.stack([column[slots] @ unit for column in weights])
+    return bool(_p_values(weights @ unit, null)[: 1 + locally].min() <= level)
 
 
 def missing_by_design(missing: Array, tested: Array) -> bool:
@@ -105,11 +109,11 @@ def skew_matters(errors: Array, tested: Array, blocks: Blocks, elements: int) ->
     The level depends on the skewness of the estimate along the orthonormal columns `tested`, which cancels
     between equal groups. The errors' own skewness does not cancel, so it also counts as evidence.
     """
-    signs = _draws("signs", (0,) * (int(blocks.units.max()) + 1), False).astype(np.float32)
+    signs = _draws("signs", (0,) * (int(blocks.units.max()) + 1)).astype(np.float32)
     tolerable = 3 * _HARMFUL_SKEW / NormalDist().inv_cdf(1 - 0.025 / elements) ** 3
     for column in tested.T[:, :, None]:
         parts = column * np.nan_to_num(errors), column**2, column
-        terms, shares, sides = (blocks.indicators.T @ part if blocks.whole else part for part in parts)
+        terms, shares, sides = (blocks.totals(part) if blocks.whole else part for part in parts)
         terms = terms[:, squares(terms) > 0]
         if not terms.size:
             continue

@@ -28,6 +28,7 @@ from frugal_cli.inference.statistics.sums import (
     as_slice,
     batched,
     columns,
+    minus_max,
     product_sums,
     without_rounding,
 )
@@ -35,9 +36,13 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.workers import SERIAL, Workers
 
 CHUNK_VALUES = 2**20
+# What a test assumes is checked on a sample of the elements, of at most so many values.
+SAMPLED_ELEMENTS, _SAMPLED_VALUES = 4096, 2**21
 PIECE_KEYS = 2**26
 PIECE_DRAWS = 2**17
 _SHARED_SLOTS = 2**23
+# However many the subjects, a piece has this many elements and draws, so that time stays linear in them.
+_MIN_ELEMENTS, _MIN_DRAWS = 32, 5 * BATCH
 _BATCH_VALUES = 3 * BATCH * TILE_ELEMENTS
 # float32 is twice as quick. Its keys are good to about 3e-7, so closer ones count as ties.
 _SINGLE_TOLERANCE = 4e-6
@@ -142,9 +147,22 @@ def as_float64(chunk: Array) -> Array:
 def element_chunks(values: Values) -> list[slice]:
     """Runs of elements small enough to hold."""
     rows, elements, *rest = values.shape
-    width = max(1, CHUNK_VALUES // (rows * int(np.prod(rest))))
+    width = max(1, max(CHUNK_VALUES // rows, _MIN_ELEMENTS) // int(np.prod(rest)))
     width = min(width - width % TILE_ELEMENTS or width, 8 * TILE_ELEMENTS)
     return [slice(start, min(start + width, elements)) for start in range(0, elements, width)]
+
+
+def sample_elements(values: Values, among: Array | None = None) -> Array:
+    """(rows, some elements): a random sample of those marked `among`, or of all that vary."""
+    chunks = element_chunks(values)
+    if among is None:
+        among = np.concatenate(
+            [np.fmin.reduce(minus_max(as_float64(values[:, part]))) < 0 for part in chunks]
+        )
+    count, chosen = min(SAMPLED_ELEMENTS, _SAMPLED_VALUES // values.shape[0] + 1), np.zeros(len(among), bool)
+    chosen[np.random.default_rng(0).permutation(np.flatnonzero(among))[:count]] = True
+    parts = [values[:, part][:, chosen[part]] for part in chunks if chosen[part].any()]
+    return as_float64(np.hstack(parts or [values[:, :0]]))
 
 
 @np.errstate(all="ignore")
@@ -188,9 +206,9 @@ def _tested_chunks(values: Values, keys: Array) -> list[tuple[slice, slice]]:
 
 def _test_elements(test: _Test, values: Values, keys: Array, workers: Workers, progress: Progress) -> PValues:
     chunks = _tested_chunks(values, keys)
-    shared = test.by_products and len(keys) > TILE_ELEMENTS
+    shared = test.by_products and (len(keys) > TILE_ELEMENTS or len(chunks) > 1)
     draws = min(PIECE_KEYS // (chunks[0][0].stop - chunks[0][0].start), PIECE_DRAWS)
-    draws = min(draws, _SHARED_SLOTS // values.shape[0]) if shared else draws
+    draws = min(draws, max(_SHARED_SLOTS // values.shape[0], _MIN_DRAWS)) if shared else draws
     spans = batched(range(test.plan.batches), max(1, draws // BATCH))
 
     def pieces() -> Iterator[_Piece]:

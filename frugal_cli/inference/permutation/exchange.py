@@ -6,13 +6,14 @@ With unequal variances and skew, neither is exact. The test then runs both sign 
 residuals rescaled to each subject's SD, and reports the larger p-value.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from frugal_cli.inference.permutation import assumptions
 from frugal_cli.inference.permutation.blocks import Blocks
-from frugal_cli.inference.permutation.engine import Values, as_float64, element_chunks
+from frugal_cli.inference.permutation.engine import SAMPLED_ELEMENTS, Values, element_chunks, sample_elements
+from frugal_cli.inference.permutation.levels import leaves_too_much
 from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.inference.statistics.sums import Observed, squares
@@ -40,15 +41,6 @@ class Exchange:
     forced: bool = False  # --method forces relabelling, although the groups are not exchangeable.
 
 
-def _sample(values: Values, observed: Observed) -> Array:
-    """A random sample of the tested elements."""
-    tested = np.flatnonzero(observed.tested)
-    chosen = np.zeros(values.shape[1], bool)
-    chosen[np.random.default_rng(0).permutation(tested)[: assumptions.SAMPLED_ELEMENTS]] = True
-    parts = [values[:, part][:, chosen[part]] for part in element_chunks(values) if chosen[part].any()]
-    return as_float64(np.hstack(parts))
-
-
 def _is_missing_by_group(values: Values, observed: Observed, first: int) -> bool:
     """Tested where the most subjects are missing, since one element can distort the maximum statistic."""
     wanted = observed.incomplete & observed.tested
@@ -57,7 +49,7 @@ def _is_missing_by_group(values: Values, observed: Observed, first: int) -> bool
         if wanted[part].any():
             absent = ~np.isfinite(values[:, part][:, wanted[part]])
             missing = np.hstack([missing, absent.reshape(*absent.shape[:2], -1).any(axis=2)])
-            missing = missing[:, np.argsort(-missing.sum(0), kind="stable")[: assumptions.SAMPLED_ELEMENTS]]
+            missing = missing[:, np.argsort(-missing.sum(0), kind="stable")[:SAMPLED_ELEMENTS]]
     return bool(wanted.any()) and assumptions.missing_by_design(
         missing, 1.0 * (np.arange(len(missing)) < first)[:, None]
     )
@@ -99,9 +91,11 @@ def _residuals(model: LinearModel, sample: Array, blocks: Blocks) -> Array:
 def _why_unpermutable(model: LinearModel, blocks: Blocks, incomplete: bool) -> str | None:
     if model.paired:
         return "each pair gives one difference, whose mean is tested"
-    if np.abs(model.complete.basis[-model.rank :].sum(axis=1)).max() > 1e-4:
+    if not model.has_constant and np.abs(model.complete.split(model.complete.present * 1.0)[1]).max() > 1e-4:
         return "the tested effect includes the mean, which no permutation changes"
-    if blocks.whole and (incomplete or not blocks.can_permute):
+    if blocks.whole and (
+        incomplete or not blocks.can_permute or leaves_too_much(blocks, model.complete.tested)
+    ):
         return "the blocks differ in size, or in which values they lack"
     return None
 
@@ -115,16 +109,16 @@ def for_model(
     first: int | None = None,
 ) -> Exchange:
     """`first` is the size of the first group, if the model is of two groups and nothing else."""
-    tested = model.complete.basis[-model.rank :, :, 0].T
+    tested = model.complete.tested
     obstacle = _why_unpermutable(model, blocks, bool(observed.incomplete.any()))
     if obstacle and wanted in ("permute", "both"):
         raise InputError(f"--exchange {wanted} is not possible: {obstacle}. Leave it out.")
     if obstacle and not blocks.whole:
         blocks = Blocks.none(len(tested))
-    reduced, errors = _residuals(model, _sample(values, observed), blocks)
+    reduced, errors = _residuals(model, sample_elements(values, observed.tested), blocks)
     nuisance = model.complete.basis[: -model.rank, :, 0].T
     unequal = not obstacle and assumptions.variances_differ(reduced, errors, tested, blocks, nuisance)
-    flipped = replace(blocks, whole=blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
+    flipped = Blocks(blocks.labels, blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
     signs = (Shuffling("signs", flipped),)
     many_missing = first is None and observed.incomplete.sum() > max(
         _MANY_INCOMPLETE, len(observed.incomplete) / 5
@@ -133,7 +127,9 @@ def for_model(
     skewed = flips and assumptions.skew_matters(errors, tested, flipped, int(observed.tested.sum()))
     if obstacle:
         return Exchange(signs, obstacle, skewed=skewed)
-    if unequal and (wanted == "both" or (skewed and wanted == "auto")):
+    # Rescaled residuals would not keep the blocks' fixed intercepts at 0.
+    can_rescale = not (model.effects and model.effects.fixed)
+    if unequal and can_rescale and (wanted == "both" or (skewed and wanted == "auto")):
         rescaled = Shuffling("residuals", blocks, sds=assumptions.predicted_sds(errors, tested, nuisance))
         reason = "the spreads differ and the errors are skewed" if skewed else _ASKED
         return Exchange((rescaled, *signs), reason, True, skewed)
@@ -144,7 +140,7 @@ def for_model(
         chosen = {"permute": permuted.shufflings, "flip": signs, "both": permuted.shufflings + signs}[wanted]
         return Exchange(chosen, _ASKED, unequal, skewed)
     if unequal:
-        return Exchange(signs, "the spread of the errors depends on the design", True)
+        return Exchange(signs, "the spread of the errors depends on the design", True, skewed)
     if many_missing and not skewed:
         return Exchange(signs, "many elements have missing values, and skew is no concern")
     many = observed.tested.sum() >= _MANY_ELEMENTS and nuisance.shape[1] > 2 and len(blocks.sizes) == 1

@@ -25,6 +25,7 @@ from frugal_cli.runtime.errors import InputError
 Scheme: TypeAlias = Literal["labels", "pairs", "residuals", "signs"]
 # Draws that share a seed, and the length of a walk between reshuffles.
 BATCH = 80
+_OVERLAP_SLOTS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,12 @@ class Shuffling:
     def weigh(self, weights: Array, draws: Array) -> Array:
         """(sums, draws, rows): the weight that each draw gives each subject, from `weights` (sums, rows)."""
         return weights[:, None] * draws if self.scheme == "signs" else np.take(weights, draws, axis=1)
+
+    def overlaps(self, columns: Array) -> Array:
+        """For some draws, how much of `columns` (rows, k) stays: 1 if they are unchanged, −1 if negated."""
+        draws = self.sampled(0, 0, int(np.clip(_OVERLAP_SLOTS // self.rows, 20, 5000)))
+        products = [self.weigh(column[None], draws)[0] @ column for column in columns.T]
+        return np.asarray(np.sum(products, axis=0) / np.sum(columns**2))
 
     def _labelled(self, in_first: Array) -> Array:
         # A group's slots are equivalent, so its first stands for them all.

@@ -17,6 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from frugal_cli.inference.permutation.plans import Shuffling
+from frugal_cli.inference.statistics.block_effects import BlockEffects
 from frugal_cli.inference.statistics.regression import OlsFit, fit, spans
 from frugal_cli.inference.statistics.sums import (
     TILE_ELEMENTS,
@@ -91,6 +92,7 @@ class LinearModel:
 
     `robust` takes HC2's weights. `f_test` gives F even for one column. With `paired`, the response is the
     first half of the values' rows minus the second. Each element is fitted to the subjects that it has.
+    `effects` are intercepts of blocks. Draws must keep fixed ones at 0, as shuffles within the blocks do.
     """
 
     tested: Array
@@ -98,6 +100,7 @@ class LinearModel:
     robust: bool = False
     f_test: bool = False
     paired: bool = False
+    effects: BlockEffects | None = None
 
     @property
     def rank(self) -> int:
@@ -128,7 +131,7 @@ class LinearModel:
         return minus_max(values) if self.has_constant else values
 
     def _fit(self, present: Array, nuisance: Array) -> OlsFit:
-        return fit(nuisance, self.tested, present, robust=self.robust)
+        return fit(nuisance, self.tested, present, robust=self.robust, effects=self.effects)
 
     def fits(self, response: Array, nuisance: Array | None = None) -> Iterator[tuple[Array, Array, OlsFit]]:
         """Runs of elements, with their values (0 if missing) and their fit."""
@@ -179,9 +182,10 @@ class LinearModel:
         blocks, rows = shuffling.blocks, shuffling.rows
         if shuffling.scheme == "signs" or shuffling.sds is not None or not self.has_constant:
             return np.zeros((rows, 0))
-        if not blocks.whole and spans(self.nuisance, blocks.indicators):
-            return blocks.indicators
-        return np.ones((rows, 1))
+        if blocks.whole or len(blocks.sizes) > self.nuisance.shape[1]:
+            return np.ones((rows, 1))
+        indicators = np.eye(len(blocks.sizes))[blocks.labels]
+        return indicators if spans(self.nuisance, indicators) else np.ones((rows, 1))
 
     def tiles(self, values: Array, shuffling: Shuffling, single: bool) -> Iterator[Tile]:
         invariant = self._invariant_columns(shuffling)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frugal_cli.inference.statistics.block_effects import BlockEffects
 from frugal_cli.inference.statistics.sums import squares
 from frugal_cli.runtime.arrays import Array
 
@@ -20,7 +21,7 @@ class OlsFit:
     `basis` (columns, rows, ·) is Q on the `present` rows: the nuisance columns (0 where redundant), then the
     `rank` tested ones. `length` is R's last diagonal entry. The variance of the tested coordinates is
     Σ `weights` × residual², with Satterthwaite's `dof` under equal variances. An element is `usable` if its
-    subjects determine both the effect and that variance.
+    subjects determine both the effect and that variance. With `effects`, design and response are whitened.
     """
 
     present: Array
@@ -32,9 +33,16 @@ class OlsFit:
     residual_dof: Array
     dof: Array
     usable: Array
+    effects: BlockEffects | None
+
+    @property
+    def tested(self) -> Array:
+        """(rows, rank): the tested columns, adjusted for the others and orthonormal, on the first pattern."""
+        return self.basis[-self.rank :, :, 0].T
 
     def split(self, response: Array) -> tuple[Array, Array, Array]:
         """The reduced model's residuals, their tested coordinates, and the full model's residuals."""
+        response = self.effects.whiten(response, self.present) if self.effects else response
         reduced = response - _project(self.basis[: -self.rank], response)[1]
         along, fitted = _project(self.basis[-self.rank :], reduced)
         return reduced, along, reduced - fitted
@@ -50,12 +58,15 @@ def _project(basis: Array, values: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsFit:
+def fit(
+    nuisance: Array, tested: Array, present: Array, *, robust: bool, effects: BlockEffects | None = None
+) -> OlsFit:
     """Gram–Schmidt with reorthogonalisation, for all patterns of `present` (rows, patterns) at once."""
     design, rank = np.hstack([nuisance, tested]), tested.shape[1]
     basis, independent = np.zeros((design.shape[1], *present.shape)), []
     for k, column in enumerate(design.T):
-        left = own = column[:, None] * present
+        own = column[:, None] * present
+        left = effects.whiten(own, present) if effects else own
         for _ in range(2 if k else 0):
             left = left - _project(basis[:k], left)[1]
         length = np.sqrt(squares(left))
@@ -63,6 +74,9 @@ def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsF
         basis[k] = left * np.where(independent[-1], 1 / length, 0)
     leverage, influence = squares(basis), squares(basis[-rank:])
     residual_dof = dof = present.sum(axis=0) - np.sum(independent, axis=0)
+    if effects and effects.fixed:
+        leverage += (of_intercepts := effects.leverage(present))
+        residual_dof = dof = residual_dof - np.rint(of_intercepts.sum(axis=0))
     alone = leverage > 1 - _DEPENDENT
     weights = present * (rank / residual_dof)
     usable = np.all(independent[-rank:], axis=0) & (residual_dof > 0)
@@ -72,7 +86,7 @@ def fit(nuisance: Array, tested: Array, present: Array, *, robust: bool) -> OlsF
     if robust:
         weights = np.where(alone, 0, influence / (1 - leverage))
         dof = np.minimum(rank**2 / (weights * influence).sum(axis=0), residual_dof)
-    return OlsFit(present, basis, rank, length, leverage, weights, residual_dof, dof, usable)
+    return OlsFit(present, basis, rank, length, leverage, weights, residual_dof, dof, usable, effects)
 
 
 def _unit_columns(matrix: Array) -> tuple[Array, Array]:

@@ -16,6 +16,8 @@ from frugal_cli.runtime.arrays import Array
 
 # With a few hundred draws, this many elements keep a product and what follows it in a core's cache.
 TILE_ELEMENTS = 1024
+# A wide design has too many weights to shuffle them all at once.
+_DRAWN_WEIGHTS = 2**21
 _SINGLE, _DOUBLE = 2.0**-23, 2.0**-52
 # In units of the last place.
 _ROUNDING = 4
@@ -165,11 +167,12 @@ def without_rounding(values: Array) -> Array:
 
 def product_sums(tile: Tile, shuffling: Shuffling, slots: Array) -> Array:
     """The tile's sums (sums, draws, columns) for `slots` (draws, rows)."""
-    drawn = shuffling.weigh(tile.weights.astype(tile.features.dtype), slots)
-    if len(drawn) == 1:
-        return np.asarray(drawn @ tile.features)
-    own, (rows, width) = len(tile.features) - 1, tile.features.shape[1:]
-    sums = np.empty((len(drawn), len(slots), width), tile.features.dtype)
-    np.matmul(drawn[:own], tile.features[:own], out=sums[:own])
-    np.matmul(drawn[own:].reshape(-1, rows), tile.features[own], out=sums[own:].reshape(-1, width))
+    weights, (kinds, rows, width) = tile.weights.astype(tile.features.dtype), tile.features.shape
+    if len(weights) == 1:
+        return np.asarray(shuffling.weigh(weights, slots) @ tile.features)
+    sums = np.empty((len(weights), len(slots), width), tile.features.dtype)
+    np.matmul(shuffling.weigh(weights[: kinds - 1], slots), tile.features[:-1], out=sums[: kinds - 1])
+    for part in batched(range(kinds - 1, len(weights)), max(1, _DRAWN_WEIGHTS // slots.size)):
+        drawn = shuffling.weigh(weights[part.start : part.stop], slots).reshape(-1, rows)
+        np.matmul(drawn, tile.features[-1], out=sums[part.start : part.stop].reshape(-1, width))
     return sums

@@ -17,6 +17,7 @@ import numpy as np
 
 from frugal_cli.inference.permutation import assumptions, resampling
 from frugal_cli.inference.permutation.blocks import Blocks
+from frugal_cli.inference.permutation.engine import SAMPLED_ELEMENTS
 from frugal_cli.inference.permutation.plans import Shuffling
 from frugal_cli.inference.statistics.sums import deviations
 from frugal_cli.runtime.arrays import Array
@@ -61,10 +62,10 @@ def need_welch(terms: Array, first: int) -> bool:
     usable = np.flatnonzero((np.minimum(in_first, counts - in_first) >= 2) & (terms[..., -2].sum(axis=0) > 0))
     if not len(usable):
         return False
-    sparsest = usable[np.argsort(counts[usable], kind="stable")[: assumptions.SAMPLED_ELEMENTS]]
+    sparsest = usable[np.argsort(counts[usable], kind="stable")[:SAMPLED_ELEMENTS]]
     if assumptions.missing_by_design(terms[:, sparsest, -1] == 0, group):
         return True
-    sample = terms[:, np.random.default_rng(0).permutation(usable)[: assumptions.SAMPLED_ELEMENTS]]
+    sample = terms[:, np.random.default_rng(0).permutation(usable)[:SAMPLED_ELEMENTS]]
     vectors = np.where(sample[..., -1:] > 0, sample[..., :-2], np.nan)
     parts = map(deviations, np.split(vectors, [first]))
     errors = np.concatenate([around * np.sqrt(count / (count - 1)) for count, _, around in parts])

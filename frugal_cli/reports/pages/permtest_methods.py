@@ -22,10 +22,17 @@ def _statistic(options: Record, test: Record) -> str:
         return _OTHER_STATISTICS[name]
     if options["paired"]:
         return "the paired t"
+    robust = " with HC2 variances (MacKinnon and White 1985)" if name == "welch" else ""
+    if "block_correlation" in test:
+        return (
+            f"the generalised least-squares {letter}{robust}, for a correlation of "
+            f"{test['block_correlation']:.2f} within blocks (Smyth et al. 2005)"
+        )
     if test["kind"] == "difference" and not options["covariates"]:
         return f"{name.capitalize()}'s t"
-    robust = " with HC2 variances (MacKinnon and White 1985)" if name == "welch" else ""
-    return f"the least-squares {letter}{robust}"
+    return f"the least-squares {letter}{robust}" + ", with an intercept for each block" * (
+        "block_intercepts" in test
+    )
 
 
 def _one_test(options: Record, test: Record) -> str:

@@ -56,14 +56,14 @@ def permtest(run: Run, options: PermtestOptions) -> Report:
         [*stack.files, options.design, options.contrast, options.f_tests, blocks_file, *mesh_files(options)]
     )
     space = read_space(stack, options)
+    blocks = None if options.blocks is None else read_blocks(stack, options.blocks, options.block_mode)
     design: FileDesign | TableDesign
     if options.design is not None and options.contrast is not None:
         design = file_design(stack, options.design, options.contrast, options.f_tests, demean=options.demean)
     else:
-        design = table_design(stack, options)
-    blocks = None
-    if options.blocks is not None:
-        blocks = read_blocks(stack, options.blocks, options.block_mode, rows_of(design.groups))
+        design = table_design(stack, options, blocks)
+    if blocks:
+        blocks.require_complete(stack, rows_of(design.groups))
     if not (options.paired or blocks or options.design):
         require_independent(stack.ids, design.groups, stack.path)
     # A design that cannot be fitted is refused before the long read.

@@ -1,13 +1,15 @@
 """The exchangeability blocks of `permtest`, from a column or from FSL's design.grp."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from frugal_cli.inference.permutation.blocks import Blocks
-from frugal_cli.inference.statistics.regression import fit
+from frugal_cli.inference.permutation.engine import Values
+from frugal_cli.inference.permutation.levels import MIN_WHOLE_BLOCKS, choose_level, lies_between
+from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.io.formats.fsl_designs import read_design_file
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.study.groups import group_key
@@ -15,9 +17,6 @@ from frugal_cli.io.study.identifiers import person_key, person_of
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import absolute
-from frugal_cli.workflows.permtest.design import Contrast
-
-_MIN_WHOLE_BLOCKS = 4
 
 
 def is_file(blocks: str | Path | None) -> bool:
@@ -35,33 +34,47 @@ class BlockLabels:
     labels: list[str | None]
     mode: str
 
-    def for_contrast(self, contrast: Contrast, rows: Sequence[int]) -> Blocks | None:
-        """Rows move within blocks, unless what is tested is the same throughout each block."""
-        numbers: dict[str | None, int] = {}
-        within = Blocks(np.array([numbers.setdefault(self.labels[row], len(numbers)) for row in rows]))
-        if len(numbers) == 1:
-            return None
-        present = np.ones((len(rows), 1), bool)
-        adjusted = fit(contrast.nuisance, contrast.tested, present, robust=False)
-        between = any(
-            np.allclose(within.means(columns, present), columns, rtol=0, atol=1e-6 * np.abs(columns).max())
-            for columns in (contrast.tested, adjusted.basis[-adjusted.rank :, :, 0].T)
-        )
-        if self.mode == "within":
-            if between and np.ptp(contrast.tested, axis=0).any():
-                raise InputError(
-                    f"{contrast.name} is the same throughout each block of {self.name}, so no permutation "
-                    "within blocks can test it. Use --block-mode whole."
-                )
-            return within
-        if not between and self.mode == "auto":
-            return within
-        if len(numbers) < _MIN_WHOLE_BLOCKS:
+    def require_complete(self, stack: Stack, rows: Sequence[int]) -> None:
+        """Each of the `rows` needs a block, which is that of the same person's other rows."""
+        if lacking := [stack.ids[row] for row in rows if self.labels[row] is None]:
             raise InputError(
-                f"{contrast.name} would be tested by exchanging whole blocks, and {self.name} has only "
-                f"{len(numbers)}. If they are FEAT's variance groups or scanners, leave --blocks out."
+                f"These subjects have no {self.name}: {listing(lacking)}. Give each one a block."
             )
-        return Blocks(within.labels, whole=True)
+        seen: dict[str, str | None] = {}
+        labels = self.labels
+        if split := [row for row in rows if seen.setdefault(_person(stack, row), labels[row]) != labels[row]]:
+            raise InputError(
+                f"The scans of {listing(dict.fromkeys(person_of(stack.ids[row]) for row in split))} are in "
+                f"several blocks of {self.name}, and would count as independent people. Give each person "
+                "one block."
+            )
+
+    def of(self, rows: Sequence[int]) -> Blocks:
+        numbers: dict[str | None, int] = {}
+        return Blocks(np.array([numbers.setdefault(self.labels[row], len(numbers)) for row in rows]))
+
+    def for_test(
+        self, name: str, model: LinearModel, rows: Sequence[int], values: Values | None
+    ) -> tuple[LinearModel, Blocks | None]:
+        """The model and the blocks as `choose_level` has them, unless --block-mode names the level."""
+        blocks = self.of(rows)
+        if len(blocks.sizes) == 1:
+            return model, None
+        if self.mode == "auto":
+            model, blocks = choose_level(model, blocks, values)
+        elif self.mode == "whole":
+            blocks = replace(blocks, whole=True)
+        elif lies_between(model, blocks) and np.ptp(model.tested, axis=0).any():
+            raise InputError(
+                f"{name} is the same throughout each block of {self.name}, so no permutation "
+                "within blocks can test it. Use --block-mode whole."
+            )
+        if blocks.whole and len(blocks.sizes) < MIN_WHOLE_BLOCKS:
+            raise InputError(
+                f"{name} would be tested by exchanging whole blocks, and {self.name} has only "
+                f"{len(blocks.sizes)}. If they are FEAT's variance groups or scanners, leave --blocks out."
+            )
+        return model, blocks
 
 
 def _from_file(stack: Stack, path: Path) -> list[str | None]:
@@ -74,20 +87,12 @@ def _from_file(stack: Stack, path: Path) -> list[str | None]:
     return list(map(str, matrix.ravel()))
 
 
-def read_blocks(stack: Stack, blocks: str | Path, mode: str, rows: Sequence[int]) -> BlockLabels:
+def read_blocks(stack: Stack, blocks: str | Path, mode: str) -> BlockLabels:
     if is_file(blocks):
         labels = _from_file(stack, absolute(blocks))
     else:
         cells = stack.table_with(str(blocks)).text(str(blocks))
         labels = [cell and group_key(person_key(cell)) for cell in cells]
-    if lacking := [stack.ids[row] for row in rows if labels[row] is None]:
-        raise InputError(f"These subjects have no {blocks}: {listing(lacking)}. Give each one a block.")
-    seen: dict[str, str | None] = {}
-    if split := [row for row in rows if seen.setdefault(_person(stack, row), labels[row]) != labels[row]]:
-        raise InputError(
-            f"The scans of {listing(dict.fromkeys(person_of(stack.ids[row]) for row in split))} are in "
-            f"several blocks of {blocks}, and would count as independent people. Give each person one block."
-        )
     return BlockLabels(Path(blocks).name, labels, mode)
 
 

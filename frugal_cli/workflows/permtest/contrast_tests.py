@@ -23,6 +23,8 @@ from frugal_cli.workflows.shared.run import Run
 
 # Warn if the groups differ clearly in mean or variance at more than this share of the elements.
 _UNLIKE_SHARE = 0.2
+# Warn if the draws leave more than this share of the tested variance in place.
+_KEPT_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,8 @@ class ContrastTest:
         if len(blocks.sizes) == 1:
             return "the tested column's residuals" if shuffling.regressor else moved
         count = len(blocks.sizes)
+        if blocks.nested:
+            return f"{moved} within as well as between {count} blocks"
         return f"{moved} by {count} whole blocks" if blocks.whole else f"{moved} within {count} blocks"
 
 
@@ -62,7 +66,9 @@ def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> Li
     """Welch's statistic by default where groups are compared, unless a group has only one subject."""
 
     def model(robust: bool) -> LinearModel:
-        return LinearModel(contrast.tested, contrast.nuisance, robust, contrast.kind == "F", paired)
+        return LinearModel(
+            contrast.tested, contrast.nuisance, robust, contrast.kind == "F", paired, contrast.effects
+        )
 
     if paired or statistic == "student" or not (statistic or contrast.of_groups):
         return model(False)
@@ -78,11 +84,17 @@ def _linear_model(contrast: Contrast, statistic: str | None, paired: bool) -> Li
 def prepare_test(
     run: Run, study: GroupData, contrast: Contrast, labels: BlockLabels | None, options: PermtestOptions
 ) -> ContrastTest:
-    blocks = labels.for_contrast(contrast, rows_of(study.groups)) if labels else None
-    statistic, paired = options.statistic, options.paired
+    statistic, paired, blocks = options.statistic, options.paired, None
+    is_linear = statistic not in ("correlation", "wasserstein")
+    model = _linear_model(contrast, statistic if is_linear else "student", paired)
+    if labels:
+        values = study.values if is_linear else None
+        model, blocks = labels.for_test(contrast.name, model, rows_of(study.groups), values)
     sizes = list(map(len, study.groups.values()))
-    two_groups = contrast.kind == "difference" and contrast.nuisance.shape[1] == (not paired)
-    if statistic in ("correlation", "wasserstein"):
+    two_groups = (
+        contrast.kind == "difference" and contrast.nuisance.shape[1] == (not paired) and not contrast.effects
+    )
+    if statistic and not is_linear:
         if not two_groups:
             raise InputError(f"--statistic {statistic} compares two groups. Use it with --groups A,B alone.")
         if blocks and not blocks.can_permute:
@@ -94,7 +106,6 @@ def prepare_test(
         )
         hypothesis = Hypothesis(own, sizes[0], blocks, paired)
     else:
-        model = _linear_model(contrast, statistic, paired)
         statistic = "welch" if model.robust else "student"
         hypothesis = Hypothesis(model, sizes[0] if two_groups and not paired else None, blocks)
     procedure = prepare(
@@ -174,8 +185,35 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
             )
 
 
+def _warn_of_idle_draws(test: ContrastTest, unsigned: bool, alpha: float) -> None:
+    """Blocks may allow many draws, of which few move what is tested."""
+    name, model, tested = test.contrast.name, test.procedure.hypothesis.statistic, test.contrast.tested
+    shuffling = test.procedure.exchange.shufflings[0]
+    blocks = shuffling.blocks
+    if is_spread := np.ptp(tested, axis=0).all():
+        tested = tested - tested.mean(axis=0)
+    if is_spread and not blocks.whole:
+        # Flips within blocks keep the blocks' means, as permutations do.
+        shuffling = Shuffling("residuals", blocks)
+    adjusted = model.complete.tested if isinstance(model, LinearModel) else tested
+    overlaps, kept = shuffling.overlaps(tested), shuffling.overlaps(adjusted).mean()
+    remedy = "There are too few blocks, or too few in which it varies, unless --block-mode is the cause."
+    if (idle := np.mean((np.abs(overlaps) if unsigned else overlaps) > 1 - 1e-9)) > alpha:
+        warn(
+            "p-floor",
+            f"{name}: {idle:.0%} of the shuffles that the blocks allow change nothing that is tested, so "
+            f"even a large effect may not reach p = {alpha:g}. {remedy}",
+        )
+    elif kept > _KEPT_SHARE:
+        warn(
+            "effect-not-shuffled",
+            f"{name}: {kept:.0%} of its variance is at a level of the blocks that is not shuffled, so even a "
+            f"large effect may not get a small p-value. {remedy}",
+        )
+
+
 def warn_of_p_floor(test: ContrastTest, result: PValueMaps, metrics: dict[str, Any], alpha: float) -> None:
-    """Too few draws keep p-values above `alpha`, or above what FDR needs."""
+    """Too few draws keep p-values above `alpha`, or above what FDR needs. So do draws that change little."""
     plan = test.shortest_plan
     unsigned = test.alternative == "two-sided" or test.contrast.kind == "F"
     mirrored = plan.method == "exact" and plan.shuffling.is_mirrored and unsigned
@@ -185,6 +223,8 @@ def warn_of_p_floor(test: ContrastTest, result: PValueMaps, metrics: dict[str, A
             "There are too few subjects or blocks." if plan.method == "exact" else "Raise --permutations."
         )
         warn("p-floor", f"No p-value can be below {least:.3g}, so nothing can reach {alpha:g}. {remedy}")
+    elif len(plan.shuffling.blocks.sizes) > 1:
+        _warn_of_idle_draws(test, unsigned, alpha)
     found = metrics["significant_fwe"]
     if found > metrics["significant_fdr"] and "clusters_tested" not in metrics:
         needed = metrics["sites"] / (found * alpha)

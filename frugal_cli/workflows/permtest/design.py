@@ -1,19 +1,23 @@
 """What `permtest` tests: a design and its contrasts, and how the columns of a table give one."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from frugal_cli.inference.statistics.regression import dependent_columns
+from frugal_cli.inference.statistics.block_effects import BlockEffects
+from frugal_cli.inference.statistics.regression import dependent_columns, fit
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.options.permtest import PermtestOptions
+from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.permtest.blocks import BlockLabels
 from frugal_cli.workflows.permtest.study import min_subjects
 from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Covariates, Groups, rows_of
@@ -21,7 +25,8 @@ from frugal_cli.workflows.shared.designs import Covariates, Groups, rows_of
 INTERCEPT = "intercept"
 # The one group of a design that has none.
 EVERYONE = "subjects"
-_MAX_CATEGORIES = 1_000
+# With more blocks than this, their own intercepts are fitted without a column for each.
+_MAX_BLOCK_COLUMNS = 100
 Columns = dict[str, Array]
 
 
@@ -30,7 +35,7 @@ class Contrast:
     """One test. `key` ends its outputs' names if there are several.
 
     `kind` is difference, mean, slope, interaction or contrast for t, and F otherwise. `of_groups` says that
-    it compares categories, whose variances may differ.
+    it compares categories, whose variances may differ. `effects` stand for one more column for each block.
     """
 
     name: str
@@ -39,6 +44,7 @@ class Contrast:
     nuisance: Array
     of_groups: bool
     key: str = ""
+    effects: BlockEffects | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,17 @@ def require_full_rank(columns: Columns, source: str) -> None:
         )
 
 
+def _require_within_blocks(contrast: Contrast, blocks: str) -> None:
+    everyone = np.ones((len(contrast.tested), 1), bool)
+    if not fit(contrast.nuisance, contrast.tested, everyone, robust=False, effects=contrast.effects).usable[
+        0
+    ]:
+        raise InputError(
+            f"The design is rank-deficient: {contrast.name} cannot be told from {blocks} and the other "
+            f"covariates. To test an effect between blocks, leave {blocks} out of --covariates."
+        )
+
+
 def factors_of(test: str | None, group_by: str) -> list[str]:
     """The columns whose effect or interaction is tested; none for the intercept."""
     factors = [name.strip() for name in (group_by if test is None else test).split(":")]
@@ -78,12 +95,16 @@ def factors_of(test: str | None, group_by: str) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class TableDesign:
-    """`factors` has each tested column's numbers, or the rows of each of its categories."""
+    """`factors` has each tested column's numbers, or the rows of each of its categories.
+
+    `absorbed` are blocks that are also a covariate, and too many to be among the `covariates`.
+    """
 
     groups: Groups
     factors: dict[str, Array | Groups]
     covariates: Covariates
     paired: bool
+    absorbed: BlockLabels | None
 
     def _coded(self, name: str, rows: list[int]) -> Columns:
         """A demeaned column for numbers, or dummy columns with the last category as the baseline."""
@@ -121,6 +142,8 @@ class TableDesign:
         rows, names = rows_of(groups), list(self.factors)
         count, nuisance = len(rows) // (1 + self.paired), self._nuisance(rows)
         categories = [name for name, factor in self.factors.items() if isinstance(factor, dict)]
+        levels = [len(factor) if isinstance(factor, dict) else 2 for factor in self.factors.values()]
+        designs.require_width(f"--test {':'.join(names)}", count, math.prod(levels) + len(nuisance))
         if self.paired or not names:
             tested = {" minus ".join(groups) if self.paired else INTERCEPT: np.ones(count)}
             kind = "difference" if self.paired else "mean"
@@ -136,19 +159,33 @@ class TableDesign:
             len(np.unique(column)) == 2 for name in names for column in self._coded(name, rows).values()
         )
         matrices = _as_matrix(tested, count), _as_matrix(nuisance, count)
-        contrast = Contrast(name, "F" if len(tested) > 1 else kind, *matrices, binary and not self.paired)
+        effects = BlockEffects(self.absorbed.of(rows)) if self.absorbed else None
+        kind = "F" if len(tested) > 1 else kind
+        contrast = Contrast(name, kind, *matrices, binary and not self.paired, effects=effects)
+        if self.absorbed:
+            _require_within_blocks(contrast, self.absorbed.name)
         return Model(tested | nuisance, [contrast])
 
 
-def table_design(stack: Stack, options: PermtestOptions) -> TableDesign:
+def table_design(stack: Stack, options: PermtestOptions, blocks: BlockLabels | None) -> TableDesign:
     """--groups chooses and orders the groups. If those are not what is tested, it only selects subjects."""
     test, group_by, names, paired = options.test, options.group_by, options.groups, options.paired
     tested, categorical = factors_of(test, group_by), [group_by, *(options.categorical or [])]
     covariates, least = options.covariates or [], min_subjects(options.statistic)
     if len(tested) > 1:
         covariates = [name for name in covariates if column_key(name) not in map(column_key, tested)]
+    absorbed = None
+    if blocks and len(set(blocks.labels)) > _MAX_BLOCK_COLUMNS:
+        others = [name for name in covariates if column_key(name) != column_key(blocks.name)]
+        absorbed, covariates = blocks if others != list(covariates) else None, others
+    # The labels of blocks are categories, even if they are numbers.
+    categorical += [blocks.name] if blocks else []
     nuisance = designs.read_covariates(
-        stack, covariates, next(iter(tested), None), categorical=categorical, max_categories=_MAX_CATEGORIES
+        stack,
+        covariates,
+        next(iter(tested), None),
+        categorical=categorical,
+        max_categories=limits.DESIGN_COLUMNS,
     )
     factors: dict[str, Array | Groups] = {}
     numbers = []
@@ -172,4 +209,4 @@ def table_design(stack: Stack, options: PermtestOptions) -> TableDesign:
         complete = designs.with_covariates(stack, groups, needed)
         groups = designs.subset(groups, set(rows_of(complete)), paired=paired)
     designs.require_sizes(stack, groups, least)
-    return TableDesign(groups, factors, nuisance, paired)
+    return TableDesign(groups, factors, nuisance, paired, absorbed)

@@ -10,6 +10,7 @@ from frugal_cli.inference.permutation.plans import Plan
 from frugal_cli.inference.permutation.resampling import fdr_adjust, monte_carlo_error
 from frugal_cli.inference.statistics import wasserstein
 from frugal_cli.inference.statistics.correlations import CorrelationDifference, normal_p
+from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.io.formats.npy import write_npy
 from frugal_cli.io.formats.tables import write_table
 from frugal_cli.io.study.identifiers import safe_name
@@ -168,6 +169,11 @@ def summarise(outcome: ContrastOutcome, result: PValueMaps, alpha: float) -> dic
     if isinstance(statistic := procedure.hypothesis.statistic, CorrelationDifference):
         chosen = observed.extras["unlike"] if statistic.standardize is None else statistic.standardize
         metrics["standardized_sites"] = int((outcome.distinct & chosen).sum())
+    if isinstance(statistic, LinearModel) and statistic.effects:
+        if (effects := statistic.effects).fixed:
+            metrics["block_intercepts"] = len(effects.blocks.sizes)
+        else:
+            metrics["block_correlation"] = effects.correlation
     if plan.method == "transposition":
         metrics["transpositions"] = plan.draws * plan.stride
     if len(outcome.distinct) == 1:

@@ -32,6 +32,15 @@ class Covariates:
     values: Array
 
 
+def require_width(source: str, rows: int, columns: int) -> None:
+    """Refuse a design before it is built: its cost grows as the rows times the square of the columns."""
+    if columns > (most := min(limits.DESIGN_COLUMNS, limits.DESIGN_VALUES // rows)):
+        raise InputError(
+            f"{source} makes a design of {columns:,} columns, and the limit for {rows:,} rows is {most:,}. "
+            "Join rare categories. People or families have no limit if they are also permtest's --blocks."
+        )
+
+
 def read_covariates(
     stack: Stack,
     names: Sequence[str],
@@ -59,8 +68,9 @@ def read_covariates(
             remedy=f", or give permtest --categorical {name}",
         )
         where = f"{table.path}, column {name!r}"
-        limits.require_within(where, len(covariate.levels), max_categories, "categories")
         terms += [(name, level) for level in covariate.levels or [None]]
+        require_width(f"{where},", len(stack), len(terms))
+        limits.require_within(where, len(covariate.levels), max_categories, "categories")
         columns.append(covariate.encode(values))
     return Covariates(terms, np.hstack(columns))
 
@@ -79,7 +89,7 @@ def regressors(terms: Sequence[Term], used: Array) -> list[int]:
 def with_covariates(stack: Stack, groups: Groups, covariates: Covariates) -> Groups:
     """The groups without the subjects that lack a covariate, who are named in a warning."""
     lacking = np.isnan(covariates.values)
-    for (name, _), column in zip(covariates.terms, lacking.T, strict=True):
+    for name, column in dict(zip((name for name, _ in covariates.terms), lacking.T, strict=True)).items():
         if names := [stack.ids[row] for row in rows_of(groups) if column[row]]:
             warn("subjects-left-out", f"Left out, with no {name}: {listing(names)}.")
     return {name: [row for row in rows if not lacking[row].any()] for name, rows in groups.items()}

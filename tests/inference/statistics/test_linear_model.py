@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from scipy.linalg import fractional_matrix_power
 
 from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.engine import observe
 from frugal_cli.inference.permutation.missing import MissingValueSums
 from frugal_cli.inference.permutation.plans import Shuffling, make_plan
+from frugal_cli.inference.statistics.block_effects import BlockEffects
 from frugal_cli.inference.statistics.linear_model import LinearModel
 from frugal_cli.inference.statistics.regression import dependent_columns, partition
 from frugal_cli.inference.statistics.sums import Tile, product_sums
@@ -153,6 +155,60 @@ def test_enumeration_and_sampling_give_just_the_allowed_arrangements(scheme, lab
         assert all(np.ptp(landed[:, labels == label], axis=1).max() == 0 for label in range(3))
     elif scheme == "residuals":
         assert (landed == labels).all()
+
+
+def test_nested_blocks_trade_places_with_their_own_size_and_shuffle_within():
+    labels = np.array([0, 1, 0, 2, 3, 1, 4])
+    sizes, together = np.bincount(labels)[labels], labels[:, None] == labels
+    every = np.array(list(itertools.permutations(range(7))))
+    allowed = [
+        one for one in every if (sizes[one] == sizes).all() and (together[one][:, one] == together).all()
+    ]
+    blocks = Blocks(labels, whole=True, nested=True)
+    enumerated = blocks.enumerated(np.arange(blocks.permutations))
+    sampled, times = np.unique(blocks.sampled(np.random.default_rng(0), 2000), axis=0, return_counts=True)
+    assert enumerated[0].tolist() == list(range(7)) and len(enumerated) == len(allowed) == 48
+    assert np.array_equal(np.unique(enumerated, axis=0), allowed) and np.array_equal(sampled, allowed)
+    assert stats.chisquare(times).pvalue > 0.001
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize(
+    ("correlation", "scheme", "level"),
+    [(1, "residuals", ()), (1, "signs", (True,)), (0.6, "residuals", (True, True)), (0.6, "signs", (True,))],
+)
+def test_block_effects_equal_a_column_for_each_block_or_generalised_least_squares(
+    correlation, scheme, level, robust
+):
+    random, labels = np.random.default_rng(0), np.repeat(np.arange(8), [3, 3, 3, 2, 2, 2, 2, 1])
+    tested, nuisance = random.normal(size=(18, 1)), sm.add_constant(random.normal(size=18))
+    values = random.normal(size=(18, 2)) + labels[:, None]
+    values[[2, 9], 1] = np.nan
+    model = LinearModel(tested, nuisance, robust, effects=BlockEffects(Blocks(labels), correlation))
+    shuffling = Shuffling(scheme, Blocks(labels, *level))
+
+    def plain(present):
+        """The response, nuisance and tested columns of the same model, for ordinary least squares."""
+        own = labels[present]
+        if correlation == 1:
+            # A block of one has nothing to say, and no HC2 weight.
+            keep = np.eye(len(own))[np.bincount(own)[own] > 1]
+            dummies = np.eye(8)[own, :7][:, np.bincount(own)[:7] > 1]
+            return keep, keep @ np.column_stack([dummies, nuisance[present, 1]]), keep @ tested[present]
+        root = fractional_matrix_power(
+            correlation * (own[:, None] == own) + (1 - correlation) * np.eye(len(own)), -0.5
+        )
+        return root, root @ nuisance[present], root @ tested[present]
+
+    for column, found in zip(values.T, observe(model, values).stat, strict=True):
+        root, *design = plain(present := ~np.isnan(column))
+        assert found == pytest.approx(refitted(root @ column[present], *design, robust))
+    root, others, own = plain(np.ones(18, bool))
+    residuals = np.pad(sm.OLS(root @ values[:, 0], others).fit().resid, (0, 18 - len(root)))
+    draws, tile = shuffling.sampled(0, 0, 4), next(model.tiles(values, shuffling, False))
+    moved = [rearranged(residuals, np.ones(18, bool), shuffling, draw)[: len(root)] for draw in draws]
+    found = model.from_key(tile.keys(product_sums(tile, shuffling, draws)))[:, 0]
+    np.testing.assert_allclose(found, [refitted(y, others, own, robust) for y in moved])
 
 
 def test_a_partition_estimates_the_contrast_whatever_the_units():
