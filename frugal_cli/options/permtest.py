@@ -9,6 +9,7 @@ from frugal_cli.runtime import limits
 from frugal_cli.runtime.settings import GROUP_COLUMN
 
 _DESIGN, _FSL, _SHUFFLING, _SPACE = "What to test", "FSL's design files", "Shuffling", "Clusters and TFCE"
+_MAPS = "Preparing the maps"
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class PermtestOptions(StackOptions, CommandOptions):
     covariates: Annotated[
         Sequence[str] | None,
         Option(
-            "Columns to adjust for, such as age,sex. Numbers get a slope, and text gives categories.",
+            "Columns to adjust for, such as age,sex. Numbers get a slope, and text gives categories. "
+            "lesion_volume is measured from the maps, unless a table has it.",
             "COLUMNS",
             _DESIGN,
         ),
@@ -79,6 +81,21 @@ class PermtestOptions(StackOptions, CommandOptions):
             section=_DESIGN,
             if_none="where they differ",
         ),
+    ] = None
+
+    smooth: Annotated[
+        float | None,
+        Option(
+            "Smooth each image within the mask, by a Gaussian this wide in mm.",
+            "FWHM",
+            _MAPS,
+            minimum=0,
+            maximum=100,
+        ),
+    ] = None
+    min_overlap: Annotated[
+        int | None,
+        Option("For lesion maps: test only where this many subjects have a lesion.", "N", _MAPS, minimum=1),
     ] = None
 
     design: Annotated[

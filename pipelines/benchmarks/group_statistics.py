@@ -98,6 +98,33 @@ def voxels(folder):
             accuracy("  relative difference from nilearn's t", relative_error(t, peer_t), at_most=1e-4)
 
 
+def smoothing(folder):
+    """A ball of voxels in a wider field of view. The peer reads the file, smooths, masks and tests."""
+    from nilearn.image import smooth_img
+    from nilearn.masking import apply_mask
+
+    shape, random = size((72, 72, 72), (12, 12, 12)), np.random.default_rng(0)
+    radii = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) / shape[0] - 0.5, axis=-1)
+    stack = save_image(folder / "stack.nii", random.standard_normal((*shape, SUBJECTS), np.float32))
+    mask = save_image(folder / "mask.nii", (inside := radii < 0.4).astype(np.uint8))
+    age, sex, score = random.normal(size=(3, SUBJECTS))
+    fwhm, started = size(8, 3), time.perf_counter()
+    values = apply_mask(smooth_img(stack, fwhm), mask)
+    smoothed = time.perf_counter() - started
+    tested, peer_t = run_nilearn(
+        values, PERMUTATIONS, score, confounding_vars=np.column_stack([age, sex > 0])
+    )
+    people = save_groups(folder, 50, SUBJECTS, age=age, sex=1.0 * (sex > 0), score=score)
+    design = ("--participants", people, "--test", "score", "--covariates", "age,sex", "--smooth", fwhm)
+    seconds, report = ours(folder, "permtest", stack, "--mask", mask, *design, "--permutations", PERMUTATIONS)
+    details = {"seconds": seconds, "cpu_s": report["process_cpu_s"], "peak_mb": peak_mb(report)}
+    name = f"permtest --smooth {fwhm}, {inside.sum():,} voxels: times nilearn"
+    cost(name, (smoothed + tested) / seconds, at_least=15, nilearn_s=smoothed + tested, **details)
+    # nilearn smooths across the mask's edge, so the two agree only far from it.
+    deep, t = radii[inside] < 0.2, nib.load(folder / "permtest/stat.nii.gz").get_fdata()[inside]
+    accuracy("  relative difference from nilearn's t", relative_error(t[deep], peer_t[deep]), at_most=1e-3)
+
+
 def missing(folder):
     random = np.random.default_rng(0)
     values = random.standard_normal((SUBJECTS, np.prod(SHAPE)), np.float32)
@@ -247,4 +274,4 @@ def memory(folder):
 
 
 if __name__ == "__main__":
-    main(voxels, missing, tfce, tfce_peers, single, memory)
+    main(voxels, smoothing, missing, tfce, tfce_peers, single, memory)

@@ -128,6 +128,22 @@ def families(random):
     return Hypothesis(model(random.normal(size=24)[family]), blocks=Blocks(family, whole=True)), values
 
 
+def lesions(random, score, volume=True):
+    """Balls of unequal sizes in 60 patients, with a score that depends on their volume alone."""
+    centres, radii = random.normal([7, 7, 5], [2.5, 2.5, 2], (60, 3)), np.exp(random.normal(0.9, 0.35, 60))
+    places = np.argwhere(np.ones((14, 14, 10)))
+    maps = 1.0 * (np.linalg.norm(places - centres[:, None], axis=2) < radii[:, None])
+    sizes, errors = maps.sum(axis=1), random.normal(size=60)
+    severity = (sizes - sizes.mean()) / sizes.std() + errors
+    tested = {
+        "random groups": np.arange(60) < 15,
+        "worst quarter": severity > np.quantile(severity, 0.75),
+        "with a ceiling": np.maximum(severity, 0),
+        "widening": severity + errors * (np.sqrt(sizes / sizes.mean()) - 1),
+    }[score]
+    return Hypothesis(model(tested, sizes) if volume else model(tested), None if volume else 15), maps
+
+
 def correlations(random, m, n, ratio=1, shift=0, skewed=False, missing=None):
     values = noise(random, np.repeat([ratio, 1], [m, n]), skewed, (ELEMENTS, 2))
     values[:m, :16] += shift
@@ -235,6 +251,12 @@ def designs():
         ),
         ("visits", visits, [{"test": test, "missing": "at random"} for test in ("visit", "group")]),
         ("families", families, [{}]),
+        ("lesions", lesions, [{"score": "random groups", "volume": False}]),
+        (
+            "lesions",
+            lesions,
+            [{"score": one} for one in ("random groups", "worst quarter", "with a ceiling", "widening")],
+        ),
         (
             "correlations",
             partial(correlations, m=20, n=40),

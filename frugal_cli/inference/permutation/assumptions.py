@@ -24,6 +24,8 @@ _LEVEL = 0.01
 _MISSING_LEVEL = 0.05
 # Skew multiplies one tail's area by about exp(skewness × z³ / 3). Below this exponent, that is tolerable.
 _HARMFUL_SKEW = 0.5
+# Below this share of an element's largest value lies what smoothing leaves in an empty place.
+_EMPTY = 0.01
 
 
 def _p_values(observed: Array, null: Array) -> Array:
@@ -67,6 +69,13 @@ def _associated(scores: Array, against: Array, blocks: Blocks, level: float, *, 
 def missing_by_design(missing: Array, tested: Array) -> bool:
     """Whether `missing` (rows, elements) is associated with the `tested` columns (rows, q)."""
     return _associated(missing * 1.0, tested, Blocks.none(len(missing)), _MISSING_LEVEL)
+
+
+def is_sparse(values: Array) -> bool:
+    """Whether most elements of `values` (rows, elements) are mostly empty or full, as in lesion maps."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    at_ends = np.count_nonzero((values <= _EMPTY * high) | (values == high), axis=0)
+    return bool(np.mean((low >= 0) & (low <= _EMPTY * high) & (2 * at_ends > len(values))) > 0.5)
 
 
 def _variance_predictors(tested: Array) -> Array:

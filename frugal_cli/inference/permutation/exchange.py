@@ -4,9 +4,10 @@ Permutations are exact for exchangeable errors of any distribution. Sign flips a
 need symmetric errors. So permutations are used unless the design rules them out or the variances differ.
 With unequal variances and skew, neither is exact. The test then runs both sign flips and permutations of
 residuals rescaled to each subject's SD, and reports the larger p-value.
+Sparse maps are far too skewed for sign flips, and their variance follows their mean, so they are permuted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _MANY_INCOMPLETE = 5_000
 # Permuting the tested column's residuals (Smith's method; Winkler et al. 2014) keeps the level as well as
 # permuting the data's, and needs one matrix product for any covariates. That pays from this size on.
 _MANY_ELEMENTS = 10_000
+# Subjects with sparse maps trade places in sets of this many.
+_STRATUM = 5
 _EQUAL_VARIANCES, _ASKED = "the errors showed no difference in spread", "--exchange asked for it"
 
 
@@ -38,6 +41,7 @@ class Exchange:
     reason: str
     variances_differ: bool = False
     skewed: bool = False
+    sparse: bool = False
     forced: bool = False  # --method forces relabelling, although the groups are not exchangeable.
 
 
@@ -91,13 +95,32 @@ def _residuals(model: LinearModel, sample: Array, blocks: Blocks) -> Array:
 def _why_unpermutable(model: LinearModel, blocks: Blocks, incomplete: bool) -> str | None:
     if model.paired:
         return "each pair gives one difference, whose mean is tested"
-    if not model.has_constant and np.abs(model.complete.split(model.complete.present * 1.0)[1]).max() > 1e-4:
+    if model.tests_the_mean:
         return "the tested effect includes the mean, which no permutation changes"
     if blocks.whole and (
         incomplete or not blocks.can_permute or leaves_too_much(blocks, model.complete.tested)
     ):
         return "the blocks differ in size, or in which values they lack"
     return None
+
+
+def _strata_of_load(sample: Array, nuisance: Array) -> Blocks:
+    """Sets of subjects whose maps the covariates predict to be about as full. `nuisance` is orthonormal.
+
+    A rarely lesioned voxel belongs to the few largest lesions. If a score's spread or skew changes with
+    lesion volume, a slope for the volume does not make those subjects exchangeable with the rest.
+    """
+    load = np.nansum(sample, axis=1)
+    predicted = (nuisance @ (nuisance.T @ load) / load.max()).round(9)
+    ranks = np.searchsorted(np.sort(predicted), predicted)
+    return Blocks(np.unique(ranks * max(len(load) // _STRATUM, 1) // len(load), return_inverse=True)[1])
+
+
+def _for_sparse_maps(sample: Array, nuisance: Array, blocks: Blocks) -> Exchange:
+    reason = "the maps are sparse"
+    if len(blocks.sizes) == 1 and len((blocks := _strata_of_load(sample, nuisance)).sizes) > 1:
+        reason += ", so that only subjects with similar covariates can trade places"
+    return Exchange((Shuffling("residuals", blocks),), reason, sparse=True)
 
 
 def for_model(
@@ -115,8 +138,12 @@ def for_model(
         raise InputError(f"--exchange {wanted} is not possible: {obstacle}. Leave it out.")
     if obstacle and not blocks.whole:
         blocks = Blocks.none(len(tested))
-    reduced, errors = _residuals(model, sample_elements(values, observed.tested), blocks)
-    nuisance = model.complete.basis[: -model.rank, :, 0].T
+    sample, nuisance = sample_elements(values, observed.tested), model.complete.basis[: -model.rank, :, 0].T
+    if wanted == "auto" and not obstacle and assumptions.is_sparse(sample):
+        if first is None:
+            return _for_sparse_maps(sample, nuisance, blocks)
+        return replace(for_groups(values, observed, first, blocks, "the maps are sparse"), sparse=True)
+    reduced, errors = _residuals(model, sample, blocks)
     unequal = not obstacle and assumptions.variances_differ(reduced, errors, tested, blocks, nuisance)
     flipped = Blocks(blocks.labels, blocks.whole or len(blocks.sizes) >= _MIN_FLIPPED_BLOCKS)
     signs = (Shuffling("signs", flipped),)

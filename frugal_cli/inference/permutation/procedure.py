@@ -81,6 +81,9 @@ def _within_method(chosen: Exchange, hypothesis: Hypothesis, method: str, incomp
             return not (incomplete and shuffling.scheme == "residuals")
         return method != "exact" or shuffling.can_enumerate
 
+    if method == "transposition" and not hypothesis.blocks and len(chosen.shufflings[0].blocks.sizes) > 1:
+        freely = (Shuffling.of("residuals", chosen.shufflings[0].rows),)
+        chosen = replace(chosen, shufflings=freely, reason="a walk allows nothing else", forced=True)
     if all(map(is_possible, chosen.shufflings)):
         return chosen
     rows = chosen.shufflings[0].rows

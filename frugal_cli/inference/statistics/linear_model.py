@@ -116,6 +116,11 @@ class LinearModel:
         return spans(self.nuisance, np.ones((len(self.tested), 1)))
 
     @property
+    def tests_the_mean(self) -> bool:
+        """Whether adding a constant to the response would change the tested effect."""
+        return bool(np.abs(self.complete.split(self.complete.present * 1.0)[1]).max() > 1e-4)
+
+    @property
     def _nu(self) -> float:
         return float(self.complete.dof[0]) / self.rank
 

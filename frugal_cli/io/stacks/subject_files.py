@@ -57,7 +57,15 @@ def _same_shape(path: Path, values: Array, shape: tuple[int, ...]) -> Array:
 
 def _images(paths: list[Path]) -> tuple[Layout, tuple[int, ...], Reader, list[ImageFile]]:
     model = open_image(paths[0])
-    images = {path: open_image(path).require_grid(model.grid, paths[0]) for path in paths}
+    images = {path: open_image(path) for path in paths}
+    try:
+        for image in images.values():
+            image.require_grid(model.grid, paths[0])
+    except InputError as error:
+        raise InputError(
+            f"{error} For maps in each subject's own space, run preprocess, detect or examine with "
+            "--template-space, and give its cohort_template.tsv here."
+        ) from None
     if odd := [path for path, image in images.items() if image.extra != model.extra]:
         raise InputError(
             f"{listing(odd)}: not the {model.volume_count} volume(s) of {paths[0]}. Make them agree."

@@ -80,12 +80,18 @@ def methods(options: Record, metrics: Record, tests: Sequence[Record], space: st
     ]
     if len(columns := metrics["design_columns"]) > 2 or options["covariates"] or options["design"]:
         parts.append(f"The linear model's columns were: {', '.join(columns)}.")
+    if options["min_overlap"]:
+        parts.append(f"Only elements with a lesion in {options['min_overlap']} or more subjects were tested.")
+    if options["smooth"]:
+        parts.append(f"Images were smoothed within the mask by a Gaussian of {options['smooth']:g} mm FWHM.")
     if count := tests[0].get("standardized_sites"):
         where = f" at the {count:,} elements where they differed in mean or spread" * (
             count < tests[0]["sites"]
         )
         parts.append(f"Each group was first centred and scaled{where}.")
     parts += [*(_one_test(options, test) for test in tests), _spatial(options, space)]
+    if options["tfce"] and any(test["kind"] == "F" for test in tests):
+        parts.append("F was converted to z before it was enhanced.")
     if any(test["sites_with_missing_values"] for test in tests):
         parts.append("Where values were missing, the remaining subjects were used.")
     if "p_value" not in tests[0]:

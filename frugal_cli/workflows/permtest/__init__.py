@@ -16,7 +16,7 @@ from frugal_cli.options.permtest import PermtestOptions
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.progress import track
-from frugal_cli.workflows.permtest import results
+from frugal_cli.workflows.permtest import lesions, results
 from frugal_cli.workflows.permtest.blocks import is_file, read_blocks
 from frugal_cli.workflows.permtest.contrast_tests import ContrastTest, prepare_test, warn_of_p_floor
 from frugal_cli.workflows.permtest.design import Model, TableDesign, factors_of, table_design
@@ -50,7 +50,7 @@ def permtest(run: Run, options: PermtestOptions) -> Report:
     _check_options(options)
     spatial = spatial_defaults(options)
     options = replace(options, **spatial)
-    stack = _open(run, options)
+    stack = _with_maps_prepared(run, _open(options), options)
     blocks_file = options.blocks if is_file(options.blocks) else None
     run.add_inputs(
         [*stack.files, options.design, options.contrast, options.f_tests, blocks_file, *mesh_files(options)]
@@ -96,7 +96,7 @@ def _check_options(options: PermtestOptions) -> None:
         if {name, other} <= given:
             raise InputError(f"{flag(name)} and {flag(other)} each say what the design is. Leave one out.")
     statistic = options.statistic
-    for name in ("covariates", "design", "exchange"):
+    for name in ("covariates", "design", "exchange", "min_overlap"):
         if name in given and statistic in ("correlation", "wasserstein"):
             raise InputError(
                 f"{flag(name)} is for the t statistics, not for {statistic}. Leave one of them out."
@@ -109,7 +109,7 @@ def _check_options(options: PermtestOptions) -> None:
         )
 
 
-def _open(run: Run, options: PermtestOptions) -> Stack:
+def _open(options: PermtestOptions) -> Stack:
     """Pairs and blocks allow a subject several rows, which some column must tell apart."""
     blocks, tested = options.blocks, factors_of(options.test, options.group_by)
     used = [*tested, options.group_by, *(options.covariates or [])]
@@ -129,7 +129,7 @@ def _open(run: Run, options: PermtestOptions) -> Stack:
                 mask=options.mask,
                 set_aside=[*used, *filter(None, [column])],
                 visits=column,
-                workers=run.workers,
+                infer_mask=False,
             )
         except RepeatedIdError as error:
             refusals.append(error)
@@ -138,11 +138,21 @@ def _open(run: Run, options: PermtestOptions) -> Stack:
     raise InputError(f"{refusals[0]}{'' if options.paired else hint}")
 
 
+def _with_maps_prepared(run: Run, stack: Stack, options: PermtestOptions) -> Stack:
+    """Asking for an overlap or a lesion volume says that the stack holds lesion maps."""
+    columns = [*factors_of(options.test, options.group_by), *(options.covariates or [])]
+    if (measured := lesions.needs_volumes(stack, columns)) or options.min_overlap:
+        stack = lesions.as_lesion_maps(stack)
+    if measured:
+        stack = lesions.with_volumes(stack, run.workers)
+    return stack.without_background(run.workers, complete=True)
+
+
 def _run(run: Run, study: GroupData, space: Space, test: ContrastTest) -> results.ContrastOutcome:
     result = test.procedure.run(
         test.alternative,
         two_sided=space.options.two_sided,
-        enhancer=space.enhancer() if space.score else None,
+        enhancer=space.enhancer(test.degrees_of_f) if space.score else None,
         workers=run.workers,
         progress=lambda pieces, total: track(pieces, "Permuting", total),
     )

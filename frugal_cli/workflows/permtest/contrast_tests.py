@@ -1,6 +1,7 @@
 """From a contrast to a test that is ready to run, with the warnings that its data call for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,13 @@ class ContrastTest:
     @property
     def shortest_plan(self) -> Plan:
         return min(self.procedure.plans, key=lambda plan: plan.draws)
+
+    @property
+    def degrees_of_f(self) -> tuple[int, float] | None:
+        model = self.procedure.hypothesis.statistic
+        if isinstance(model, LinearModel) and model.f_test:
+            return model.rank, float(model.complete.dof[0])
+        return None
 
     @property
     def exchanged(self) -> str:
@@ -108,15 +116,21 @@ def prepare_test(
     else:
         statistic = "welch" if model.robust else "student"
         hypothesis = Hypothesis(model, sizes[0] if two_groups and not paired else None, blocks)
-    procedure = prepare(
-        hypothesis,
-        study.values,
-        exchange=options.exchange,
+    # As in randomise, a contrast in a file that no permutation can test has its signs flipped.
+    exchange = "auto" if options.design and model.tests_the_mean else options.exchange
+    ready = partial(
+        prepare,
+        values=study.values,
+        exchange=exchange,
         method=options.method,
         permutations=options.permutations,
         seed=run.settings.seed,
         workers=run.workers,
     )
+    procedure = ready(hypothesis)
+    if procedure and procedure.exchange.sparse and model.robust and not options.statistic:
+        # The few subjects with a lesion at a voxel are too few to give their own variance.
+        statistic, procedure = "student", ready(replace(hypothesis, statistic=replace(model, robust=False)))
     if procedure is None:
         raise InputError(
             f"{study.stack.path} has nothing to test: every element is constant, or has too few values in "
@@ -124,19 +138,19 @@ def prepare_test(
         )
     one_tailed = statistic == "wasserstein" or contrast.kind == "F"
     test = ContrastTest(contrast, statistic, "greater" if one_tailed else options.alternative, procedure)
-    _warn_of_elements(procedure)
+    _warn_of_elements(procedure, of_constant=not options.min_overlap)
     _warn_of_assumptions(test, study, options.standardize)
     return test
 
 
-def _warn_of_elements(procedure: Procedure) -> None:
+def _warn_of_elements(procedure: Procedure, *, of_constant: bool) -> None:
     observed = procedure.observed
     if incomplete := int((observed.incomplete & observed.tested).sum()):
         warn(
             "missing-values",
             f"{incomplete:,} element(s) lack some subjects' values, and are tested on the rest.",
         )
-    if constant := int(observed.constant.sum()):
+    if of_constant and (constant := int(observed.constant.sum())):
         warn(
             "constant-elements",
             f"{constant:,} element(s) do not vary. They get a statistic of 0 and p-values of 1.",

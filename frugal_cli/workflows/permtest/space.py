@@ -12,6 +12,7 @@ import numpy as np
 from frugal_cli.inference.permutation import neighbours
 from frugal_cli.inference.permutation.engine import Enhancer
 from frugal_cli.inference.permutation.neighbours import CONNECTIVITIES, Graph
+from frugal_cli.inference.permutation.normal_scores import OfNormalScores
 from frugal_cli.io.formats.surfaces import Surface, read_surface
 from frugal_cli.io.stacks.layouts import CiftiLayout, Layout, SurfaceLayout, TableLayout
 from frugal_cli.io.stacks.stack import Stack
@@ -91,7 +92,8 @@ class Space:
             return f"cluster_{self.options.cluster_statistic}"
         return "tfce" if self.options.tfce else None
 
-    def enhancer(self) -> Enhancer:
+    def enhancer(self, degrees_of_f: tuple[int, float] | None) -> Enhancer:
+        """TFCE's exponents suit a statistic like z, so F is turned into one."""
         from frugal_cli.inference.permutation.clusters import ClusterStatistic
         from frugal_cli.inference.permutation.tfce import Tfce
 
@@ -101,7 +103,8 @@ class Space:
                 self.graph, options.cluster_threshold, options.cluster_statistic == "mass"
             )
         assert options.tfce_e is not None and options.tfce_h is not None
-        return Tfce(self.graph, options.tfce_e, options.tfce_h)
+        tfce = Tfce(self.graph, options.tfce_e, options.tfce_h)
+        return OfNormalScores(tfce, *degrees_of_f) if degrees_of_f else tfce
 
     @cached_property
     def kind(self) -> str | None:

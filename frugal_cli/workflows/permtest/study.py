@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from frugal_cli.inference.permutation.engine import Values, element_chunks
+from frugal_cli.inference.smoothing import MaskedSmoother
 from frugal_cli.inference.statistics import wasserstein
 from frugal_cli.inference.statistics.correlations import MIN_SUBJECTS
+from frugal_cli.io.stacks.layouts import VolumeLayout
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.io.state.scratch_stack import ScratchStack
 from frugal_cli.io.study.plausibility import screened
@@ -18,6 +20,7 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
 from frugal_cli.runtime.progress import track
+from frugal_cli.workflows.permtest.lesions import Overlapping
 from frugal_cli.workflows.shared import designs
 from frugal_cli.workflows.shared.designs import Groups, rows_of
 from frugal_cli.workflows.shared.run import Run
@@ -125,19 +128,40 @@ def _read_networks(run: Run, stack: Stack, groups: Groups) -> GroupData:
     return GroupData(stack, groups, both, Topology(nodes, points, filtrations, networks))
 
 
+def _smoother(stack: Stack, fwhm_mm: float | None) -> MaskedSmoother | None:
+    if not fwhm_mm:
+        return None
+    if not isinstance(stack.layout, VolumeLayout):
+        raise InputError(f"--smooth is for 3-D images, which {stack.path} does not hold. Leave it out.")
+    return MaskedSmoother(stack.layout.grid, stack.layout.mask, fwhm_mm)
+
+
 def read_study(run: Run, stack: Stack, groups: Groups, options: PermtestOptions) -> GroupData:
     """Read the groups' values. Those of a large stack go to a temporary file, which lasts for the run."""
-    statistic = options.statistic
+    statistic, smooth = options.statistic, _smoother(stack, options.smooth)
     if statistic == "wasserstein":
         return _read_networks(run, stack, groups)
     shape = (math.prod(map_shape(stack, statistic)), *((2,) if statistic == "correlation" else ()))
     rows = rows_of(groups)
     scratch = run.cleanup.enter_context(ScratchStack((len(rows), *shape)))
-    with_data = _fill_scratch(run, stack, groups, scratch, lambda _, array: array)
+    overlap = np.zeros(stack.shape if options.min_overlap else (), np.int32)
+
+    def convert(row: int, array: Array) -> Array:
+        if options.min_overlap:
+            np.add(overlap, array, out=overlap)
+        return smooth(array) if smooth else array
+
+    with_data = _fill_scratch(run, stack, groups, scratch, convert)
     if empty := [stack.ids[row] for row in rows if row not in with_data]:
         warn("subjects-left-out", f"Left out, with no values in {stack.path.name}: {listing(empty)}.")
         groups = designs.subset(groups, with_data, paired=options.paired)
         designs.require_sizes(stack, groups, min_subjects(statistic))
         kept = set(rows_of(groups))
         scratch.keep([place for place, row in enumerate(rows) if row in kept])
-    return GroupData(stack, groups, scratch)
+    if not options.min_overlap:
+        return GroupData(stack, groups, scratch)
+    if overlap.max() < options.min_overlap:
+        raise InputError(
+            f"At most {overlap.max()} of the lesions in {stack.path} overlap. Lower --min-overlap."
+        )
+    return GroupData(stack, groups, Overlapping(scratch, overlap.reshape(shape) >= options.min_overlap))
