@@ -87,6 +87,9 @@ class Report:
         found = [one for one in self.outputs if one == name]
         found = found or [one for one in self.outputs if one.startswith(f"{name}.")]
         found = found or [one for one in self.outputs if f"{Path(one).name}.".startswith(f"{name}.")]
+        # A surface's maps are written under several names.
+        for again in ((".func.gii", ".surf.gii"), (".gii",)):
+            found = [one for one in found if not one.endswith(again)] or found
         if len(found) != 1:
             problem = "several outputs" if found else "no output"
             raise InputError(

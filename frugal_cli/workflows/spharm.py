@@ -144,10 +144,12 @@ def _save(run: Run, surface: Surface, fit: Expansion, basis: str, names: list[st
         run.output("coefficients.tsv"), table | {"eigenvalue": fit.eigenvalues, "weight": fit.weights}
     )
     write_table(run.output("errors.tsv"), {"degree": range(len(fit.errors)), "rmse": fit.errors})
-    if names:
-        write_vertex_data(run.output("fitted.gii"), fit.fitted, surface.structure)
-    else:
-        write_surface(run.output("fitted.gii"), fit.fitted, surface.triangles, like=surface)
+    # Connectome Workbench tells a file's kind by the second name.
+    for name in ("fitted.gii", "fitted.func.gii" if names else "fitted.surf.gii"):
+        if names:
+            write_vertex_data(run.output(name), fit.fitted, surface.structure)
+        else:
+            write_surface(run.output(name), fit.fitted, surface.triangles, like=surface)
 
 
 @workflow(SpharmOptions)

@@ -62,7 +62,7 @@ KINDS = ("npy", "4d", "cohort", "wide", "long", "surface")
 
 def read_map(out, name):
     """A result of any kind, flat."""
-    (path,) = out.glob(f"{name}.*")
+    (path,) = (one for one in out.glob(f"{name}.*") if ".func" not in one.suffixes)
     if path.suffix == ".tsv":
         return pd.read_csv(path, sep="\t")[name].to_numpy()
     if path.suffix == ".gii":

@@ -48,6 +48,11 @@ def header_position(lines: list[Line]) -> int:
         is_comment = row[0].startswith("#") and count_filled(row) != usual
         # A table with an unnamed index has a header that is one name short.
         names_all_but_index = count_filled(row) == usual - 1 and (usual > 2 or not row[0])
+        # So has a title with a comma, which a row of words and then numbers follow.
+        numbers_below = [any(map(NUMBER.fullmatch, below)) for below in sample[position + 1 : position + 3]]
+        names_all_but_index &= (
+            numbers_below != [False, True] or not row[0] or any(map(is_value, sample[position + 1]))
+        )
         numbers_with_gaps = len(row) >= usual and all(map(is_value, row))
         if not is_comment and (count_filled(row) >= usual or names_all_but_index or numbers_with_gaps):
             return position

@@ -1,6 +1,7 @@
 """MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3, which is HDF5."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from frugal_cli.runtime.errors import InputError, listing
 
 # The version and byte order that close the header. Its text may say 7.0 in such a file.
 _HDF5_VERSIONS = (b"\0\2IM", b"\2\0MI")
+# A string array, table or categorical, which only MATLAB can decode.
+_OBJECT = object()
+_ID_NAME = re.compile(r"(sub(j(ect)?)?|participant|patient)s?_?(ids?|names?|list)?|ids?", re.IGNORECASE)
 
 
 def is_matlab(path: Path) -> bool:
@@ -32,6 +36,7 @@ class MatlabFile:
     path: Path
     arrays: dict[str, Array]
     texts: dict[str, list[str]]
+    has_objects: bool
 
     def find(self, name: str) -> str | None:
         matches = (
@@ -62,6 +67,15 @@ class MatlabFile:
         fitting = [names for names in self.texts.values() if len(set(names)) == len(names) == count]
         return fitting[0] if len(fitting) == 1 else None
 
+    def subject_names(self, count: int) -> list[str] | None:
+        """The distinct texts or whole numbers in a variable that is named like IDs; or else `names`."""
+        numbers = {key: array for key, array in self.arrays.items() if array.shape == (count,)}
+        lists = {
+            key: [f"{one:.15g}" for one in array.tolist()] for key, array in numbers.items()
+        } | self.texts
+        named = (names for key, names in lists.items() if _ID_NAME.fullmatch(key.split(".")[-1]))
+        return next((names for names in named if len(set(names)) == len(names) == count), self.names(count))
+
 
 def _from_hdf5(node: Any, path: Path) -> Any:
     """A variable as `scipy.io.loadmat` would give it. HDF5 holds the axes in reverse."""
@@ -75,13 +89,19 @@ def _from_hdf5(node: Any, path: Path) -> Any:
         return csc_array(tuple(parts), shape)
     if hasattr(node, "keys"):
         return {key: _from_hdf5(node[key], path) for key in node if not key.startswith("#")}
-    if node.attrs.get("MATLAB_empty") or node.attrs.get("MATLAB_object_decode"):
+    if node.attrs.get("MATLAB_object_decode"):
+        return _OBJECT
+    if node.attrs.get("MATLAB_empty"):
         return None
     limits.require_within(path, node.size, limits.ARRAY_VALUES_PER_SUBJECT, "values")
     values = np.asarray(node[()]).T
     if values.dtype == object:
         return [_from_hdf5(node.file[reference], path) for reference in values.ravel(order="F")]
-    return "".join(map(chr, values.ravel())) if kind == "char" else values
+    if kind != "char":
+        return values
+    # A char matrix has a text in each row.
+    texts = ["".join(map(chr, row)) for row in values.reshape(len(values), -1)]
+    return texts[0] if len(texts) == 1 else texts
 
 
 def _load(path: Path) -> Mapping[str, Any]:
@@ -132,10 +152,12 @@ def _numeric(value: Any, path: Path) -> Array | None:
 
 
 def read_matlab(path: Path) -> MatlabFile:
-    arrays, texts = {}, {}
+    arrays, texts, has_objects = {}, {}, False
     for name, value in _leaves(_load(path)):
-        if (array := _numeric(value, path)) is not None:
+        if value is _OBJECT or type(value).__name__ == "MatlabOpaque":
+            has_objects = True
+        elif (array := _numeric(value, path)) is not None:
             arrays[name] = array
         elif isinstance(value, list | np.ndarray) and getattr(value, "ndim", 1) == 1:
-            texts[name] = [cell.strip() for cell in value if isinstance(cell, str)]
-    return MatlabFile(path, arrays, texts)
+            texts[name] = [cell.strip(" \t\0") for cell in value if isinstance(cell, str)]
+    return MatlabFile(path, arrays, texts, has_objects)

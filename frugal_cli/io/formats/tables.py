@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.io.formats.cells import read_cells
+from frugal_cli.io.formats.cells import Line, read_cells
 from frugal_cli.io.formats.headers import ID_COLUMNS as ID_COLUMNS
 from frugal_cli.io.formats.headers import (
     are_names,
@@ -46,6 +46,11 @@ _SUMMARY_ROWS = ("total", "grand total", "sum", "mean", "average")
 _FREESURFER_ID = re.compile(r"Measure:\w+|[lr]h\.aparc\..+")
 _OTHER_ID = re.compile(
     r".*[a-z]I[Dd]|(?i:.*[\s._-]id|case|patient|(case|patient|subject)[\s._-]?(no|number|code))"
+)
+# For privacy, the oldest people share one age, such as 89+ or >89.
+_AGE, _CAPPED = (
+    re.compile(r"(?<![A-Za-z])(age|AGE)(?!nt|NT)|Age(?!nt)"),
+    re.compile(r"(?:>=?|≥) ?(\d+)|(\d+) ?\+"),
 )
 _MIN_ROWS_FOR_IDS = 3
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -117,11 +122,18 @@ class Table:
             return cells
         return [cell and cell.replace(",", ".") for cell in cells]
 
+    def with_ages_uncapped(self, column: str) -> list[str | None]:
+        """A column's text. If it holds ages, 89+ becomes 89."""
+        cells = self.text(column)
+        if not _AGE.search(self.require(column)):
+            return cells
+        return [found[1] or found[2] if (found := _CAPPED.fullmatch(cell or "")) else cell for cell in cells]
+
     def is_numeric(self, column: str) -> bool:
         """Whether most cells are numbers. Then a stray word is an error in `numbers`, not a category."""
         if plain_numbers(self.cells(column)[:1000]) is not None:
             return True
-        present = [cell for cell in self.text(column)[:1000] if cell is not None]
+        present = [cell for cell in self.with_ages_uncapped(column)[:1000] if cell is not None]
         numbers = sum(bool(NUMBER.fullmatch(cell) or _WITH_THOUSANDS.fullmatch(cell)) for cell in present)
         return 2 * numbers > len(present)
 
@@ -158,7 +170,14 @@ class Table:
         """A column's numbers as they are written, with NaN for the missing cells."""
         if self.separator != ";" and (plain := plain_numbers(self.cells(column))) is not None:
             return plain
-        cells = self.text(column)
+        cells = self.with_ages_uncapped(column)
+        if capped := {
+            f"{old} as {new}" for old, new in zip(self.text(column), cells, strict=True) if old != new
+        }:
+            warn(
+                "capped-age",
+                f"{self.path.name}: in {column}, read {listing(sorted(capped))}. They may be older.",
+            )
         for line, cell in zip(self.lines, cells, strict=True):
             if cell is not None and not NUMBER.fullmatch(cell):
                 remedy = "Correct it, or write n/a if it is missing."
@@ -264,8 +283,13 @@ def read_table(source: PathLike) -> Table:
     if not lines:
         raise InputError(f"{path} holds no table. Give it a header and one row per subject.")
     lines = lines[header_position(lines) :]
+    return as_table(path, lines, separator, headed=is_header(lines[0][1], lines[1:]))
+
+
+def as_table(path: Path, lines: list[Line], separator: str, *, headed: bool) -> Table:
+    """From the lines below any title, the first of which is the header if they are `headed`."""
     header, body = lines[0][1], lines[1:]
-    if not is_header(header, body):
+    if not headed:
         header, body = [f"column_{i + 1}" for i in range(len(header))], lines
     if not body:
         raise InputError(f"{path} has a header but no rows. Add one row per subject.")

@@ -18,12 +18,14 @@ from frugal_cli.runtime import limits
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import atomic_write
+from frugal_cli.runtime.grid import Grid
 
 POINTSET_INTENT = 1008
 TRIANGLE_INTENT = 1009
 CURV_MAGIC = b"\xff\xff\xff"
 STRUCTURE = ("AnatomicalStructurePrimary", "AnatomicalStructureSecondary")
 _NODE_INDEX_INTENT = 2002
+_MIN_VERTICES, _MIN_FOLDED_VERTICES = 42, 4096
 _HEMISPHERE = re.compile(r"^([lr])h\.|(?:^|_)hemi-([LR])(?=[_.])")
 
 
@@ -48,6 +50,12 @@ class VertexFile:
 
 def is_gifti(path: Path) -> bool:
     return path.name.lower().endswith((".gii", ".gii.gz"))
+
+
+def lists_vertices(grid: Grid) -> bool:
+    """FreeSurfer stores vertices as one row of voxels, or as a few rows if one is too long for NIfTI."""
+    length, rows, folds = grid.shape
+    return rows == 1 and length >= (_MIN_VERTICES if folds == 1 else _MIN_FOLDED_VERTICES)
 
 
 def structure_of(path: Path, *metadata: Mapping[str, str]) -> dict[str, str]:

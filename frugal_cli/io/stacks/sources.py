@@ -16,6 +16,7 @@ from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.formats.vertex_data import (
     POINTSET_INTENT,
     is_gifti,
+    lists_vertices,
     read_gifti,
     read_vertex_file,
     structure_of,
@@ -73,12 +74,22 @@ def _series_rows(image: ImageFile, rows: Sequence[int], layout: Layout, workers:
     wanted = set(rows)
     volumes = enumerate(image.volumes(None, onto=layout.grid))
     return (
-        layout.select(volume if layout.grid else volume.ravel()) for row, volume in volumes if row in wanted
+        layout.select(volume if layout.grid else volume.ravel(order="F"))
+        for row, volume in volumes
+        if row in wanted
     )
 
 
+def _is_mgh(image: ImageFile) -> bool:
+    return image.path.suffix.lower() in (".mgh", ".mgz")
+
+
 def is_vertex_list(image: ImageFile) -> bool:
-    return image.path.suffix.lower() in (".mgh", ".mgz") and image.grid.shape[1:] == (1, 1)
+    return lists_vertices(image.grid) or (_is_mgh(image) and image.grid.shape[1:] == (1, 1))
+
+
+def nifti_grid(image: ImageFile) -> Grid | None:
+    return None if _is_mgh(image) else image.grid
 
 
 def _from_image_series(path: Path) -> Source:
@@ -89,7 +100,7 @@ def _from_image_series(path: Path) -> Source:
             "Give a 4-D image, or list the subjects' files in a cohort and name their column with --feature."
         )
     layout = (
-        SurfaceLayout(np.ones(image.grid.size, bool), structure_of(path))
+        SurfaceLayout(np.ones(image.grid.size, bool), structure_of(path), nifti_grid(image))
         if is_vertex_list(image)
         else whole_grid(image.grid)
     )
@@ -157,7 +168,13 @@ def _from_matlab(path: Path, features: Sequence[str], expected: int | None) -> S
         )
     arrays = [_subjects_first(path, array, expected) for array in arrays]
     values = arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=-1)
-    read, ids = partial(memory_rows, values), file.names(len(values))
+    read, ids = partial(memory_rows, values), file.subject_names(len(values))
+    if expected and not ids and (file.has_objects or len(values) in map(len, file.texts.values())):
+        warn(
+            "matched-by-order",
+            f"{path.name} may name its subjects, but not in a way that can be read, so they are taken to "
+            "be in the order of --participants. Save their IDs as a cell array: ids = cellstr(ids).",
+        )
     return Source(len(values), values.shape[1:], Layout(), read, [path], features=list(features), names=ids)
 
 

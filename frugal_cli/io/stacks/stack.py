@@ -74,6 +74,20 @@ class Stack:
     ) -> dict[str, list[int]]:
         return select_groups(self.table_with(column), column, names, count=count, least=least)
 
+    def rows_among(self, ids: Sequence[str], file: Path) -> list[int]:
+        """Where each subject is among the `ids` of another file: by name, if the stack has names."""
+        table = Table(file, ["participant_id"], [[name] for name in ids], list(range(1, len(ids) + 1)))
+        own = next((one.cells(one.id_column) for one in self.tables if one.id_column), [])
+        # Several visits of a person repeat an ID, and can be matched only if the order is the same.
+        if list(map(id_key, own)) == list(map(id_key, ids)):
+            return list(range(len(ids)))
+        source = (
+            replace(self.source, ids=self.ids)
+            if self.has_ids
+            else _with_listed_names(self.source, table, self.path)
+        )
+        return [line - 1 for line in _align(table, source, self.path).lines]
+
     def restrict(self, keep: Array) -> "Stack":
         """The same data on fewer voxels or vertices."""
         if not keep.any():

@@ -26,7 +26,7 @@ from frugal_cli.io.stacks.layouts import (
     Layout,
     SurfaceLayout,
 )
-from frugal_cli.io.stacks.sources import Source, is_vertex_list, whole_grid
+from frugal_cli.io.stacks.sources import Source, is_vertex_list, nifti_grid, whole_grid
 from frugal_cli.io.study.cohorts import Cohort
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
@@ -89,7 +89,8 @@ def _surfaces(files: list[list[Path]]) -> tuple[Layout, tuple[int, ...], Reader]
         return layout.select(_same_shape(path, file.values, shape))
 
     shared = structures[0] if all(each == structures[0] for each in structures) else {}
-    return SurfaceLayout(np.ones(shape[0], bool), shared), shape, read
+    grid = nifti_grid(open_image(files[0][0])) if is_image(files[0][0]) else None
+    return SurfaceLayout(np.ones(shape[0], bool), shared, grid), shape, read
 
 
 def _cifti_maps(model: CiftiFile) -> tuple[Layout, tuple[int, ...], Reader]:
@@ -145,7 +146,10 @@ def _arrays(
 
 def _is_on_surface(path: Path) -> bool:
     if is_image(path):
-        return not is_cifti(path) and is_vertex_list(open_image(path))
+        if is_cifti(path):
+            return False
+        # A NIfTI file of vectors or tensors is a volume, whatever its shape.
+        return is_vertex_list(image := open_image(path)) and not (image.extra and nifti_grid(image))
     return is_gifti(path) or path.suffix.lower() == ".label" or require_file(path).startswith(CURV_MAGIC)
 
 
@@ -166,9 +170,7 @@ def from_cohort(cohort: Cohort, features: list[str]) -> Source:
     elif _is_on_surface(first):
         layout, shape, read = _surfaces(files)
         masks = [
-            path
-            for path in masks
-            if not path.name.lower().endswith((".nii", ".nii.gz")) and _is_on_surface(path)
+            path for path in masks if (path.exists() or ".nii" not in path.name) and _is_on_surface(path)
         ]
     elif is_image(first) and not model:
         layout, shape, read, images = _images(every_file)

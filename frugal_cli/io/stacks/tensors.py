@@ -91,7 +91,7 @@ class MatrixStack:
         )
         stored, intent = stored.reshape(self.stack.shape), 0
         images = self.stack.source.images
-        if self.order and images and images[0].intent == SYMMETRIC_MATRIX_INTENT:
+        if self.order == _PACKED and images and images[0].intent == SYMMETRIC_MATRIX_INTENT:
             stored, intent = stored[:, None], SYMMETRIC_MATRIX_INTENT
         columns = self.stack.source.features if self.element_shape else ["mean"]
         self.stack.layout.write(output, name, stored, columns=columns, intent=intent)
@@ -128,10 +128,11 @@ def _order(stack: Stack, tensor_format: str | None) -> tuple[str, ...]:
         return stated
     marked = [image.path for image in stack.source.images if image.intent == SYMMETRIC_MATRIX_INTENT]
     if marked and tensor_format != "dipy":
-        raise InputError(
-            f"{marked[0]} has NIfTI's intent for symmetric matrices, whose order is {' '.join(_PACKED)}, "
-            f"not {tensor_format}'s. Leave --tensor-format out, and give every subject the same format."
-        )
+        header = f"{marked[0]} has NIfTI's intent for symmetric matrices, whose order is {' '.join(_PACKED)}"
+        if len(marked) < len(stack.source.images):
+            raise InputError(f"{header}, and other subjects' files do not. Write them all in one order.")
+        warn("tensor-order", f"{header}. It is read in {tensor_format}'s order, as --tensor-format says.")
+        return TENSOR_ORDERS[tensor_format]
     return stated or TENSOR_ORDERS[tensor_format]
 
 

@@ -11,7 +11,7 @@ from frugal_cli.io.formats.numbers import NUMBER
 from frugal_cli.io.formats.tables import Table
 from frugal_cli.io.study.category_codes import warn_of_codes
 from frugal_cli.io.study.cohorts import Cohort
-from frugal_cli.io.study.groups import group_key
+from frugal_cli.io.study.groups import group_key, warn_of_slips
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
@@ -32,10 +32,11 @@ def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], st
 
 
 def numbers_or_nan(table: Table, name: str) -> Array:
-    """For a column that the user did not ask for, so that a cell such as "90+" is missing and no error."""
-    if column := table.find(name):
+    """For a column that the user did not ask for, so that a cell such as "adult" is missing and no error."""
+    if (column := table.find(name)) and table.is_numeric(column):
         place = table.columns.index(column)
-        kept = [cell if NUMBER.fullmatch(cell) else "n/a" for cell in table.cells(column)]
+        cells = zip(table.cells(column), table.with_ages_uncapped(column), strict=True)
+        kept = [cell if NUMBER.fullmatch(read or "") else "n/a" for cell, read in cells]
         rows = [[*row[:place], cell, *row[place + 1 :]] for row, cell in zip(table.rows, kept, strict=True)]
         with suppress(InputError):
             return _values(replace(table, rows=rows), name, numeric=True)
@@ -58,6 +59,7 @@ def read_covariate(
         return Covariate(name), values
     if not (levels := set(values.tolist()) - {""}):
         raise InputError(f"{table.path}: column {name!r} is empty. Fill it in, or leave it out.")
+    warn_of_slips(table, name)
     return Covariate(name, tuple(sorted(levels))), values
 
 
@@ -88,6 +90,8 @@ def with_demographics(cohort: Cohort, covariates: Sequence[Covariate]) -> tuple[
     if 2 * np.isfinite(ages).sum() > len(ages) and np.nanstd(ages) > 0:
         found["age"] = Covariate("age", (), float(np.nanmean(ages)), float(np.nanstd(ages)))
     sexes = _values(cohort.table, "sex", numeric=False)
+    if cohort.table.find("sex"):
+        warn_of_slips(cohort.table, "sex")
     if (
         2 * np.count_nonzero(sexes) > len(sexes)
         and 1 < len(levels := set(sexes.tolist()) - {""}) <= _MAX_SEXES

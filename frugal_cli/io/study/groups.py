@@ -11,6 +11,9 @@ from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import log, warn
 
 CONTROL_NAMES = ("control", "controls", "con", "ctl", "ctrl", "hc", "nc", "cn", "healthy", "normal")
+# Signs and decimal points tell categories apart, as in APOE4+ or 1.5T.
+_STRAY_MARKS = re.compile(r"""[.,;:'"`?*_]+$|^[.,;:'"`_]+(?!\d)|(?<=[^\W\d])[\s_.-]+(?=[^\W\d])|\s""")
+_FEW_CATEGORIES, _RARER = 50, 3
 
 
 def group_key(name: str) -> str:
@@ -21,11 +24,44 @@ def _subject_names(table: Table) -> list[str]:
     return table.cells(table.id_column) if table.id_column else [f"line {line}" for line in table.lines]
 
 
-def _nearly_the_same(first: str, second: str) -> bool:
+def _nearly_the_same(first: str, second: str, least: float = 0.8) -> bool:
     """Whether one looks like a typo of the other: `pateint` of `patient`, but not `dose1` of `dose2`."""
     first, second = (re.sub(r"[\W_]", "", name[:100]).casefold() for name in (first, second))
     same_digits = re.findall(r"\d", first) == re.findall(r"\d", second)
-    return same_digits and difflib.SequenceMatcher(None, first, second).ratio() >= 0.8
+    return same_digits and difflib.SequenceMatcher(None, first, second).ratio() >= least
+
+
+def warn_of_slips(table: Table, column: str, *, of_names: bool = False) -> None:
+    """Name the categories that look mistyped, each of which would be fitted as one of its own.
+
+    Those are the ones that differ from a larger one only by stray marks, and rare ones that resemble a common
+    one or have a single member. The names of people or families (`of_names`) are often rare and alike.
+    """
+    members: dict[str, list[str]] = {}
+    for subject, cell in zip(_subject_names(table), table.text(column), strict=True):
+        if cell is not None:
+            members.setdefault(group_key(cell), []).append(subject)
+    by_size = sorted(members, key=lambda name: (-len(members[name]), len(name)))
+    few, plainest = not of_names and len(members) <= _FEW_CATEGORIES, dict[str, str]()
+    are_large = few and bool(members) and len(members[by_size[(len(by_size) - 1) // 2]]) >= _RARER
+    for name in by_size:
+        meant, own = plainest.setdefault(_STRAY_MARKS.sub("", name), name), members[name]
+        if meant == name and few:
+            common = (other for other in by_size if len(members[other]) >= _RARER * len(own))
+            meant = next((other for other in common if may_stand_for(name, other)), name)
+        if meant != name or (are_large and len(own) == 1):
+            rival = f"is not counted as {meant!r}" if meant != name else "is a category of one"
+            warn(
+                "similar-groups",
+                f"{table.path.name}: the {column} {name!r} ({listing(own)}) {rival}. "
+                "If it is a slip, correct it.",
+            )
+
+
+def may_stand_for(rare: str, common: str) -> bool:
+    """Whether the category `rare` may be a typo or an abbreviation of `common`."""
+    abbreviated = (common.startswith(rare) or rare.startswith(common)) and not re.search(r"\d", rare + common)
+    return {rare, common} != {"male", "female"} and (abbreviated or _nearly_the_same(rare, common, 0.75))
 
 
 def _report_other_groups(table: Table, groups: Mapping[str, list[int]], wanted: Sequence[str]) -> None:
@@ -86,6 +122,8 @@ def select_groups(
             raise InputError(f"There is no group {name!r}. {found} Name one of those.")
         if len(by_key[group_key(name)]) < least:
             raise InputError(f"Group {name!r} needs at least {least} subjects. {found}")
+    if names is None:
+        warn_of_slips(table, column)
     _report_other_groups(table, groups, wanted)
     return {name: by_key[group_key(name)] for name in wanted}
 

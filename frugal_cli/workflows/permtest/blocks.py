@@ -10,11 +10,10 @@ from frugal_cli.inference.permutation.blocks import Blocks
 from frugal_cli.inference.permutation.engine import Values
 from frugal_cli.inference.permutation.levels import MIN_WHOLE_BLOCKS, choose_level, lies_between
 from frugal_cli.inference.statistics.linear_model import LinearModel
-from frugal_cli.io.formats.fsl_designs import read_design_file
+from frugal_cli.io.stacks.design_tables import read_subjects
 from frugal_cli.io.stacks.stack import Stack
-from frugal_cli.io.study.groups import group_key
+from frugal_cli.io.study.groups import group_key, warn_of_slips
 from frugal_cli.io.study.identifiers import person_key, person_of
-from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.files import absolute
 
@@ -22,7 +21,7 @@ from frugal_cli.runtime.files import absolute
 def is_file(blocks: str | Path | None) -> bool:
     """Whether --blocks names a file and not a column."""
     if isinstance(blocks, str):
-        return blocks.lower().endswith((".grp", ".txt", ".csv", ".tsv", ".npy"))
+        return blocks.lower().endswith((".grp", ".txt", ".csv", ".tsv", ".xlsx", ".npy"))
     return blocks is not None
 
 
@@ -78,8 +77,8 @@ class BlockLabels:
 
 
 def _from_file(stack: Stack, path: Path) -> list[str | None]:
-    matrix: Array = read_design_file(path).matrix
-    if matrix.size != len(stack) or 1 not in matrix.shape or (matrix % 1).any():
+    matrix = read_subjects(path, stack).matrix
+    if matrix.shape[1] != 1 or (matrix % 1).any():
         raise InputError(
             f"{path} must hold one whole number for each of the {len(stack)} subjects of {stack.path}. "
             "Nested blocks are not supported."
@@ -91,7 +90,9 @@ def read_blocks(stack: Stack, blocks: str | Path, mode: str) -> BlockLabels:
     if is_file(blocks):
         labels = _from_file(stack, absolute(blocks))
     else:
-        cells = stack.table_with(str(blocks)).text(str(blocks))
+        table = stack.table_with(str(blocks))
+        warn_of_slips(table, str(blocks), of_names=True)
+        cells = table.text(str(blocks))
         labels = [cell and group_key(person_key(cell)) for cell in cells]
     return BlockLabels(Path(blocks).name, labels, mode)
 

@@ -180,7 +180,7 @@ def _warn_of_assumptions(test: ContrastTest, study: GroupData, standardize: bool
         warn(
             "not-exchangeable",
             f"{name}: the subjects differ in spread or in what they lack, so permuting them may give "
-            "p-values that are too small. Leave --exchange and --method out.",
+            "p-values that are too small. Leave --exchange and --method out, and publish that result.",
         )
     if standardize is False and "unlike" in observed.extras:
         if observed.extras["unlike"][observed.tested].mean() > _UNLIKE_SHARE:

@@ -1,15 +1,16 @@
-"""A design for `permtest` from FSL's files, or from plain matrices."""
+"""A design for `permtest` from FSL's files, or from tables."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from frugal_cli.inference.statistics.regression import dependent_columns, partition, spans
-from frugal_cli.io.formats.fsl_designs import DesignFile, read_design_file
+from frugal_cli.io.formats.fsl_designs import DesignFile
+from frugal_cli.io.stacks.design_tables import read_subjects, read_weights
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
-from frugal_cli.runtime.files import PathLike, absolute
+from frugal_cli.runtime.files import PathLike
 from frugal_cli.runtime.messages import warn
 from frugal_cli.workflows.permtest.design import EVERYONE, INTERCEPT, Contrast, Model, require_full_rank
 from frugal_cli.workflows.shared.designs import Groups, rows_of
@@ -52,8 +53,8 @@ class FileDesign:
         return Model(columns, contrasts)
 
 
-def _f_tests(path: PathLike, contrasts: DesignFile) -> dict[str, tuple[str, Array]]:
-    file, tests = read_design_file(absolute(path)), {}
+def _f_tests(path: PathLike, contrasts: DesignFile, numbered: bool) -> dict[str, tuple[str, Array]]:
+    file, tests = read_weights(path, contrasts.names, contrasts.path, numbered=numbered), {}
     if file.matrix.shape[1] != len(contrasts.matrix) or not np.isin(file.matrix, (0, 1)).all():
         raise InputError(
             f"{file.path} must have a 0 or a 1 for each of the {len(contrasts.matrix)} contrasts of "
@@ -73,14 +74,9 @@ def _f_tests(path: PathLike, contrasts: DesignFile) -> dict[str, tuple[str, Arra
 def file_design(
     stack: Stack, design: PathLike, contrast: PathLike, f_tests: PathLike | None, *, demean: bool
 ) -> FileDesign:
-    file, contrasts = read_design_file(absolute(design)), read_design_file(absolute(contrast))
-    if file.matrix.shape == (1, len(stack)):
-        file = DesignFile(file.path, file.matrix.T, [""] * len(stack))
-    if len(file.matrix) != len(stack):
-        raise InputError(
-            f"{file.path} has {len(file.matrix)} rows and {stack.path} has {len(stack)} subjects. "
-            "Give one row per subject, in the stack's order."
-        )
+    file = read_subjects(design, stack)
+    numbered = file.columns[:1] == ("0",)
+    contrasts = read_weights(contrast, file.columns, file.path, numbered=numbered)
     if contrasts.matrix.shape[1] != file.matrix.shape[1]:
         raise InputError(
             f"{contrasts.path} has {contrasts.matrix.shape[1]} columns and {file.path} has "
@@ -94,5 +90,5 @@ def file_design(
             )
         tests[f"t{number}"] = name or f"contrast {number}", weights[None]
     if f_tests is not None:
-        tests |= _f_tests(f_tests, contrasts)
+        tests |= _f_tests(f_tests, contrasts, numbered)
     return FileDesign({EVERYONE: list(range(len(stack)))}, file, tests, demean)

@@ -12,6 +12,7 @@ from scipy.io import savemat
 from frugal_cli.io.formats.matlab import read_matlab
 from frugal_cli.io.stacks.stack import open_stack
 from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.messages import collect_warnings
 from tests.io.stacks.loading import load
 
 DATA = np.random.default_rng(0).normal(size=(8, 12)).astype(np.float32)
@@ -49,7 +50,11 @@ def save_gifti(path, maps, names=None, structure=LEFT):
 def save_73(path, variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in variables.items():
-            file.create_dataset(name, data=values.T).attrs["MATLAB_class"] = np.bytes_("double")
+            is_text = values.dtype.kind == "U"
+            stored = values.view("u4").reshape(len(values), -1).astype("u2") if is_text else values
+            file.create_dataset(name, data=stored.T).attrs["MATLAB_class"] = np.bytes_(
+                "char" if is_text else "double"
+            )
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM")
 
@@ -168,6 +173,20 @@ def test_a_matlab_stack_with_subjects_first_or_last(tmp_path, save, shape, last)
     truth = DATA.reshape(8, *shape)
     save(tmp_path / "a.mat", {"TR": np.ones((1, 1)), "fc": np.moveaxis(truth, 0, -1) if last else truth})
     np.testing.assert_array_equal(load(open_stack(tmp_path / "a.mat", participants=listing(tmp_path))), truth)
+
+
+@pytest.mark.parametrize("save", [savemat, save_73])
+@pytest.mark.parametrize("kind", [str, float])
+def test_matlab_ids_in_a_char_matrix_or_as_numbers(tmp_path, save, kind):
+    ids, notes = np.arange(96, 104), np.array(list("stuvwxyz"))
+    (table := tmp_path / "p.csv").write_text("\n".join(["participant_id", *map(str, ids)]))
+    stored = np.char.ljust(ids.astype("U3"), 3) if kind is str else 1.0 * ids
+    save(tmp_path / "a.mat", {"fc": DATA[SHUFFLED], "subjectIDs": stored[SHUFFLED], "notes": notes})
+    assert open_stack(tmp_path / "a.mat", participants=table).ids == list(map(str, ids[SHUFFLED]))
+    save(tmp_path / "a.mat", {"fc": DATA, "one": notes, "other": notes})
+    with collect_warnings() as warnings:
+        open_stack(tmp_path / "a.mat", participants=table)
+    assert [one.code for one in warnings] == ["matched-by-order"]
 
 
 def test_matlab_variables_cells_and_names(tmp_path):

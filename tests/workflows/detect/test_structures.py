@@ -89,15 +89,15 @@ def test_norms_survive_an_update_and_an_adaptation(frugal, cohort, maps, tmp_pat
 
 
 def test_age_and_sex_are_used_unasked_and_a_cell_that_is_no_number_is_missing(frugal, cohort, tmp_path):
-    controls = subset(cohort, "aged", range(24), age=[*range(20, 66, 2), "90+"], sex=["F", "M"] * 12)
+    controls = subset(cohort, "aged", range(24), age=[*range(20, 66, 2), "old"], sex=["F", "M"] * 12)
     fitted = frugal("fit-reference", controls, *FIT, "-o", tmp_path / "model")
     assert "No age" in fitted.stderr and "control-24" in fitted.stderr
     z = []
-    for age in (22, 75, "90+"):
+    for age in (22, 75, "old"):
         result = frugal(
             "detect", fitted.out, subset(cohort, "one", [-1], age=age, sex="f"), "-o", tmp_path / "maps"
         )
-        assert ("norms do not allow for it" in result.stderr) == (age == "90+")
+        assert ("norms do not allow for it" in result.stderr) == (age == "old")
         assert ("age is 75, outside the controls' 20 to 64" in result.stderr) == (age == 75)
         z.append(tuple(read(result.out / "structures.tsv").z.dropna()))
     assert len(set(z)) == 3

@@ -4,9 +4,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from frugal_cli.io.formats.surfaces import write_surface
+from frugal_cli.reports.report import Report
 from tests.workflows.group_studies import people, read_map, save_stack, save_table, volumes
 
 QUICK = ("--permutations", 199)
@@ -84,6 +85,44 @@ def test_unusable_spatial_options_are_refused(frugal, sample_data, tmp_path, kin
     words = [sample_data / word if "/" in word else word for word in options.split()]
     stack = save_stack(tmp_path, kind, volumes(8), people(4, 4))
     assert message in frugal("permtest", *stack, *words, "-o", tmp_path / "out", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape"), [("4d", (60, 1, 1)), ("cohort", (60, 1, 1)), ("4d", (4100, 1, 2))]
+)
+def test_vertices_in_nifti_files_join_on_their_mesh_and_open_in_workbench(frugal, tmp_path, kind, shape):
+    count = np.prod(shape)
+    values, order = (
+        np.random.default_rng(0).normal(size=(20, count)),
+        np.argsort(np.arange(count) % 7, kind="stable"),
+    )
+    values[:10, order[:4]] += 9
+    points = np.column_stack([np.zeros(count), np.arange(count), np.arange(count) % 2])
+    write_surface(mesh := tmp_path / "mesh.gii", points, order[np.arange(count - 2)[:, None] + np.arange(3)])
+    stack = save_stack(tmp_path, kind, values.reshape(20, *shape, order="F"), people(10, 10))
+    command = ("permtest", *stack, "--cluster-threshold", 8, *QUICK, "-o", tmp_path / "out")
+    assert "with --mesh" in frugal(*command, code=2).stderr
+    out = frugal(*command, "--mesh", mesh).out
+    assert clusters_of(out)["size"].tolist() == [4] and Report.read(out).path("stat").name == "stat.nii.gz"
+    expected = stats.ttest_ind(values[:10], values[10:]).statistic
+    for found in (
+        nib.load(out / "stat.func.gii").agg_data(),
+        nib.load(out / "stat.nii.gz").get_fdata().ravel("F"),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_f_is_enhanced_as_the_z_of_its_tail_area(frugal, tmp_path):
+    values = np.tile(volumes(8), (3, 1, 1, 1))
+    values[:8, 0, 0, 0] += 3
+    values[:8, 3, 2, 1] += 1
+    stack = save_stack(tmp_path, "4d", values, people(12, 12, site=np.repeat(list("xyz"), 8)))
+    out = frugal(
+        "permtest", *stack, "--test", "site", "--statistic", "student", "--tfce", *QUICK, "-o", tmp_path / "o"
+    ).out
+    z = stats.norm.isf(stats.f.sf(read_map(out, "stat"), 2, 21)).clip(0)
+    np.testing.assert_allclose(read_map(out, "tfce"), z**3 / 3, rtol=1e-4)
+    assert np.count_nonzero(z) == 2
 
 
 def test_cifti_clusters_keep_to_their_hemisphere_or_structure(frugal, tmp_path):

@@ -80,6 +80,21 @@ def test_fsls_files_give_each_contrast_and_f_test(frugal, study, tmp_path):
     assert tests["t1"]["test"] == "x > y" and tests["t4"]["exchanged"].startswith("signs")
 
 
+def test_a_design_of_ones_has_its_signs_flipped_as_in_randomise(frugal, tmp_path):
+    np.save(tmp_path / "y.npy", values := volumes(8)[:, 0, 0, 0] + 0.5)
+    files = (
+        "--design",
+        save_vest(tmp_path / "d.mat", np.ones((8, 1))),
+        "--contrast",
+        save_vest(tmp_path / "d.con", [[1]]),
+    )
+    options = ("--alternative", "greater", "--exchange", "permute", "-o", tmp_path / "out")
+    flipped = stats.permutation_test([values], np.mean, permutation_type="samples", alternative="greater")
+    assert frugal("permtest", tmp_path / "y.npy", *files, *options).metrics["p_value"] == pytest.approx(
+        flipped.pvalue
+    )
+
+
 def test_a_plain_design_equals_the_same_one_from_columns(frugal, study, tmp_path):
     table, _, command = study
     named = read_map(frugal(*command, *QUICK, "--covariates", "age").out, "stat")

@@ -69,8 +69,8 @@ def test_each_format_comes_back_in_its_own_order(run, tmp_path, order):
     assert f"Use --tensor-format {order}" in run(cohort, "--tensor-format", wrong, code=2).stderr
 
 
-def with_intent(tensors):
-    image = nib.Nifti1Image(six(tensors, "dipy")[:, :, :, None], AFFINE)
+def with_intent(tensors, order="dipy"):
+    image = nib.Nifti1Image(six(tensors, order)[:, :, :, None], AFFINE)
     image.header.set_intent(1005, (3,))
     return image
 
@@ -80,7 +80,15 @@ def test_niftis_own_tensors_need_no_flag(run, tmp_path):
     mean = nib.load(run(cohort, *PLAIN).out / "mean.nii.gz")
     assert mean.header["intent_code"] == 1005 and mean.get_data_dtype() == np.float32
     assert relative_error(mean.get_fdata(), six(log_euclidean(TENSORS), "dipy")[:, :, :, None]) < 1e-6
-    assert "intent" in run(cohort, "--tensor-format", "fsl", code=2).stderr
+
+
+def test_a_flag_overrides_the_order_of_niftis_intent(run, tmp_path):
+    cohort = save_cohort(tmp_path, [with_intent(one, "fsl") for one in TENSORS])
+    assert "Use --tensor-format fsl" in run(cohort, *PLAIN, code=2).stderr
+    result = run(cohort, *PLAIN, "--tensor-format", "fsl")
+    mean = nib.load(result.out / "mean.nii.gz")
+    assert relative_error(mean.get_fdata(), six(log_euclidean(TENSORS), "fsl")) < 1e-6
+    assert mean.header["intent_code"] == 0 and "tensor-order" in result.report["warning_codes"]
 
 
 LAS, ARS = [[0, -1], [1, 1], [2, 1]], [[1, 1], [0, 1], [2, 1]]

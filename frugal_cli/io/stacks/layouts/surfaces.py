@@ -17,8 +17,10 @@ from frugal_cli.io.formats.vertex_data import (
     write_vertex_data,
 )
 from frugal_cli.io.stacks.layouts.base import Layout, Output, Record
+from frugal_cli.io.stacks.layouts.volumes import VolumeLayout
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
+from frugal_cli.runtime.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +73,27 @@ class _MaskedList(Layout):
 
 @dataclass(frozen=True, eq=False)
 class SurfaceLayout(_MaskedList):
-    """`structure` is GIFTI's metadata on which part of the brain the vertices are."""
+    """`structure` is GIFTI's metadata on which part of the brain the vertices are.
+
+    Vertices that came in NIfTI files with the grid `nifti` are also written in that way.
+    """
 
     kind, element = "surface", "vertex"
     structure: dict[str, str] = field(default_factory=dict)
+    nifti: Grid | None = None
 
     def write(self, output: Output, name: str, values: Array, *, fill: float = 0, **options: Any) -> None:
-        write_vertex_data(output(f"{name}.gii"), self.unmasked(values, fill), self.structure)
+        whole = self.unmasked(values, fill)
+        write_vertex_data(output(f"{name}.gii"), whole, self.structure)
+        # Connectome Workbench tells a file's kind by its name, and holds such data as floats.
+        write_vertex_data(output(f"{name}.func.gii"), whole.astype(np.float32), self.structure)
+        if volume := self.as_volume:
+            volume.write(output, name, values, fill=fill, **options)
+
+    @cached_property
+    def as_volume(self) -> VolumeLayout | None:
+        grid = self.nifti
+        return VolumeLayout(grid, self.mask.reshape(grid.shape, order="F")) if grid else None
 
     def _read_whole(self, path: Path, source: object) -> Array:
         is_label = path.suffix.lower() == ".label"
@@ -97,14 +113,16 @@ class SurfaceLayout(_MaskedList):
         return other.unmasked(np.arange(counts[1]), -1)[self.indices] if same_mesh else None
 
     def to_record(self) -> Record:
-        return {"kind": self.kind, "structure": self.structure}, {"mask": self.mask}
+        grid = {"grid": self.nifti.to_record()} if self.nifti else {}
+        return {"kind": self.kind, "structure": self.structure, **grid}, {"mask": self.mask}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], arrays: Any, count: int) -> Self:
-        saved = record.get("structure", {})
-        return cls(
-            cls._saved_mask(arrays, count), {key: str(saved[key]) for key in STRUCTURE if key in saved}
-        )
+        saved, mask = record.get("structure", {}), cls._saved_mask(arrays, count)
+        grid = Grid.from_record(record["grid"]) if "grid" in record else None
+        if grid and grid.size != len(mask):
+            raise ValueError("the grid does not fit")
+        return cls(mask, {key: str(saved[key]) for key in STRUCTURE if key in saved}, grid)
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,6 +73,10 @@ class VolumeLayout(Layout):
     def describe(self, shape: tuple[int, ...]) -> str:
         return f"images of {self.grid.describe()}" + (f" × {shape[1:]}" if shape[1:] else "")
 
+    def match(self, other: Any, counts: tuple[int, int], source: object) -> Array | None:
+        # States of 0.2.0 hold the vertices of NIfTI files as voxels.
+        return super().match(getattr(other, "as_volume", None) or other, counts, source)
+
     def _positions_in(self, other: Self, counts: tuple[int, int], source: object) -> Array | None:
         if not other.grid.matches(self.grid):
             return None
