@@ -19,6 +19,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import transformed, voxel_positions
+from frugal_cli.runtime.spare_cores import soon
 
 # The identity is kept, which spares an interpolation, unless a pose raises the score by this factor and
 # moves the brain this far.
@@ -147,6 +148,7 @@ def _fit_bias(logs: Array, bins: Array, terms: Array, where: Volume) -> tuple[Ar
 
 def correct_contrast(scan: Volume, brain: Brain, name: str) -> CorrectedScan:
     measured = _measured(scan)
+    if_mirrored = soon(lambda: _register(_mirrored(scan), _mirrored(measured), brain)[1])
     matrix, final_correlation = _register(scan, measured, brain)
     tissues = brain.t1w.with_data(brain.tissues).downsampled(_SAMPLE_MM, blur=1e-3)
     in_brain = tissues.data > 0
@@ -177,6 +179,6 @@ def correct_contrast(scan: Volume, brain: Brain, name: str) -> CorrectedScan:
     }
     gain_map = CoordinateMap(tissues.grid, gain.astype(np.float32))
     corrected = CorrectedScan(scan, measured, matrix, gain_map, metrics)
-    mirror_gain = _register(_mirrored(scan), _mirrored(measured), brain)[1] - final_correlation
+    mirror_gain = if_mirrored() - final_correlation
     checks = {"mirror_gain": mirror_gain, **_tissue_ratios(corrected, tissues, brain.t1w)}
     return replace(corrected, metrics=metrics | checks)

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
@@ -72,7 +73,8 @@ class ProcessingOptions:
     template_space: Annotated[
         bool,
         Option(
-            "Also write the maps in MNI space, listed in cohort_template.tsv.",
+            "Also write the maps in MNI space, listed in cohort_template.tsv, with modulated grey matter, "
+            "the log-Jacobian and any further columns of images.",
             section=FILES,
             recorded_as=False,
         ),
@@ -103,6 +105,15 @@ class PreprocessOptions(ProcessingOptions, CommandOptions):
     out: Out
     _: KW_ONLY
     participant_label: ParticipantLabel = None
+    from_template: Annotated[
+        Sequence[str] | None,
+        Option(
+            "Further columns whose images are in MNI space. They are carried onto each subject's T1w.",
+            "COLUMNS",
+            FILES,
+            recorded_as=False,
+        ),
+    ] = None
     atlas: Annotated[
         PathLike | None,
         Option(

@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -99,13 +100,16 @@ def _locked_inventory(folder: Path) -> Iterator[Inventory]:
 def _recording(inventory: Inventory, *, afresh: bool) -> Iterator[list[str]]:
     """Yields the names that the block writes. If `afresh`, its first file removes all the earlier ones."""
     written: list[str] = []
+    # Spare cores may write too.
+    one_at_a_time = threading.Lock()
 
     def claim(path: Path) -> None:
         if path.is_relative_to(inventory.folder):
-            if afresh and not written:
-                inventory.remove_all()
-            inventory.claim(name := path.relative_to(inventory.folder).as_posix())
-            written.append(name)
+            with one_at_a_time:
+                if afresh and not written:
+                    inventory.remove_all()
+                inventory.claim(name := path.relative_to(inventory.folder).as_posix())
+                written.append(name)
 
     with guard_writes(claim):
         yield written

@@ -29,13 +29,12 @@ from frugal_cli.workflows.shared.reference_options import (
     warn_of_mixed_groups,
     with_norm_covariates,
 )
-from frugal_cli.workflows.shared.run import Run
+from frugal_cli.workflows.shared.run import PUBLISHABLE, Run
 from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
 METHOD_REVISION = 5
-_PUBLISHABLE = "publishable"
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:
@@ -175,5 +174,5 @@ def fit_reference(run: Run, options: FitReferenceOptions) -> Report:
         page = fit_reference_page(reference, fitted.controls.fitted.values, run.metrics)
     save_reference(run.output, reference, fitted.controls)
     if public:
-        save_reference(lambda name: run.output(f"{_PUBLISHABLE}/{name}"), public, None)
+        save_reference(lambda name: run.output(f"{PUBLISHABLE}/{name}"), public, None)
     return run.finish(page)

@@ -166,6 +166,7 @@ def beside_samseg(folder):
     # The first run fills the kernel cache.
     for _ in range(2):
         report = run_frugal("preprocess", folder / "scan.tsv", "--no-atlas", "-j", 1, out=folder / "ours")[1]
+        whole = run_frugal("examine", scan, "--no-atlas", "-j", 1, out=folder / "examined", html=True)[1]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     subprocess.run(
         [samseg, "-i", scan, "-o", folder / "samseg", "--threads", "1"], check=True, capture_output=True
@@ -177,6 +178,7 @@ def beside_samseg(folder):
     )
     cost("A 1 mm T1w: times less CPU than SAMSEG", theirs / ours, at_least=50, cpu_s=ours, peer_s=theirs)
     cost("  peak memory, MB", peak_mb(report), at_most=1000, peer_mb=after.ru_maxrss / 1000)
+    cost("  the same for all of examine", theirs / whole["process_cpu_s"], cpu_s=whole["process_cpu_s"])
     files = read_cohort(folder / "ours").files("segmentation")[0], folder / "samseg/seg.mgz"
     ours, theirs = (agreement(labels_in(path), labels_in(truth))[0, DEEP].mean() for path in files)
     return accuracy("  mean Dice against the manual labels", ours, at_least=theirs, peer=theirs)

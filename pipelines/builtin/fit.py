@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import frugal_cli as frugal
 from frugal_cli.io.state.references import SHIPPED, load_reference, save_reference
 from tests.workflows.builtin_probe import SAVED, probe
 
-DESCRIPTION = "healthy adults of the IXI project, aged 20 to 85, from three scanners in London"
+DESCRIPTION = "healthy adults of the IXI project, aged 20 to 85"
 SETTINGS = frugal.Settings(html=False)
 
 
@@ -30,6 +31,7 @@ if __name__ == "__main__":
     parser.add_argument("work", type=Path)
     arguments = parser.parse_args()
     builtin = fit_builtin(arguments.data, arguments.work.resolve())
+    shutil.rmtree(SHIPPED, ignore_errors=True)
     save_reference(SHIPPED.joinpath, builtin, None)
     with tempfile.TemporaryDirectory() as scratch:
         SAVED.write_text(json.dumps(probe(scratch), indent=1) + "\n")

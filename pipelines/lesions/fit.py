@@ -13,6 +13,7 @@ from examples import in_parallel, phantoms, real_scans, reference_in
 from perceptron import fit_perceptron
 from scanners import from_another_scanner
 
+from frugal_cli.anomaly.clusters import label_clusters
 from frugal_cli.anomaly.lesions.descriptors import Description, UsualImage
 from frugal_cli.anomaly.lesions.rule import Candidates, LesionRule, sigmoid, size_weights
 from frugal_cli.anomaly.spatial.baseline import zero_filled
@@ -67,11 +68,10 @@ class Example:
         residual, precision = variances.means.residual(values), variances.precision
         anatomy = (residual * np.sqrt(precision))[len(variances.means.channels.features) :]
         anatomy = anatomy[: 0 if rng.random() < NO_WARP_SHARE else None]
-        lesions = saved.get("lesions", np.zeros(len(domain), int))
-        weights = np.where(
-            lesions > 0, size_weights(np.bincount(lesions)[lesions] * domain.grid.voxel_mm3), 1
-        )
-        return Description(usual, residual[row], precision[row], anatomy), lesions > 0, weights
+        lesions, weights = saved.get("lesions", np.zeros(len(domain))) > 0, np.ones(len(domain))
+        pieces = label_clusters(domain.indices[lesions], domain.grid)
+        weights[lesions] = size_weights(np.bincount(pieces)[pieces] * domain.grid.voxel_mm3)
+        return Description(usual, residual[row], precision[row], anatomy), lesions, weights
 
     def _draw(self, labels, weights, interest):
         """Importance sampling: the chosen voxels, their labels, and weights that undo the choice."""
@@ -104,12 +104,17 @@ def examples_from(data, work):
 
 
 def fit_rule(examples):
-    def gathered(function, description):
-        return map(np.concatenate, zip(*in_parallel(function, examples, description), strict=True))
+    def gathered(function, some, description):
+        return map(np.concatenate, zip(*in_parallel(function, some, description), strict=True))
 
-    proposer = fit_perceptron(*gathered(Example.for_proposer, "Describing voxels"), units=32, epochs=6)
-    candidates = gathered(lambda example: example.for_judge(proposer), "Describing candidates")
-    return LesionRule(proposer, fit_perceptron(*candidates, units=80, epochs=10))
+    proposer = fit_perceptron(
+        *gathered(Example.for_proposer, examples, "Describing voxels"), units=32, epochs=6
+    )
+    halves = ([example for example in examples if example.person % 2 != half] for half in (0, 1))
+    candidates = (
+        gathered(lambda one: one.for_judge(proposer), half, "Describing candidates") for half in halves
+    )
+    return LesionRule(proposer, np.array([fit_perceptron(*own, units=80, epochs=10) for own in candidates]))
 
 
 if __name__ == "__main__":

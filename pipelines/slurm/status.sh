@@ -26,6 +26,15 @@ choose_finished() {
     done < "$OUT/subjects.txt"
 }
 
+# Writes the maps' tables, which a killed task may have left half done. Sets `labels` to the mapped subjects.
+complete_maps() {
+    local options=${DETECT_OPTIONS:-}
+    choose_finished detect
+    [ "${#labels[@]}" -eq 0 ] ||
+        recorded detect frugal detect "$OUT/model" "$OUT/preprocessed" "${labels[@]}" ${options//--force/} \
+            -o "$OUT/maps"
+}
+
 # Prints why a step did not go well, or nothing if it did.
 failure() {
     local code log message

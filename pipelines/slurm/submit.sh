@@ -3,11 +3,13 @@
 #
 #   pipelines/slurm/submit.sh BIDS OUT [CONTROL_GROUP]
 #
-# Set PREPROCESS_OPTIONS, REFERENCE_OPTIONS, DETECT_OPTIONS and EVALUATE_OPTIONS as for study.mk, and
+# Set MORPHOMETRY, SYMPTOMS and the four variables such as PREPROCESS_OPTIONS as for study.mk, and
 # SBATCH_PARTITION or SBATCH_ACCOUNT as your site needs. Submit again after a failure: finished work is kept.
 set -euo pipefail
 export BIDS="${1:?Give the BIDS folder}" OUT="${2:?Give the output folder}" CONTROL="${3:-control}"
 export REFERENCE_OPTIONS="${REFERENCE_OPTIONS---spatial}"
+export PREPROCESS_OPTIONS="--template-space ${PREPROCESS_OPTIONS:-}"
+export DETECT_OPTIONS="--template-space ${DETECT_OPTIONS:-}"
 SCRIPTS="$(cd "$(dirname "$0")" && pwd)"
 export SCRIPTS
 
@@ -63,7 +65,9 @@ submit_per_subject preprocess
 submit_once cohort --dependency="afterany$ids"
 cohort=$ids
 submit_once evaluate --dependency="afterok$cohort"
+if [ -n "${MORPHOMETRY:-}" ]; then TEST=morphometry submit_once permtest --dependency="afterok$cohort"; fi
 submit_once reference --dependency="afterok$cohort"
 submit_per_subject detect --dependency="afterok$ids"
+if [ -n "${SYMPTOMS:-}" ]; then TEST=symptoms submit_once permtest --dependency="afterany$ids"; fi
 submit_once summary --dependency="afterany$all"
 echo "Submitted $count subjects as jobs${all//:/ }. The last job writes $OUT/summary.txt."

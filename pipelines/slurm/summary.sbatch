@@ -6,13 +6,8 @@
 # Runs last, whatever happened: completes the maps' tables, and names every subject and step that failed.
 set -euo pipefail
 source "$SCRIPTS/status.sh"
-choose_finished detect
-steps=(cohort fit-reference evaluate)
-if [ "${#labels[@]}" -gt 0 ]; then
-    options=${DETECT_OPTIONS:-}
-    recorded detect frugal detect "$OUT/model" "$OUT/preprocessed" "${labels[@]}" ${options//--force/} \
-        -o "$OUT/maps" || steps+=(detect)
-fi
+steps=(cohort fit-reference evaluate ${MORPHOMETRY:+morphometry} ${SYMPTOMS:+symptoms})
+complete_maps || steps+=(detect)
 
 problems=$(
     while read -r subject; do

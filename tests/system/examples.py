@@ -5,6 +5,7 @@ from tests.system.processes import ROOT
 DATA = ROOT / "sample_data"
 _SPATIAL = ("--spatial", "--components", 2)
 EXAMPLES = {
+    "examine": [DATA / "bids" / "sub-01" / "anat" / "sub-01_T1w.nii.gz", "--age", 61, "--no-atlas"],
     "preprocess": [DATA / "bids", "--atlas", DATA / "atlas" / "nuclei.nii.gz"],
     "fit-reference": [DATA / "cohort" / "controls.tsv", *_SPATIAL],
     "detect": ["MODEL", DATA / "cohort" / "patients.tsv"],

@@ -65,6 +65,17 @@ def test_a_study_with_no_failure_says_only_that(submit):
     assert (out / "summary.txt").read_text() == f"1 of 1 subjects were mapped into {out}/maps.\n"
 
 
+def test_the_group_tests_follow_the_steps_that_they_read(submit, monkeypatch):
+    monkeypatch.setenv("MORPHOMETRY", "--test age")
+    monkeypatch.setenv("SYMPTOMS", "--test score")
+    _, out = submit(["1", "huge"], broken="permtest")
+    summary = (out / "summary.txt").read_text()
+    assert summary.startswith("1 of 2") and (out / "symptoms").is_dir()
+    assert all(
+        f"The step {name} failed. Too few controls." in summary for name in ("morphometry", "symptoms")
+    )
+
+
 def test_a_refused_job_withdraws_those_before_it(submit, tmp_path):
     done, _ = submit(["1"], max_jobs=2)
     assert done.returncode == 1 and "not submitted" in done.stderr

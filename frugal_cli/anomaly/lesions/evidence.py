@@ -45,12 +45,16 @@ class LesionParameters:
     threshold: float = -1.0
     norm: float = 2.0
     min_mass: float = 1.0
+    # Healthy people seldom have a cluster of this expected volume. Beyond it, mass grows with this power too.
+    large_mm3: float = 2500.0
+    size_power: float = 2.0
     # So many of each control's heaviest clusters are kept, to count those that chance gives.
     kept_clusters: int = 16
     # The rule knows scanners whose residuals, pooled over `background_mm`, are up to this many times the
-    # controls'. Beyond that, masses fall with this power of the excess.
+    # controls'. Beyond that, a scanner adds clusters of its own, whose mass grows with the excess.
     background_mm: float = 3.0
     known_background: float = 2.5
+    background_mass: float = 25.0
     background_power: float = 4.0
     # The slope of the log mass on age is shrunk as if by a sum of squares of this many years².
     age_shrinkage: float = 4000.0
@@ -103,7 +107,11 @@ class Lesions(SpatialEvidence[LesionParameters]):
         for row in log_odds:
             clusters = Clusters.above(row, p.threshold, self.domain.indices, self.domain.grid)
             powers = np.exp(p.norm * np.minimum(clusters.scores, 30, dtype=float))
-            maps.append(replace(clusters, masses=np.bincount(clusters.labels, powers) ** (1 / p.norm)))
+            volumes = np.bincount(clusters.labels, sigmoid(clusters.scores)) * self.domain.grid.voxel_mm3
+            masses = np.bincount(clusters.labels, powers) ** (1 / p.norm)
+            maps.append(
+                replace(clusters, masses=masses * np.maximum(volumes / p.large_mm3, 1) ** p.size_power)
+            )
         return maps
 
     def _backgrounds(self, residual: Array, precision: Array) -> Array:
@@ -122,7 +130,8 @@ class Lesions(SpatialEvidence[LesionParameters]):
         if not len(healthy):
             return np.ones(len(backgrounds))
         usual = np.array([np.median(own[own > 0]) if own.any() else np.inf for own in healthy.T])
-        return np.asarray(np.maximum(backgrounds / (p.known_background * usual), 1) ** -p.background_power)
+        growth = np.maximum(backgrounds / (p.known_background * usual), 1) ** p.background_power - 1
+        return np.asarray(1 / (1 + p.background_mass * growth / usual_masses(null[MASSES], p.min_mass)))
 
     def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
         scan = sessions[0], controls.precision_without(sessions)
@@ -170,7 +179,7 @@ class Lesions(SpatialEvidence[LesionParameters]):
 
     def methods(self, options: ReferenceOptions, channels: Channels, people: int) -> list[str]:
         return [
-            "Lesions were sought in each feature by two perceptrons with one hidden layer, which were fitted "
+            "Lesions were sought in each feature by small perceptrons with one hidden layer, fitted "
             "to healthy scans with simulated lesions.",
             "Clusters of their log odds were ranked among those of each control, left out in turn, allowing "
             f"for age where it was known. A subject's strongest needed a family-wise p < {LEVEL:g}, and the "

@@ -1,6 +1,8 @@
-"""The lesion rule: two small perceptrons, which `pipelines/lesions` fits to simulated lesions.
+"""The lesion rule: small perceptrons, which `pipelines/lesions` fits to simulated lesions.
 
-The first looks at every voxel and proposes candidates. The second judges those by their surroundings.
+One looks at every voxel and proposes candidates. Two judge those by their surroundings, and the higher log
+odds count. A judge partly learns its own people's spots by heart, so that as controls they would look too
+healthy. Each therefore learnt from half of the people, and everyone is new to at least one.
 """
 
 from dataclasses import dataclass
@@ -69,16 +71,16 @@ class Candidates:
 @dataclass(frozen=True, eq=False)
 class LesionRule:
     proposer: Array
-    judge: Array
+    judges: Array
 
     def __post_init__(self) -> None:
-        for weights, inputs in ((self.proposer, _PROPOSER_INPUTS), (self.judge, _JUDGE_INPUTS)):
-            if weights.ndim != 2 or len(weights) != inputs + 2:
+        for weights, inputs in ((self.proposer[None], _PROPOSER_INPUTS), (self.judges, _JUDGE_INPUTS)):
+            if weights.ndim != 3 or not len(weights) or weights.shape[1] != inputs + 2:
                 raise ValueError(f"expected a perceptron of {inputs} inputs")
 
     @classmethod
     def empty(cls) -> "LesionRule":
-        return cls(*(np.zeros((inputs + 2, 1), np.float32) for inputs in (_PROPOSER_INPUTS, _JUDGE_INPUTS)))
+        return cls(np.zeros((_PROPOSER_INPUTS + 2, 1), "f4"), np.zeros((1, _JUDGE_INPUTS + 2, 1), "f4"))
 
     def log_odds(self, description: Description) -> Array:
         """That each voxel of the domain is in a lesion."""
@@ -86,7 +88,10 @@ class LesionRule:
         log_odds = candidates.log_odds.copy()
 
         def judge(block: slice) -> None:
-            log_odds[candidates.voxels[block]] = perceptron(self.judge, candidates.inputs(description, block))
+            inputs = candidates.inputs(description, block)
+            log_odds[candidates.voxels[block]] = np.max(
+                [perceptron(one, inputs) for one in self.judges], axis=0
+            )
 
         each(judge, spans(len(candidates.voxels), _BLOCK))
         return np.maximum(log_odds, FLOOR)

@@ -9,9 +9,10 @@ from frugal_cli.anomaly.scan import Scan, covered_parts
 from frugal_cli.anomaly.spatial.domain import SNAP, Domain, Interpolator
 from frugal_cli.anomaly.spatial.parameters import BaselineParameters
 from frugal_cli.mixture.scaling import Scaling
+from frugal_cli.mri.registration.carrying import volume_ratios
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.runtime.arrays import SD_PER_MAD, Array
-from frugal_cli.runtime.grid import Grid, in_blocks, upright
+from frugal_cli.runtime.grid import Grid, in_blocks, subgrid, upright
 
 ANATOMY = ("log_jacobian", "flatness")
 _MEDIAN_VOXELS = 20_000
@@ -61,13 +62,12 @@ def block_means(values: Array, indices: Array, grid: Grid, blocks: Grid) -> tupl
 
 
 def _log_jacobian(from_template: CoordinateMap, domain: Domain, floor: float) -> Array:
-    """The log of the subject's volume behind each voxel of the domain."""
-    coarse = from_template.coordinates[::2, ::2, ::2]
-    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(np.ascontiguousarray(coarse[..., n])) for n in range(3))
-    volume = np.abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
-    grid = Grid(volume.shape, from_template.grid.affine @ np.diag([2.0, 2, 2, 1]))
-    volume = CoordinateMap(grid, volume[..., None]).at(domain.positions)[:, 0]
-    return np.asarray(np.log(np.maximum(volume, floor * grid.voxel_mm3)))
+    """The log of the subject's volume over the template's, at each voxel of the domain."""
+    grid = subgrid(from_template.grid, (slice(None, None, 2),) * 3)
+    ratios = volume_ratios(CoordinateMap(grid, from_template.coordinates[::2, ::2, ::2]))
+    return np.asarray(
+        np.log(np.maximum(CoordinateMap(grid, ratios[..., None]).at(domain.positions)[:, 0], floor))
+    )
 
 
 def _flatness(values: Array, domain: Domain, detail_mm: float, floor: float) -> Array:

@@ -150,7 +150,7 @@ def _covariates(record: dict[str, Any], arrays: Mapping[str, Array], means: Mean
 
 
 def _rule(arrays: Mapping[str, Array]) -> LesionRule:
-    saved = arrays["rule_proposer"], arrays["rule_judge"]
+    saved = arrays["rule_proposer"], arrays["rule_judges"]
     return LesionRule(*(checked(weights, weights.shape, np.float32) for weights in saved))
 
 

@@ -72,7 +72,7 @@ def _download_cit168() -> Path:
 
 
 def _probabilities(image: ImageFile, *, mirrored: bool) -> dict[str, Volume]:
-    """By number, from 1. `mirrored` averages each map with its mirror image, on a grid that is symmetric about x = 0."""
+    """By number. `mirrored` averages each map with its mirror image, on a grid symmetric about x = 0."""
     structures = {}
     for number, data in enumerate(image.volumes(), 1):
         present = data > 0

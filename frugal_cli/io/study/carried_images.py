@@ -9,7 +9,7 @@ from frugal_cli.mri.registration.carrying import carried, holds_labels
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
-from frugal_cli.runtime.grid import Grid
+from frugal_cli.runtime.grid import MNI_SPACE, Grid
 from frugal_cli.runtime.messages import warn
 
 
@@ -24,6 +24,12 @@ def carry_image(source: Path, target: Path, grid: Grid, points: Array) -> bool:
     except InputError as error:
         warn("image-not-carried", f"Not carried, and so n/a in the table: {error}")
         return False
+    if image.grid.space == grid.space == MNI_SPACE:
+        warn(
+            "image-in-template",
+            f"{source} is carried as if it lay on the T1w, but its header says MNI space. If it is there "
+            "already, name its column in --from-template of `frugal preprocess`.",
+        )
     if holds_labels(volume.data):
         values = np.nan_to_num(volume.at(points, order=0), posinf=0, neginf=0)
         values = values.astype(np.uint8 if 0 <= values.min() <= values.max() < 256 else np.int32)

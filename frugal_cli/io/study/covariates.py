@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from frugal_cli.runtime.messages import warn
 # Each column takes as much memory as the controls' mean image.
 _MAX_COLUMNS = 12
 _MAX_SEXES = 3
+_SEXES = (("f", "female"), ("m", "male"))
 
 
 def _values(table: Table, name: str, numeric: bool, spelling: Callable[[str], str] = group_key) -> Array:
@@ -100,6 +102,13 @@ def with_demographics(cohort: Cohort, covariates: Sequence[Covariate]) -> tuple[
     return tuple((found | {one.name: one for one in covariates}).values())
 
 
+def _as_level(covariate: Covariate, cell: str) -> str:
+    """One study's F is another's female, as BIDS allows."""
+    key = group_key(cell)
+    spellings = next((both for both in _SEXES if key in both and covariate.name == "sex"), ())
+    return next((level for level in (key, *spellings) if level in covariate.levels), key)
+
+
 def design_rows(
     cohort: Cohort, covariates: Sequence[Covariate], *, lenient: bool = False
 ) -> dict[str, Array]:
@@ -108,21 +117,17 @@ def design_rows(
     `lenient` is for the norms, whose age and sex the user need not have asked for.
     """
     columns = [np.empty((len(cohort), 0))]
-    outcome = (
-        "the structures' norms do not allow for it"
-        if lenient
-        else "taken as the average control in that respect"
-    )
     for one in covariates:
         if lenient and not one.levels:
             values = numbers_or_nan(cohort.table, one.name)
         else:
-            values = _values(cohort.table, one.name, numeric=not one.levels)
+            values = _values(cohort.table, one.name, not one.levels, partial(_as_level, one))
         columns.append(one.standardise(values))
         if lacking := [cohort.ids[row] for row in np.flatnonzero(np.isnan(columns[-1]).any(axis=1))]:
             known = f" that the reference knows ({listing(one.levels)})" if one.levels else ""
             warn(
                 "covariate-missing",
-                f"No {one.name}{known} in {cohort.path.name}, so {outcome}: {listing(lacking)}.",
+                f"No {one.name}{known} in {cohort.path.name}, so compared with the controls of any "
+                f"{one.name}: {listing(lacking)}.",
             )
     return dict(zip(cohort.ids, np.hstack(columns), strict=True))

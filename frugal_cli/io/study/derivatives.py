@@ -36,7 +36,7 @@ B_VALUES = "dwi_b_values"
 SCALARS: tuple[str, ...] = ("fa", "md", "ad", "rd")
 # The diffusion corrections that the page shows before and after.
 CORRECTIONS = ("slices", "motion", "susceptibility")
-TEMPLATE_COLUMNS = ("t1w", *CONTRASTS, *SCALARS, "mask")
+TEMPLATE_COLUMNS = ("t1w", *CONTRASTS, *SCALARS, "mask", "gm", "jacobian")
 # The columns of cohort.tsv that hold files, beside the contrasts.
 FILE_COLUMNS = (
     *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
@@ -48,6 +48,7 @@ _IGNORED = (
     *("/cohort.tsv", "/cohort_template.tsv", "/labels.tsv", "/quality.tsv", "/report.*", "figures"),
     *("/segmentation.tsv", "*structures.tsv"),
     *("*_xfm.*", "*_dwimap.*", "*_timeseries.tsv", "*_comparison.*", "*_distortion.*"),
+    *("*_logjacobian.*", "*_carried.*"),
     # It names gradient files only beside raw scans.
     *("*.bval", "*.bvec"),
 )
@@ -89,6 +90,8 @@ _NAMES = {
         f"template_{name}": f"dwi/{{}}_space-{TEMPLATE_NAME}_model-tensor_param-{name}_dwimap.nii.gz"
         for name in SCALARS
     },
+    "template_gm": f"anat/{{}}_space-{TEMPLATE_NAME}_label-GM_desc-modulated_probseg.nii.gz",
+    "template_jacobian": f"anat/{{}}_space-{TEMPLATE_NAME}_logjacobian.nii.gz",
     "template_mask": f"anat/{{}}_space-{TEMPLATE_NAME}_desc-covered_mask.nii.gz",
     **{
         f"{name}_figure": f"figures/{{}}_desc-{name}.png"
@@ -132,6 +135,10 @@ class Derivatives:
 
     def __getitem__(self, kind: str) -> Path:
         return self.folder / _NAMES[kind].format(self.prefix)
+
+    def carried(self, column: str, *, in_template: bool) -> Path:
+        space = TEMPLATE_NAME if in_template else "T1w"
+        return self.folder / f"anat/{self.prefix}_space-{space}_{_entity('desc', column)}_carried.nii.gz"
 
     def sidecar(self, kind: str) -> Path:
         return _sidecar_of(self[kind])

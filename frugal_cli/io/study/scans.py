@@ -221,7 +221,7 @@ class ScanFiles:
 
     def read(self) -> Scan:
         """The voxels of the mask that have any feature."""
-        warps = soon(lambda: list(map(read_coordinate_map, self.transforms)) or [None, None])
+        warps = soon(lambda: list(map(read_coordinate_map, self.transforms)))
         indices, values = self._read_channels()
         mask_voxels = len(indices)
         if len(indices):
@@ -235,7 +235,7 @@ class ScanFiles:
         for name, row in zip(self.channels.features, values, strict=False):
             self._prepare(name, row)
         labels, measured = self._structures(indices, values, mask_voxels)
-        to_template, from_template = warps()
+        to_template, from_template = warps() or (None, None)
         return Scan(
             self.participant,
             self.channels,

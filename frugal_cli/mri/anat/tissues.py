@@ -14,7 +14,8 @@ from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 
 # The indices of BIDS's standard table.
-TISSUES = {1: "Gray Matter", 2: "White Matter", 3: "Cerebrospinal Fluid"}
+GREY_MATTER = 1
+TISSUES = {GREY_MATTER: "Gray Matter", 2: "White Matter", 3: "Cerebrospinal Fluid"}
 _GREY, _WHITE, _CSF = range(3)
 _DEGREE = 4
 _BASIS, _RIDGE = PolynomialBasis(_DEGREE), 1e-5

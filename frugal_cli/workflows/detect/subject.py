@@ -26,6 +26,7 @@ from frugal_cli.runtime.checkpoints import Outcome, work_key
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
+from frugal_cli.runtime.spare_cores import each
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
 from frugal_cli.workflows.detect.template_space import SubjectInTemplate
 
@@ -111,8 +112,13 @@ class Detector:
             places = Places(self.structures, self._locator(scan), self.atlases, read_brain_atlas)
             result = examine(self.reference, scan, places, self.min_cluster, member)
         maps = {name: _as_saved(name, values) for name, values in result.maps.items()}
-        for name, values in maps.items():
-            write_image(self.map_file(subject, name), to_volume(values, scan.indices, scan.grid), scan.grid)
+
+        def write(name: str) -> None:
+            write_image(
+                self.map_file(subject, name), to_volume(maps[name], scan.indices, scan.grid), scan.grid
+            )
+
+        each(write, maps)
         for name, columns in result.tables.items():
             rows = len(next(iter(columns.values())))
             write_table(self.file(subject, f"{name}.tsv"), {"participant_id": [subject.id] * rows} | columns)

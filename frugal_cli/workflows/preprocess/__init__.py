@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from frugal_cli.io.formats.tables import as_columns, column_key, join_tables, write_table
+from frugal_cli.io.formats.tables import as_columns, join_tables, write_table
 from frugal_cli.io.study.atlases import read_atlas, read_label_names
 from frugal_cli.io.study.bids import CONTRASTS, RawDataset, Subject, read_study
-from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE
+from frugal_cli.io.study.cohorts import COHORT_TABLE, LABEL_TABLE, TEMPLATE_TABLE, with_own_columns
 from frugal_cli.io.study.derivatives import (
     DESCRIPTION,
+    FILE_COLUMNS,
     HEAD_SIZE_COLUMN,
     METHOD_REVISION,
-    SCALARS,
     TEMPLATE_COLUMNS,
     Derivatives,
     require_own_dataset,
@@ -29,6 +29,12 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.checkpoints import Outcome, subject_lock, work_key
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
+from frugal_cli.workflows.preprocess.further_images import (
+    FROM_TEMPLATE,
+    TO_TEMPLATE,
+    FurtherImages,
+    require_image_columns,
+)
 from frugal_cli.workflows.preprocess.notes import warn_of_b_values, warn_of_inputs
 from frugal_cli.workflows.preprocess.scans import open_scans, options_for
 from frugal_cli.workflows.preprocess.structures import OwnLabels
@@ -41,14 +47,9 @@ if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
 _QUALITY_TABLE = "quality.tsv"
-_TEMPLATE_TABLE = "cohort_template.tsv"
 _SEGMENTATION_TABLE, _STRUCTURE_TABLE = "segmentation.tsv", "structures.tsv"
 # These come last, so that the columns of release 0.2.0 keep their positions.
-_LATER_COLUMNS = ("anat_mask", "segmentation", "wm_lobes", HEAD_SIZE_COLUMN)
-_FILE_COLUMNS = (
-    *("t1w", *SCALARS, "tensor", "mask", "labels", "tissues"),
-    *("from_template", "to_template", "dwi", "bval", "bvec", "anat_mask", "segmentation", "wm_lobes"),
-)
+_LATER_COLUMNS = ("anat_mask", "segmentation", "wm_lobes", HEAD_SIZE_COLUMN, "gm", "jacobian")
 # The options in the keys of release 0.2.0, in its order. A later option enters a key only when it is not
 # at its default, so that adding one makes no subject stale.
 _ALWAYS_IN_KEY = (
@@ -80,19 +81,23 @@ class _Batch:
         changed = [name for name, value in given.items() if value != getattr(defaults, name)]
         options = {name: given[name] for name in (*_ALWAYS_IN_KEY, *changed)}
         options |= subject.pipelines
+        if (further := FurtherImages.of(subject, self.options)).ways:
+            options["further"] = further.ways
         # The revision is among the options, where release 0.2.0 put it.
         return work_key(
-            [*subject.files, *self.atlas_files],
+            [*subject.files, *self.atlas_files, *further.paths],
             [subject.id, options, METHOD_REVISION, [run.stated for run in subject.runs]],
         )
 
     def is_complete(self, outcome: Outcome) -> bool:
-        """Release 0.2.0 made no segmentation."""
+        """Release 0.2.0 made no segmentation, nor any maps for morphometry."""
         return HEAD_SIZE_COLUMN in outcome.result["figures"]
 
     def process(self, subject: Subject) -> tuple[dict[str, Any], None]:
         atlas = OwnLabels(subject.labels, self.label_names or {}) if subject.labels else self.atlas
-        return process_subject(subject, self.files(subject), atlas, options_for(subject, self.options)), None
+        files = self.files(subject)
+        result = process_subject(subject, files, atlas, options_for(subject, self.options))
+        return result | FurtherImages.of(subject, self.options).carry(files), None
 
     def draw(self, subject: Subject, _arrays: None) -> list[Path]:
         from frugal_cli.workflows.preprocess.figures import draw_figures
@@ -126,11 +131,14 @@ def _valid_subjects(run: Run, dataset: RawDataset, options: PreprocessOptions) -
 
 def _native_kinds(subject: Subject) -> dict[str, str]:
     """The kind of file in each column of cohort.tsv."""
-    kinds = {column: column for column in (*_FILE_COLUMNS, *CONTRASTS)}
+    kinds = {column: column for column in (*FILE_COLUMNS, *CONTRASTS)}
     return kinds | {"mask": "covered_mask" if subject.runs else "brain_mask", "anat_mask": "brain_mask"}
 
 
-def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[str, str]) -> dict[str, Any]:
+def _cohort_row(
+    batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[str, str], way: str
+) -> dict[str, Any]:
+    """Further images that were carried this `way` take the place of the user's own."""
     files = batch.files(subject)
     row: dict[str, Any] = {"participant_id": subject.id}
     if subject.session:
@@ -141,8 +149,7 @@ def _cohort_row(batch: _Batch, subject: Subject, outcome: Outcome, kinds: dict[s
                 files[kind].relative_to(batch.out).as_posix() if files[kind] in outcome.files else None
             )
     row[HEAD_SIZE_COLUMN] = outcome.result["figures"].get(HEAD_SIZE_COLUMN)
-    ours = set(map(column_key, (*row, *_FILE_COLUMNS, *CONTRASTS)))
-    return row | {f"source_{k}" if column_key(k) in ours else k: cell for k, cell in subject.columns.items()}
+    return with_own_columns(row, subject.columns | outcome.result.get(way, {}), (*FILE_COLUMNS, *CONTRASTS))
 
 
 def _write_cohort(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -164,11 +171,14 @@ def _write_structures(run: Run, batch: _Batch, done: _Done) -> None:
 
 
 def _write_tables(run: Run, batch: _Batch, done: _Done) -> list[dict[str, Any]]:
-    _write_cohort(run.output(COHORT_TABLE), [_cohort_row(batch, *one, _native_kinds(one[0])) for one in done])
+    native = [_cohort_row(batch, *one, _native_kinds(one[0]), FROM_TEMPLATE) for one in done]
+    _write_cohort(run.output(COHORT_TABLE), native)
     _write_structures(run, batch, done)
     if batch.options.template_space:
         kinds = {column: f"template_{column}" for column in TEMPLATE_COLUMNS}
-        _write_cohort(run.output(_TEMPLATE_TABLE), [_cohort_row(batch, *one, kinds) for one in done])
+        _write_cohort(
+            run.output(TEMPLATE_TABLE), [_cohort_row(batch, *one, kinds, TO_TEMPLATE) for one in done]
+        )
     if (names := batch.label_names) is not None:
         write_table(run.output(LABEL_TABLE), {"index": list(names), "name": list(names.values())})
     rows = []
@@ -227,13 +237,15 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     if options.atlas is not None:
         dataset = replace(dataset, subjects=[replace(one, labels=None) for one in dataset.subjects])
     require_own_dataset(run.out)
+    require_image_columns(options.from_template or [], dataset.subjects)
     chosen = _valid_subjects(run, dataset, options)
     atlas, label_names, atlas_files = _labelling(dataset, options)
     batch = _Batch(options, atlas, label_names, atlas_files, dataset.source, run.out)
     run.add_inputs([*dataset.tables, *atlas_files, *(path for subject in chosen for path in subject.files)])
+    run.add_inputs(path for subject in chosen for path in FurtherImages.of(subject, options).paths)
     planned = (path.relative_to(run.out) for one in chosen for path in batch.files(one).possible_files())
     tables = [DESCRIPTION, COHORT_TABLE, _QUALITY_TABLE, _SEGMENTATION_TABLE, _STRUCTURE_TABLE]
-    tables += [_TEMPLATE_TABLE] * options.template_space + [LABEL_TABLE] * (label_names is not None)
+    tables += [TEMPLATE_TABLE] * options.template_space + [LABEL_TABLE] * (label_names is not None)
     run.start(*tables, *map(str, planned))
     draw = batch.draw if run.settings.html else None
     with process_subjects(

@@ -19,6 +19,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import subgrid, voxel_positions
+from frugal_cli.runtime.spare_cores import each
 from frugal_cli.workflows.preprocess.work import SubjectWork
 
 _DESCRIPTIONS = {
@@ -74,9 +75,13 @@ def write_structures(
     with work.stage("measuring"):
         voxels = Voxels(np.flatnonzero(writer.mask), work.features, writer.grid.voxel_mm3)
         measures = measure_brain(voxels, images, atlas.names if atlas else {}, head_size)
+
+    def write(kind: str) -> None:
+        inside = images[kind] > 0
+        replace(writer, mask=inside).write(kind, images[kind][inside], _DESCRIPTIONS[kind])
+        work.files.name_labels(kind, atlas.names if atlas and kind == "labels" else NAMES)
+
     with work.stage("writing"):
-        for kind, image in images.items():
-            replace(writer, mask=image > 0).write(kind, image[image > 0], _DESCRIPTIONS[kind])
-            work.files.name_labels(kind, atlas.names if atlas and kind == "labels" else NAMES)
+        each(write, images)
         columns = {"participant_id": [work.name] * len(measures)} | measure_columns(measures)
         write_table(work.files["structures"], columns)

@@ -20,6 +20,7 @@ from frugal_cli.options.preprocess import ProcessingOptions
 from frugal_cli.runtime.errors import InputError, RunError
 from frugal_cli.runtime.grid import bounding_box, subgrid, upright
 from frugal_cli.runtime.messages import warn
+from frugal_cli.runtime.spare_cores import soon
 from frugal_cli.workflows.preprocess.scans import Scans, open_scans, read_upright
 from frugal_cli.workflows.preprocess.structures import Labelling, write_structures
 from frugal_cli.workflows.preprocess.template_space import TemplateSpace
@@ -128,13 +129,15 @@ def process_subject(
     work.metrics |= {"template_correlation": normalisation.correlation, "in_view": normalisation.in_view}
     work.metrics |= {"folded": normalisation.folded, **brain.metrics}
     with work.stage("writing"):
+        finish_transforms = soon(lambda: _write_transforms(files, normalisation, template))
         writer = _write_anatomy(work, brain, scans)
-        _write_transforms(files, normalisation, template)
+        finish_transforms()
         warped = None
         if options.template_space:
             warped = TemplateSpace.of(files, brain, normalisation.from_template)
             warped.write("t1w", warped.t1w, SkullStripped=True, Preprocessing=_preprocessing(scans, options))
             warped.write("mask", np.ones(len(warped.points), bool), Type="Brain")
+            warped.write_morphometry(brain, normalisation.from_template)
     for name, image in scans.contrasts.items():
         _process_contrast(work, name, image, brain, writer, warped)
     if scans.diffusion:

@@ -38,8 +38,14 @@ from frugal_cli.runtime.workers import Workers
 if TYPE_CHECKING:
     from frugal_cli.reports.page import Page
 
+PUBLISHABLE = "publishable"
 _NO_EFFECT = ("out", "jobs", "scheduler", "force")
 _enclosing_meter: ContextVar[Meter | None] = ContextVar("enclosing_meter", default=None)
+
+
+def _is_own(name: str) -> bool:
+    """Whether a file is in the run's own inventory. Any other folder is a subject's or a step's."""
+    return "/" not in name.removeprefix(f"{PUBLISHABLE}/")
 
 
 class Run:
@@ -214,7 +220,7 @@ class Run:
     def output(self, name: str) -> Path:
         """The path to write an output to, now listed in the report. A user's file there is refused."""
         path = self._output_path(name)
-        if "/" not in name and name not in self._outputs:
+        if _is_own(name) and name not in self._outputs:
             with self.lock():
                 inventory = self._inventory()
                 if path in self._updated:
@@ -289,7 +295,7 @@ class Run:
 
     def _remove_outdated(self) -> None:
         """An earlier run's top-level outputs that this run did not renew would pass for its results."""
-        current = [name for name in self._outputs if "/" not in name]
+        current = list(filter(_is_own, self._outputs))
         files = filter(Path.is_file, self.out.iterdir())
         inputs = [path.name for path in files if path.resolve() in self._inputs]
         inventory = self._inventory()

@@ -32,7 +32,7 @@ def test_the_perceptron_is_scikit_learns():
 def test_the_shipped_rule_has_its_credit_and_a_rule_of_another_shape_is_refused():
     assert SHIPPED.name in SHIPPED.with_name("NOTICE").read_text()
     with pytest.raises(ValueError, match="perceptron"):
-        LesionRule(read_lesion_rule().judge, read_lesion_rule().judge)
+        LesionRule(read_lesion_rule().judges[0], read_lesion_rule().judges)
 
 
 def test_shells_and_mirrors_lie_where_they_should():

@@ -38,7 +38,7 @@ def model(fit, tmp_path_factory):
     ids=["small dark", "small bright", "large", "bilateral"],
 )
 def test_each_kind_of_lesion_is_found_and_outlined(frugal, model, tmp_path, truth, change):
-    table = cohort(tmp_path, "p", [brain(np.random.default_rng(2)) * (1 + change * truth)])
+    table = cohort(tmp_path, "p", [brain(np.random.default_rng(3)) * (1 + change * truth)])
     maps = frugal("detect", model, table, "-o", tmp_path / "maps").out
     assert dice(load(maps / "p0/p0_focal.nii.gz") > 0, truth) > 0.7
     assert np.sign(change) * load(maps / "p0/p0_z_t1w.nii.gz")[truth].mean() > 3

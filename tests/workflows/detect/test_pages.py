@@ -55,7 +55,7 @@ def test_the_page_holds_the_findings_and_nothing_outside_the_mask(detect):
     np.testing.assert_array_equal(layers(page)["Findings"], focal[box])
     np.testing.assert_array_equal(layers(page)["t1w"] > 0, MASK[box])
     assert "regressed on age" in page and "No check raised" in page and "Bright lesions" not in page
-    assert "average control" in page_of(result, "p1")
+    assert "controls of any" in page_of(result, "p1")
     assert "@article{bullmore1999," in (result.out / "citations.bib").read_text("utf-8")
 
 

@@ -85,3 +85,9 @@ def test_too_few_people_are_refused_in_all_or_in_a_category(frugal, controls, tm
     assert "needs 20 controls" in frugal("fit-reference", few, *FIT, "-o", tmp_path / "a", code=2).stderr
     rare = write(controls.with_name("rare.tsv"), table.assign(sex=["F"] * 2 + ["M"] * 22))
     assert "each category of sex" in frugal("fit-reference", rare, *FIT, "-o", tmp_path / "b", code=2).stderr
+
+
+def test_a_later_fit_without_it_leaves_no_outdated_copy(frugal, controls, tmp_path):
+    for flags, files in ((["--publishable"], 2), ([], 0)):
+        frugal("fit-reference", controls, "--components", 2, *flags, "-o", tmp_path)
+        assert len(list(tmp_path.glob("publishable/*"))) == files

@@ -97,7 +97,7 @@ def test_age_and_sex_are_used_unasked_and_a_cell_that_is_no_number_is_missing(fr
         result = frugal(
             "detect", fitted.out, subset(cohort, "one", [-1], age=age, sex="f"), "-o", tmp_path / "maps"
         )
-        assert ("norms do not allow for it" in result.stderr) == (age == "old")
+        assert ("controls of any age" in result.stderr) == (age == "old")
         assert ("age is 75, outside the controls' 20 to 64" in result.stderr) == (age == 75)
         z.append(tuple(read(result.out / "structures.tsv").z.dropna()))
     assert len(set(z)) == 3

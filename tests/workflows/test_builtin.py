@@ -1,0 +1,53 @@
+"""The reference that ships. If it no longer matches the method, run `make -C pipelines builtin`."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+from frugal_cli.anomaly.allowance import ScannerAllowance
+from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE
+from frugal_cli.anomaly.spatial.parameters import BaselineParameters
+from frugal_cli.anomaly.structures.parameters import NormParameters
+from frugal_cli.io.state.references import SHIPPED, load_reference, load_roster
+from frugal_cli.io.study.derivatives import METHOD_REVISION
+from frugal_cli.io.study.lesion_rule import read_lesion_rule
+from tests.cohorts import read, write
+from tests.workflows.builtin_probe import SAVED, probe
+
+
+def test_it_was_fitted_with_the_constants_of_today():
+    reference = load_reference("builtin")[0]
+    assert reference.provenance.preprocessing["revision"] == METHOD_REVISION
+    assert reference.baseline.means.parameters == BaselineParameters()
+    assert reference.norms.design.parameters == NormParameters()
+    assert reference.calibration.allowance == ScannerAllowance()
+    for model, kind in zip(reference.spatial_models, SPATIAL_EVIDENCE, strict=True):
+        expected = asdict(kind.parameter_type())
+        expected |= {"rule": asdict(read_lesion_rule())} if "rule" in expected else {}
+        np.testing.assert_equal(asdict(model.parameters), expected)
+
+
+def test_scans_are_processed_as_they_were_when_it_was_fitted(tmp_path):
+    assert probe(tmp_path) == pytest.approx(json.loads(SAVED.read_text()), rel=0.01)
+
+
+def test_it_is_small_and_names_nobody():
+    files = [path for path in SHIPPED.parent.rglob("*") if path.is_file()]
+    assert sum(path.stat().st_size for path in files) < 15e6
+    assert load_roster("builtin") == [] and len(list(SHIPPED.iterdir())) == 2
+
+
+@pytest.mark.slow
+def test_a_stranger_is_calm_and_large_ventricles_stand_out(frugal, real_data, tmp_path):
+    people = read(real_data / "oasis/cohort.tsv").set_index("participant_id").loc[["OAS10080", "OAS10117"]]
+    rows = people[["age", "sex"]].assign(t1w=[real_data / "oasis" / name for name in people.t1w])
+    out = frugal("examine", write(tmp_path / "two.tsv", rows.reset_index()), "-o", tmp_path / "out").out
+    subjects, significant = (
+        read(out / "subjects.tsv"),
+        read(out / "structures.tsv").query("p_corrected < 0.05"),
+    )
+    assert (subjects.findings == 0).all() and (subjects.diffuse_p > 0.05).all()
+    assert set(significant.participant_id) == {"OAS10117"}
+    assert significant.structure.str.endswith("Lateral-Ventricle").all()
