@@ -13,7 +13,7 @@ import numpy as np
 from frugal_cli.io.formats.cells import Line, read_cells
 from frugal_cli.io.formats.headers import has_id_column, header_position, is_unnamed
 from frugal_cli.io.formats.npy import open_npy
-from frugal_cli.io.formats.numbers import is_value
+from frugal_cli.io.formats.numbers import NUMBER, is_value
 from frugal_cli.io.formats.opening import read_text, require_file
 from frugal_cli.io.formats.tables import Table, as_table
 from frugal_cli.runtime import limits
@@ -127,6 +127,13 @@ def _names_column(table: Table, of_subjects: bool) -> str | None:
     return table.find("participant_id") or next(texts, None)
 
 
+def _no_number(table: Table, line: int, column: str) -> InputError:
+    return InputError(
+        f"{table.path}, line {line}: {column} is missing or not a finite number. Designs and contrasts hold "
+        "only numbers, beside one column of names. Correct the cell, or remove the column."
+    )
+
+
 def _from_table(path: Path, of_subjects: bool) -> DesignFile:
     cells, separator = read_cells(path)
     lines = [
@@ -146,13 +153,16 @@ def _from_table(path: Path, of_subjects: bool) -> DesignFile:
     columns = [name for name in table.columns if name != named_by]
     if not columns:
         raise InputError(f"{path} has no column of numbers. Write the file again.")
+    for column in columns:
+        for line, cell in zip(table.lines, table.with_ages_uncapped(column), strict=True):
+            if not NUMBER.fullmatch(cell or ""):
+                raise _no_number(table, line, column)
     matrix = table.matrix(columns) if of_subjects else np.column_stack(list(map(table.parse, columns)))
-    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
-        raise InputError(
-            f"{path}, line {table.lines[row]}: {columns[column]} is missing or not a finite number. Fill it "
-            "in. To leave out the subjects who lack a value, use --participants and --covariates instead."
-        )
+    for row, place in np.argwhere(~np.isfinite(matrix))[:1]:
+        raise _no_number(table, table.lines[row], columns[place])
     names = table.cells(named_by) if named_by else [""] * len(table)
+    if len(names) > 1 and names[-1].casefold() in ("total", "grand total"):
+        raise InputError(f"{path}, line {table.lines[-1]}: {names[-1]!r} sums up the table. Remove that row.")
     return DesignFile(path, matrix, names, tuple(columns) if headed else (), bare=not headed)
 
 

@@ -37,6 +37,11 @@ def count_filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
+def _starts_a_table(rows: list[list[str]]) -> bool:
+    """Whether these are a row of words and a row with numbers."""
+    return len(rows) == 2 and not any(map(is_value, rows[0])) and any(map(NUMBER.fullmatch, rows[1]))
+
+
 def header_position(lines: list[Line]) -> int:
     """Titles and comments above the header fill fewer cells than the rows below them."""
     sample = [row for _, row in lines[:200]]
@@ -48,11 +53,8 @@ def header_position(lines: list[Line]) -> int:
         is_comment = row[0].startswith("#") and count_filled(row) != usual
         # A table with an unnamed index has a header that is one name short.
         names_all_but_index = count_filled(row) == usual - 1 and (usual > 2 or not row[0])
-        # So has a title with a comma, which a row of words and then numbers follow.
-        numbers_below = [any(map(NUMBER.fullmatch, below)) for below in sample[position + 1 : position + 3]]
-        names_all_but_index &= (
-            numbers_below != [False, True] or not row[0] or any(map(is_value, sample[position + 1]))
-        )
+        if names_all_but_index and row[0] and _starts_a_table(sample[position + 1 : position + 3]):
+            continue  # A title with a comma in it.
         numbers_with_gaps = len(row) >= usual and all(map(is_value, row))
         if not is_comment and (count_filled(row) >= usual or names_all_but_index or numbers_with_gaps):
             return position

@@ -39,6 +39,11 @@ def read_subjects(path: PathLike, stack: Stack) -> DesignFile:
         return DesignFile(file.path, file.matrix.T, [""] * len(stack))
     if file.may_be_numbered and len(file.matrix) == len(stack) + 1:
         file = file.numbered()
+    if file.columns and _counts_rows(file):
+        warn(
+            "row-numbers",
+            f"{file.path.name}: {file.columns[0]} counts the rows, yet is fitted as a regressor.",
+        )
     if all(file.names):
         return replace(file, matrix=file.matrix[stack.rows_among(file.names, file.path)], names=stack.ids)
     if len(file.matrix) != len(stack):

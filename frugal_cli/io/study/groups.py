@@ -48,7 +48,7 @@ def warn_of_slips(table: Table, column: str, *, of_names: bool = False) -> None:
         meant, own = plainest.setdefault(_STRAY_MARKS.sub("", name), name), members[name]
         if meant == name and few:
             common = (other for other in by_size if len(members[other]) >= _RARER * len(own))
-            meant = next((other for other in common if may_stand_for(name, other)), name)
+            meant = next((other for other in common if _may_stand_for(name, other)), name)
         if meant != name or (are_large and len(own) == 1):
             rival = f"is not counted as {meant!r}" if meant != name else "is a category of one"
             warn(
@@ -58,7 +58,7 @@ def warn_of_slips(table: Table, column: str, *, of_names: bool = False) -> None:
             )
 
 
-def may_stand_for(rare: str, common: str) -> bool:
+def _may_stand_for(rare: str, common: str) -> bool:
     """Whether the category `rare` may be a typo or an abbreviation of `common`."""
     abbreviated = (common.startswith(rare) or rare.startswith(common)) and not re.search(r"\d", rare + common)
     return {rare, common} != {"male", "female"} and (abbreviated or _nearly_the_same(rare, common, 0.75))

@@ -8,7 +8,7 @@ import numpy as np
 from frugal_cli.io.formats.tables import column_key
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.state.online_stats import RunningState
-from frugal_cli.io.study.groups import group_key, may_stand_for
+from frugal_cli.io.study.groups import group_key
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError, listing
 from frugal_cli.runtime.messages import warn
@@ -95,15 +95,6 @@ def _all_terms(state: RunningState, part: RunningState) -> list[Term]:
     """The state's covariates, with the categories of both in order."""
     names = {column_key(name): name for name, _ in state.terms}
     terms = {(names[column_key(name)], level) for name, level in (*state.terms, *part.terms)}
-    for name, new in sorted(terms - set(state.terms)):
-        known = (
-            level for own, level in state.terms if own == name and level and new and may_stand_for(new, level)
-        )
-        if meant := next(known, None):
-            warn(
-                "similar-groups",
-                f"The new {name} {new!r} is not counted as {meant!r}. If it is a slip, correct it.",
-            )
     return sorted(terms, key=lambda term: (list(names.values()).index(term[0]), term[1] or ""))
 
 

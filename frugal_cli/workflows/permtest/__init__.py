@@ -142,7 +142,7 @@ def _with_maps_prepared(run: Run, stack: Stack, options: PermtestOptions) -> Sta
     """Asking for an overlap or a lesion volume says that the stack holds lesion maps."""
     columns = [*factors_of(options.test, options.group_by), *(options.covariates or [])]
     if (measured := lesions.needs_volumes(stack, columns)) or options.min_overlap:
-        stack = lesions.as_lesion_maps(stack)
+        stack = lesions.as_lesion_maps(stack, declared=bool(options.min_overlap))
     if measured:
         stack = lesions.with_volumes(stack, run.workers)
     return stack.without_background(run.workers, complete=True)

@@ -11,24 +11,33 @@ from frugal_cli.io.formats.tables import Table, column_key
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.io.stacks.stack import Stack
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.workers import Workers
 
 VOLUME = "lesion_volume"
+_MAX_LABELS = 8
 
 
 def needs_volumes(stack: Stack, columns: Sequence[str]) -> bool:
-    """Whether the design's `columns` name the lesions' volume, and no table has it."""
-    return column_key(VOLUME) in map(column_key, columns) and not any(
-        one.find(VOLUME) for one in stack.tables
-    )
+    """Whether the design's `columns` name the volume of maps, and no table has it."""
+    is_listed = stack.layout.keys or any(table.find(VOLUME) for table in stack.tables)
+    return column_key(VOLUME) in map(column_key, columns) and not is_listed
 
 
-def as_lesion_maps(stack: Stack) -> Stack:
-    """Each map is read as a mask is, so that labels and interpolated values become 0 or 1."""
+def as_lesion_maps(stack: Stack, *, declared: bool) -> Stack:
+    """Each map is read as a mask is, so that labels and interpolated values become 0 or 1.
+
+    Unless they are `declared` to be lesion maps, they may be images of FA whose table lacks a column.
+    """
     source = stack.source
 
     def read(rows: Sequence[int], layout: Layout, workers: Workers) -> Iterator[Array]:
         for row, whole in zip(rows, source.read(rows, source.layout, workers), strict=True):
+            if not declared and len(np.unique(whole[whole > 0])) > _MAX_LABELS:
+                raise InputError(
+                    f"There is no column {VOLUME}, and the map of {stack.ids[row]} is not binary. Add the "
+                    "column; or if these are lesion maps, say so with --min-overlap."
+                )
             yield layout.select(as_mask(whole, f"The map of {stack.ids[row]}").astype(np.uint8))
 
     return replace(stack, source=replace(source, read=read))

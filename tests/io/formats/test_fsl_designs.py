@@ -31,6 +31,7 @@ def read(tmp_path, text):
         ('"","a","b","c"\n"up",TRUE,-1,FALSE\n"slope",FALSE,0,0.25\n', ["up", "slope"]),
         ("up;1;-1;0\nslope;0;0;0,25\n", ["up", "slope"]),
         ("\t0\t1\t2\n0\t1\t-1\t0\n1\t0\t0\t0.25\n", ["", ""]),
+        ("Our study, 2026\na,b,c\n1,-1,0\n0,0,0.25\n", ["", ""]),
         ("# from R\n1, -1, 0\n0,0,0.25\n\n", ["", ""]),
     ],
 )
@@ -46,6 +47,7 @@ def test_fsls_files_and_plain_matrices(tmp_path, text, names):
         (CONTRASTS.replace("Contrasts\t2", "Contrasts\tmany"), "has 2 rows"),
         ("1 0\n1\n", "line 2: 1 numbers"),
         ("age,sex\n5,0,1\n", "3 cells under a header of 2"),
+        ("name,a,b\nup,1,-1\nTotal,1,-1\n", "sums up"),
         ("a,b\n1,\n", "line 2: b is missing"),
         ("1\n1,0,0\n0,1,0\n0,0,1\n", "cells under a header"),
         ("/Matrix\n1 nan\n", "'nan' is not"),

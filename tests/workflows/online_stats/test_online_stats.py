@@ -213,3 +213,17 @@ def test_a_damaged_state_is_refused_or_still_whole(tmp_path_factory, data):
     except InputError:
         return
     np.testing.assert_equal(state.moments[1].arrays(), load_running_state(SAVED)[0].moments[1].arrays())
+
+
+def test_a_state_that_holds_vertices_as_voxels_takes_more_of_them(frugal, tmp_path, monkeypatch):
+    table, values = people(4, 4), np.random.default_rng(0).normal(size=(8, 50, 1, 1))
+    first, later = (
+        save_stack(tmp_path / str(start), "4d", values[start::2], table[start::2]) for start in (0, 1)
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr("frugal_cli.io.stacks.sources.lists_vertices", lambda grid: False)
+        old = frugal("online-stats", *first, "-o", tmp_path / "old")
+    for saved in (old, frugal("online-stats", *first, "-o", tmp_path / "new")):
+        out = frugal("online-stats", *later, "--update", saved.out, "-o", saved.out).out
+        np.testing.assert_allclose(nib.load(out / "mean.nii.gz").get_fdata(), values.mean(axis=0))
+        assert (out / "mean.func.gii").exists() == (saved is not old)

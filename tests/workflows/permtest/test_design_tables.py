@@ -95,6 +95,11 @@ def test_names_that_do_not_match_are_refused_and_names_on_one_side_are_pointed_o
     assert "Give both the same names" in run(design, other, code=2).stderr
     strangers = save_table(tmp_path / "x.tsv", DESIGN.assign(participant_id=PEOPLE.participant_id + "x"))
     assert "sub-00" in run(strangers, contrasts, code=2).stderr
+    counted = [
+        save_table(tmp_path / f"{len(one)}.tsv", one.reset_index(drop=True).reset_index(names="n"))
+        for one in (DESIGN, CONTRASTS)
+    ]
+    assert "n counts the rows" in run(*counted).stderr
     np.savetxt(bare := tmp_path / "bare.txt", DESIGN.to_numpy(float))
     assert_right(result := run(bare, contrasts))
     assert "in the order patient, control, mean age" in result.stderr

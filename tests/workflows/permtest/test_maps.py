@@ -77,6 +77,12 @@ def test_groups_of_sparse_maps_are_permuted_with_a_pooled_variance(frugal, tmp_p
     assert found["test_statistic"] == "student" and "signs" not in found["exchanged"]
 
 
+def test_images_that_are_not_lesions_give_no_lesion_volume(frugal, tmp_path):
+    stack = save_stack(tmp_path, "cohort", np.abs(volumes(8)), people(4, 4))
+    result = frugal("permtest", *stack, "--covariates", "lesion_volume", "-o", tmp_path / "out", code=2)
+    assert "no column lesion_volume" in result.stderr
+
+
 def test_a_score_with_a_ceiling_that_follows_the_volume_alone_is_not_mapped():
     """Free permutations find something in a third of these studies."""
     random, found = np.random.default_rng(0), 0
