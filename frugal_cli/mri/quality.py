@@ -96,3 +96,15 @@ def qc_flags(metrics: Mapping[str, float]) -> dict[str, str]:
         for name, (low, high, sentence) in _QC_RANGES.items()
         if name in metrics and not low <= metrics[name] <= high
     }
+
+
+def usual_range(metric: str) -> str:
+    low, high, _ = _QC_RANGES[metric]
+    bounds = (
+        f"at least {low:g}"
+        if high == math.inf
+        else f"at most {high:g}"
+        if low <= 0
+        else f"{low:g} to {high:g}"
+    )
+    return f"The usual {metric} is {bounds}."

@@ -56,6 +56,8 @@ class LesionParameters:
     known_background: float = 2.5
     background_mass: float = 25.0
     background_power: float = 4.0
+    # Past this background the scanner, and not age, makes the heaviest clusters, so youth lowers no bar.
+    own_background: float = 1.5
     # The slope of the log mass on age is shrunk as if by a sum of squares of this many years².
     age_shrinkage: float = 4000.0
 
@@ -124,13 +126,20 @@ class Lesions(SpatialEvidence[LesionParameters]):
                 backgrounds[row] = np.median(np.abs(pooled) / np.sqrt(total))
         return backgrounds
 
-    def _discounts(self, backgrounds: Array, null: NullDistribution) -> Array:
-        """By feature, the factor for the masses of a scan that is unlike the controls all over."""
-        p, healthy = self.parameters, null["lesion_backgrounds"]
+    def _relative_backgrounds(self, residual: Array, precision: Array, null: NullDistribution) -> Array:
+        """Over the median control's, by feature. About 1 on the controls' scanner, and 2 on another."""
+        backgrounds, healthy = self._backgrounds(residual, precision), null["lesion_backgrounds"]
         if not len(healthy):
             return np.ones(len(backgrounds))
-        usual = np.array([np.median(own[own > 0]) if own.any() else np.inf for own in healthy.T])
-        growth = np.maximum(backgrounds / (p.known_background * usual), 1) ** p.background_power - 1
+        return np.asarray(
+            backgrounds / [np.median(own[own > 0]) if own.any() else np.inf for own in healthy.T]
+        )
+
+    def _discounts(self, backgrounds: Array, null: NullDistribution) -> Array:
+        """By feature, the factor for the masses of a scan that is unlike the controls all over."""
+        p = self.parameters
+        if not (growth := np.maximum(backgrounds / p.known_background, 1) ** p.background_power - 1).any():
+            return np.ones(len(growth))
         return np.asarray(1 / (1 + p.background_mass * growth / usual_masses(null[MASSES], p.min_mass)))
 
     def null_statistics(self, controls: Residuals, person: Person, sessions: Array) -> dict[str, Any]:
@@ -162,12 +171,16 @@ class Lesions(SpatialEvidence[LesionParameters]):
         placement, null = case.placed, case.calibration.null
         precision = self.variances.precision if placement.precision is None else placement.precision
         log_odds = self.log_odds(placement.residual, precision)
-        discounts = self._discounts(self._backgrounds(placement.residual, precision), null)
+        backgrounds = self._relative_backgrounds(placement.residual, precision, null)
         maps = [
             replace(clusters, masses=clusters.masses * discount)
-            for clusters, discount in zip(self._clusters(log_odds), discounts, strict=True)
+            for clusters, discount in zip(
+                self._clusters(log_odds), self._discounts(backgrounds, null), strict=True
+            )
         ]
         highest, masses = log_odds.max(axis=0), masses_at(null, case.scan.participant.age)
+        if backgrounds.max() > self.parameters.own_background and masses.sum() < null[MASSES].sum():
+            masses = null[MASSES]
         on_domain = np.array([highest - FLOOR, sigmoid(highest)])
         result.tests.append(against_controls(maps, masses, self.parameters.min_mass, on_domain, placement))
 

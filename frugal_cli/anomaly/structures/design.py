@@ -14,7 +14,7 @@ from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.spatial.covariates import spread_terms
 from frugal_cli.anomaly.structures.parameters import NormParameters
-from frugal_cli.anomaly.structures.regression import Observation, Regressions
+from frugal_cli.anomaly.structures.regression import Observation, Regressions, Shift
 from frugal_cli.inference.covariates import by_column
 from frugal_cli.mri.anat.measures import ASYMMETRY, HEAD_SIZE, VOLUME, Key
 from frugal_cli.runtime.arrays import Array
@@ -102,16 +102,17 @@ class Design:
                 z[own] /= max(np.quantile(np.abs(z[own]), share) / usual, 1)
         return z
 
+    def scanner_shift(self, person: Observation, allowance: ScannerAllowance | None) -> Shift:
+        in_sds, share = allowance.measure_shift if allowance else (0, 0)
+        # A volume is already a log, and an asymmetry is free of a scale that both sides share.
+        sizes = np.where(self.kinds == VOLUME, 1, person.rows[:, -1])
+        return in_sds, share * sizes * ~np.char.startswith(self.kinds, ASYMMETRY)
+
     def z_of_stranger(
-        self, regressions: Regressions, person: Observation, allowed: ScannerAllowance
+        self, regressions: Regressions, person: Observation, allowance: ScannerAllowance
     ) -> Array:
         """From an unknown scanner. A feature in arbitrary units then tells of the protocol, and has no z."""
-        in_sds, share = allowed.measure_shift
-        # A volume is already a log, and an asymmetry is free of a scale that both sides share.
-        sizes = np.where(self.kinds == VOLUME, 1, person.rows[:, -1]) * ~np.char.startswith(
-            self.kinds, ASYMMETRY
-        )
-        z = allowed.with_gross_errors(regressions.z_scores(person, (in_sds, share * sizes)))
+        z = allowance.with_gross_errors(regressions.z_scores(person, self.scanner_shift(person, allowance)))
         return np.where(np.isin(np.char.replace(self.kinds, ASYMMETRY, ""), self.options.gain), np.nan, z)
 
     def own_spread_slopes(self, z: Array, ages: Array) -> Array:

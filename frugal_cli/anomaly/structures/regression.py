@@ -12,6 +12,8 @@ _MIN_RELATIVE_SD = 1e-6
 _MIN_DOF = 1.0
 # The smallest tail probability, which keeps z finite.
 _MIN_TAIL = 1e-300
+# The SDs of the two parts of a random shift: in SDs between people, and in the measure's own units.
+Shift = tuple[float, Array | float]
 
 
 def normal_score(lower_tail: Array) -> Array:
@@ -62,11 +64,11 @@ class Regressions:
         dof = self.counts - 2 * np.einsum("maa->m", hat) + np.einsum("mab,mba->m", hat, hat)
         return slopes, inverse, np.where(residual > _MIN_RELATIVE_SD**2 * squares, residual, 0), dof
 
-    def z_scores(self, person: Observation, shift: tuple[float, Array | float] = (0, 0)) -> Array:
-        """The predictive t of a new person (Crawford and Howell 1998), as a normal score. NaN with no norm.
+    def predict(self, person: Observation, shift: Shift = (0, 0)) -> tuple[Array, Array, Array]:
+        """The mean, scale and dof of a new person's predictive t (Crawford and Howell 1998), or NaN.
 
         A term that the person lacks is left out of the regression, so that its effect counts as spread.
-        So does a random `shift`, whose two parts have these SDs: in SDs between people, and in plain units.
+        So does a random `shift`.
         """
         terms = person.rows[:, :-1]
         slopes, inverse, residual, dof = self._solve(~np.isnan(terms))
@@ -75,7 +77,11 @@ class Regressions:
         terms, dof = np.nan_to_num(terms), np.where(has_norm, dof, np.nan)
         variance = residual / dof * (1 / person.precisions + np.einsum("ma,mab,mb->m", terms, inverse, terms))
         variance = variance * (1 + shift[0] ** 2) + shift[1] ** 2
-        t = (person.rows[:, -1] - np.einsum("ma,ma->m", terms, slopes)) / np.sqrt(variance)
+        return np.einsum("ma,ma->m", terms, slopes), np.sqrt(variance), dof
+
+    def z_scores(self, person: Observation, shift: Shift = (0, 0)) -> Array:
+        mean, scale, dof = self.predict(person, shift)
+        t = (person.rows[:, -1] - mean) / scale
         return np.asarray(-np.sign(t) * normal_score(scipy.special.stdtr(dof, -np.abs(t))))
 
     def as_prior(self, worth: float) -> "Regressions":

@@ -1,41 +1,68 @@
 """A scan and its maps as 8-bit volumes, for the viewer in a page. Nothing outside the mask is kept."""
 
 import base64
-import io
+import colorsys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from isal import isal_zlib
-from PIL import Image, ImageDraw
 
+from frugal_cli.anomaly.locations import Locator
 from frugal_cli.anomaly.scan import Scan
+from frugal_cli.mri.anat.nomenclature import CSF, PLACES
+from frugal_cli.reports.figures.contours import Colour, sections_png
+from frugal_cli.reports.figures.style import choose_cuts
 from frugal_cli.runtime.arrays import Array
-from frugal_cli.runtime.grid import bounding_box, subgrid, subscripts, to_volume, upright
+from frugal_cli.runtime.grid import (
+    Grid,
+    bounding_box,
+    subgrid,
+    subscripts,
+    to_volume,
+    upright,
+    voxel_positions,
+)
 
-Colour = tuple[int, int, int]
 # This colour is for significant findings alone.
 FINDING, FLAGGED = (240, 105, 0), (70, 160, 235)
 _LOW_Z, _HIGH_Z = np.array([0, 215, 215]), np.array([200, 110, 255])
 _MIN_Z, _MAX_Z = 3, 8
 # The eye tells no more greys apart, and the page is a third smaller.
 _GREY_STEP = 4
-_SLICES, _SLICE_PIXELS = 6, 160
+# The figure is 17 cm wide at 300 dpi.
+_CARD_PIXELS, _FIGURE_PIXELS, _FIGURE_COUNTS = 720, 2000, (1, 1, 3)
+# The warp to MNI space is kept at every so many voxels, which is good to about a millimetre.
+_WARP_STEP = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Overlay:
-    """`codes` follow the scan's voxels, and pick one of the `colours`; 0 is clear."""
+    """`codes` follow the scan's voxels, and pick one of the `colours`; 0 is clear. Each may have `names`."""
 
     name: str
     codes: Array
     colours: list[Colour | None]
     legend: list[tuple[Colour, str]]
+    opacity: float = 0.75
+    names: list[str] | None = None
 
     @classmethod
     def of_mask(cls, name: str, mask: Array, colour: Colour, meaning: str) -> "Overlay":
-        return cls(name, (mask > 0).view(np.uint8), [None, colour], [(colour, meaning)])
+        return cls(name, (mask > 0).view(np.uint8), [None, colour], [(colour, meaning)], 0.0)
+
+    @classmethod
+    def of_structures(cls, segmentation: Array) -> "Overlay":
+        """The two sides of a structure share a colour."""
+        places = {label: words for label, words in PLACES.items() if label != CSF.left}
+        codes, hues, colours = np.zeros(max(places) + 2, np.uint8), dict[str, float](), []
+        codes[list(places)] = np.arange(len(places)) + 1
+        for words in places.values():
+            hue = hues.setdefault(words.removeprefix("left ").removeprefix("right "), len(hues) * 0.382 % 1)
+            colours.append(tuple(round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.65, 1)))
+        labels = np.nan_to_num(segmentation).clip(0, len(codes) - 1).astype(np.int16)
+        return cls("Structures", codes[labels], [None, *colours], [], 0.12, ["", *places.values()])
 
     @classmethod
     def of_z(cls, name: str, z: Array, baseline: str) -> "Overlay":
@@ -77,10 +104,10 @@ class Viewer:
         steps = np.maximum(np.round(1 / self._upright.spacing), 1)
         self._box = tuple(slice(one.start, one.stop, int(step)) for one, step in zip(box, steps, strict=True))
         self._grid = subgrid(self._upright, self._box)
-        self._images = {name: self._volume(_greys(values)) for name, values in images.items()}
-        self._overlays = [(overlay, self._volume(overlay.codes)) for overlay in overlays]
+        self._images = {name: self.volume(_greys(values)) for name, values in images.items()}
+        self._overlays = [(overlay, self.volume(overlay.codes)) for overlay in overlays]
 
-    def _volume(self, values: Array) -> Array:
+    def volume(self, values: Array) -> Array:
         volume = to_volume(values, self._scan.indices, self._scan.grid)
         return np.asfortranarray(self._scan.grid.reorient(volume, self._upright)[self._box])
 
@@ -90,13 +117,21 @@ class Viewer:
         index = np.linalg.solve(self._grid.affine, [*world, 1])[:3]
         return list(np.clip(index.round(), 0, np.array(self._grid.shape) - 1).astype(int).tolist())
 
-    def content(self, start: int | None) -> dict[str, Any]:
+    def _warp(self, locator: Locator) -> dict[str, Any]:
+        """MNI coordinates on a coarse grid, in tenths of a millimetre."""
+        shape = tuple((size - 1) // _WARP_STEP + 2 for size in self._grid.shape)
+        points = voxel_positions(Grid(shape, self._grid.affine @ np.diag([*[_WARP_STEP] * 3, 1])))
+        tenths = np.rint(10 * (locator.warp.at(points) if locator.warp else points)).astype("<i2")
+        return {"shape": shape, "step": _WARP_STEP, "packed": _packed(tenths.ravel())}
+
+    def content(self, start: int | None, locator: Locator | None) -> dict[str, Any]:
         """What viewer.js reads. It opens at the voxel `start`, or else in the middle."""
         return {
             "shape": self._grid.shape,
             "spacing": self._grid.spacing.tolist(),
             "affine": self._grid.affine.tolist(),
             "start": [size // 2 for size in self._grid.shape] if start is None else self.position(start),
+            "mni": locator and self._warp(locator),
             "images": [{"name": name, "packed": _packed(volume)} for name, volume in self._images.items()],
             "maps": [
                 {
@@ -104,31 +139,29 @@ class Viewer:
                     "packed": _packed(volume),
                     "colours": overlay.colours,
                     "legend": overlay.legend,
-                    "outlined": len(overlay.colours) == 2,
-                    "opacity": 0.25 if len(overlay.colours) == 2 else 0.75,
+                    "outlined": overlay.opacity < 0.5,
+                    "opacity": overlay.opacity,
+                    "names": overlay.names,
                 }
                 for overlay, volume in self._overlays
             ],
         }
 
-    def slices_png(self) -> bytes:
-        """Axial slices through the first overlay: the fullest one of each slab."""
-        grey, (overlay, marks) = next(iter(self._images.values())), self._overlays[0]
-        counts = np.count_nonzero(marks, axis=(0, 1))
-        width_mm, height_mm = (self._grid.shape * self._grid.spacing)[:2]
-        size = _SLICE_PIXELS, int(np.clip(_SLICE_PIXELS * height_mm / width_mm, 1, 3 * _SLICE_PIXELS))
-        slabs = np.array_split(np.arange(len(counts)), min(_SLICES, len(counts)))
-        picture = Image.new("RGB", (size[0] * len(slabs), size[1] + 14))
-        pen = ImageDraw.Draw(picture)
-        for column, slab in enumerate(slabs):
-            k = slab[counts[slab].argmax() if counts[slab].any() else len(slab) // 2]
-            pixels = np.repeat(grey[:, ::-1, k].T[..., None], 3, axis=2)
-            pixels[marks[:, ::-1, k].T > 0] = overlay.colours[1]
-            left = column * size[0]
-            picture.paste(Image.fromarray(pixels).resize(size, Image.Resampling.NEAREST), (left, 14))
-            z = self._grid.to_world(np.r_[(np.array(grey.shape[:2]) - 1) / 2, k])[2]
-            for x, text in ((8, "L"), (size[0] // 2 - 26, f"z = {round(z)} mm"), (size[0] - 16, "R")):
-                pen.text((left + x, 1), text, fill="white")
-        file = io.BytesIO()
-        picture.save(file, "png", compress_level=1)
-        return file.getvalue()
+    def _sections(
+        self, image: str, cuts: list[tuple[int, int]], outline: tuple[Array, Colour], width: int
+    ) -> bytes:
+        name = image if image in self._images else next(iter(self._images))
+        whole = tuple(slice(0, size) for size in self._grid.shape)
+        return sections_png(
+            {name: self._images[name].__getitem__}, self._grid, whole, cuts, [outline], width, 2
+        )
+
+    def close_up(self, voxel: int, region: Array, image: str, colour: Colour) -> bytes:
+        """Three slices through one of the scan's voxels, with a `region` of the viewer's volume outlined."""
+        return self._sections(image, list(enumerate(self.position(voxel))), (region, colour), _CARD_PIXELS)
+
+    def figure_png(self) -> bytes:
+        """For a paper: slices through the first overlay that is a mask, with its outline."""
+        overlay, marks = next(pair for pair in self._overlays if len(pair[0].colours) == 2)
+        cuts = choose_cuts(marks, tuple(slice(0, size) for size in marks.shape), _FIGURE_COUNTS)
+        return self._sections("", cuts, (marks, overlay.legend[0][0]), _FIGURE_PIXELS)

@@ -2,13 +2,27 @@
 
 from collections.abc import Sequence
 
+from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels
+from frugal_cli.reports.pages.words import counted, image_in_words
+
+NO_P_VALUES = (
+    "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
+    "resemble any healthy tissue. For findings, fit the reference with --spatial."
+)
+TOO_FEW_CONTROLS = (
+    f"The reference has too few controls for a difference from them to reach p < {LEVEL:g}, so a lack of "
+    "findings means nothing."
+)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def within_subject_caveat(contrasts: Sequence[str]) -> str:
+    return (
+        f"A lesion that shows only on {' or '.join(map(image_in_words, contrasts))} is tested against the "
+        "subject's own scan and not against controls, so the spots of normal ageing count too."
+    )
 
 
 def _baseline(options: ReferenceOptions, people: int) -> list[str]:
@@ -44,7 +58,7 @@ def about_controls(reference: Reference) -> str:
 def about_published(reference: Reference) -> str:
     return (
         f"The reference is {about_controls(reference)}. Centiles are widened to allow for another scanner; "
-        "about ten controls from yours would sharpen them (fit-reference --adapt)."
+        "about ten controls from yours would sharpen them (`fit-reference --adapt`)."
     )
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import quote
 
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.study.bids import CONTRASTS
 from frugal_cli.io.study.derivatives import Derivatives
 from frugal_cli.mri.anat.atlas import MIN_PROBABILITY
+from frugal_cli.mri.quality import qc_flags, usual_range
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import capitalised, counted
 
 _MAX_SUBJECTS = 24
 _CAPTIONS = {
@@ -27,10 +30,27 @@ _CAPTIONS = {
     "coregistration": "FA with the T1w's white matter (orange) and brain (blue). Bright tracts belong within "
     "the orange line; black within the blue one is not covered.",
 }
-_SHOWN = (
-    *("participant_id", "doubts", "template_correlation", "brain_ml", "bias_ratio", "unexplained_ml"),
-    *("dwi_correlation", "dwi_coverage", "largest_motion_mm", "lost_slices", "distortion_mm"),
-)
+_SHOWN = {
+    "template_correlation": "Fit to template",
+    "brain_ml": "Brain (ml)",
+    "unexplained_ml": "Unexplained (ml)",
+    "dwi_correlation": "Fit of diffusion",
+    "largest_motion_mm": "Motion (mm)",
+    "lost_slices": "Lost slices",
+    "distortion_mm": "Distortion (mm)",
+}
+# The picture that shows each kind of QC flag, by the start of its metric's name. The rest go with the mask.
+_PICTURES = {
+    **{name: name for name in CONTRASTS},
+    **dict.fromkeys(("unexplained", "coarsest"), "segmentation"),
+    **dict.fromkeys(("dwi", "median"), "coregistration"),
+    **dict.fromkeys(("b0", "distortion"), "susceptibility"),
+    "largest": "motion",
+}
+
+
+def _picture_of(metric: str) -> str:
+    return _PICTURES.get(metric.partition("_")[0], "mask")
 
 
 def _methods(options: Mapping[str, Any], rows: Sequence[Mapping[str, Any]]) -> str:
@@ -105,28 +125,38 @@ def preprocess_page(
 ) -> Page:
     methods = _methods(options, rows)
     page = Page("Preprocessing", methods=methods, references=cited_in(methods))
-    page.facts(
-        {
-            "Subjects": len(rows),
-            "With diffusion": metrics["with_diffusion"],
-            "With QC flags": len(metrics["doubtful"]),
-        }
-    )
+    flags = {
+        row["participant_id"]: qc_flags({key: one for key, one in row.items() if one is not None})
+        for row in rows
+    }
+    total, flagged = len(rows) + len(metrics.get("failed", ())), len(metrics["doubtful"])
+    diffusion = f", {metrics['with_diffusion']:,} with diffusion" * bool(metrics["with_diffusion"])
+    page.answer = [
+        f"{len(rows):,} of {counted(total, 'subject')} preprocessed{diffusion}.",
+        f"{counted(flagged, 'subject')} with a QC flag, shown first."
+        if flagged
+        else "No check raised a QC flag.",
+        "Look at the contours before you use cohort.tsv and structures.tsv.",
+    ]
     ranked = sorted(rows, key=lambda row: (not row["doubts"], row["template_correlation"]))
-    columns = as_columns([{**row, "doubts": row["doubts"] or "none"} for row in ranked])
-    page.table(
-        {
-            name.replace("doubts", "QC flags").replace("_", " "): columns[name]
-            for name in _SHOWN
-            if name in columns
-        },
-        "Subjects with QC flags first, then those least like the template. quality.tsv has every metric.",
+    names = [row["participant_id"] for row in ranked]
+    # Each subject that is not shown below has its pictures in a folder.
+    links = [f"#subject-{place}" for place in range(min(len(names), _MAX_SUBJECTS))]
+    for own in map(files.__getitem__, names[_MAX_SUBJECTS:]):
+        links.append(quote(own["segmentation_figure"].relative_to(own.root).as_posix()))
+    columns = as_columns(ranked)
+    page.sortable_table(
+        {"Subject": names, "QC flags": [len(flags[name]) for name in names]}
+        | {heading: columns[name] for name, heading in _SHOWN.items() if name in columns},
+        links,
+        "Those with QC flags first, then those least like the template. quality.tsv has every metric.",
     )
-    for row in ranked[:_MAX_SUBJECTS]:
-        page.heading(row["participant_id"])
+    for place, name in enumerate(names[:_MAX_SUBJECTS]):
+        page.heading(name, f"subject-{place}")
         for kind, caption in _CAPTIONS.items():
-            if (path := files[row["participant_id"]][f"{kind}_figure"]).exists():
+            for metric, sentence in flags[name].items():
+                if _picture_of(metric) == kind:
+                    page.flag(f"{capitalised(sentence)}. {usual_range(metric)}")
+            if (path := files[name][f"{kind}_figure"]).exists():
                 page.figure(path.read_bytes(), caption)
-    if len(ranked) > _MAX_SUBJECTS:
-        page.text(f"The other {len(ranked) - _MAX_SUBJECTS} subjects' figures are in their figures/ folders.")
     return page

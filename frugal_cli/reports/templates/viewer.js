@@ -9,9 +9,10 @@
   const planes = [[1, 2], [0, 2], [0, 1]];
   const widestMm = Math.max(...shape.map((size, axis) => size * spacing[axis]));
   const buffer = document.createElement("canvas");
+  const keys = { ArrowUp: 1, ArrowRight: 1, ArrowDown: -1, ArrowLeft: -1, PageUp: 10, PageDown: -10 };
   let cursor = data.start;
 
-  await Promise.all([...data.images, ...data.maps].map(async (layer) => {
+  await Promise.all([...data.images, ...data.maps, data.mni].filter(Boolean).map(async (layer) => {
     const text = atob(layer.packed), bytes = new Uint8Array(text.length);
     for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
     const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
@@ -33,7 +34,8 @@
         const colour = map && map.colours[map.voxels[at]];
         let opacity = colour ? map.opacity : 0;
         if (colour && map.outlined && [strides[across], strides[up]].some(
-          (step) => !map.voxels[at - step] || !map.voxels[at + step])) opacity = 0.9;
+          (step) => map.voxels[at - step] !== map.voxels[at] || map.voxels[at + step] !== map.voxels[at],
+        )) opacity = map.names ? 0.5 : 0.9;
         for (let k = 0; k < 3; k++) {
           picture.data[out + k] = colour ? grey[at] + opacity * (colour[k] - grey[at]) : grey[at];
         }
@@ -62,11 +64,24 @@
     context.stroke();
   }
 
+  // Trilinear interpolation in the coarse warp, whose last axis runs fastest.
+  function inMni({ shape: [, ny, nz], step, voxels }) {
+    const tenths = new Int16Array(voxels.buffer), sums = [0, 0, 0];
+    for (let corner = 0; corner < 8; corner++) {
+      const [i, j, k] = cursor.map((at, axis) => Math.floor(at / step) + ((corner >> axis) & 1));
+      const weight = [i, j, k].reduce((all, at, axis) => all * (1 - Math.abs(at - cursor[axis] / step)), 0.1);
+      sums.forEach((_, axis) => { sums[axis] += weight * tenths[3 * ((i * ny + j) * nz + k) + axis]; });
+    }
+    return sums.map(Math.round);
+  }
+
   function show() {
     canvases.forEach((canvas, axis) => draw(canvas, axis, cursor, data.maps[mapChoice.selectedIndex]));
     sliders.forEach((slider, axis) => { slider.value = cursor[axis]; });
     const mm = affine.slice(0, 3).map((row) => Math.round(cursor.reduce((sum, i, k) => sum + i * row[k], row[3])));
-    position.textContent = `At ${mm.join(", ")} mm in the scan.`;
+    const named = data.maps.find((map) => map.names), at = cursor.reduce((sum, i, k) => sum + i * strides[k], 0);
+    const parts = [`${mm.join(", ")} mm in the scan`, data.mni && `MNI ${inMni(data.mni).join(", ")}`, named?.names[named.voxels[at]]];
+    position.textContent = `At ${parts.filter(Boolean).join("; ")}.`;
   }
 
   function showLegend() {
@@ -76,16 +91,6 @@
       return [swatch, `${text} `];
     }));
   }
-
-  const voxelOf = (button) => button.dataset.voxel.split(",").map(Number);
-  // A finding's own slices are drawn when they come near the screen.
-  const nearScreen = new IntersectionObserver((entries) => {
-    for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
-      [...target.children].forEach((canvas, axis) => draw(canvas, axis, voxelOf(target), data.maps[0]));
-      nearScreen.unobserve(target);
-    }
-  }, { rootMargin: "1500px" });
-  const drawFindings = () => document.querySelectorAll(".slices").forEach((one) => nearScreen.observe(one));
 
   canvases.forEach((canvas, axis) => {
     const follow = (event) => {
@@ -101,21 +106,26 @@
     };
     canvas.addEventListener("click", follow);
     canvas.addEventListener("pointermove", (event) => event.buttons === 1 && follow(event));
+    const move = (event, slices) => {
+      if (!slices || document.activeElement !== canvas) return;
+      event.preventDefault();
+      cursor[axis] = Math.min(Math.max(cursor[axis] + slices, 0), shape[axis] - 1);
+      show();
+    };
+    canvas.addEventListener("keydown", (event) => move(event, keys[event.key]));
+    canvas.addEventListener("wheel", (event) => move(event, -Math.sign(event.deltaY)), { passive: false });
     sliders[axis].max = shape[axis] - 1;
     sliders[axis].addEventListener("input", () => { cursor[axis] = sliders[axis].valueAsNumber; show(); });
   });
   for (const button of document.querySelectorAll("[data-voxel]")) {
     button.addEventListener("click", () => {
-      cursor = voxelOf(button);
-      mapChoice.value = button.dataset.map ?? data.maps[0].name;
-      showLegend();
+      cursor = button.dataset.voxel.split(",").map(Number);
       show();
       viewer.scrollIntoView({ block: "nearest" });
     });
   }
-  imageChoice.addEventListener("change", () => { show(); drawFindings(); });
+  imageChoice.addEventListener("change", show);
   mapChoice.addEventListener("change", () => { showLegend(); show(); });
   showLegend();
   show();
-  drawFindings();
 })();

@@ -1,6 +1,5 @@
 """One subject of `detect`: its result, written by name."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from frugal_cli.anomaly.examination import examine
-from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.locations import Locator, Places
 from frugal_cli.anomaly.reference import Reference
-from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.scan import Channels, Scan
 from frugal_cli.io.formats.images import write_image
 from frugal_cli.io.formats.tables import write_table
@@ -28,12 +25,12 @@ from frugal_cli.runtime.grid import to_volume
 from frugal_cli.runtime.messages import Notice, collect_warnings, warn
 from frugal_cli.runtime.spare_cores import each
 from frugal_cli.workflows.detect.checks import FittedControls, warn_of_qc_flags
+from frugal_cli.workflows.detect.page_content import for_pages
 from frugal_cli.workflows.detect.template_space import SubjectInTemplate
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 5
+METHOD_REVISION = 6
 PAGE, PICTURE = "report.html", "slices.png"
-_SHOWN_FINDINGS, _SHOWN_CLUSTERS, _SHOWN_STRUCTURES, _SHOWN_MEASURES = 100, 5, 5, 20
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
 _Z_ROUNDING, _Z_BITS = np.uint32(0x8000), np.uint32(0xFFFF0000)
 
@@ -109,7 +106,7 @@ class Detector:
                 )
             scan = subject.read()
             member = self.controls.membership(scan)
-            places = Places(self.structures, self._locator(scan), self.atlases, read_brain_atlas)
+            places = Places(self.structures, self.locator(scan), self.atlases, read_brain_atlas)
             result = examine(self.reference, scan, places, self.min_cluster, member)
         maps = {name: _as_saved(name, values) for name, values in result.maps.items()}
 
@@ -128,13 +125,13 @@ class Detector:
             "maps": list(maps),
             "located": places.locator is not None,
             "checks": [(notice.code, str(notice)) for notice in (*notices, *self.checks[subject.id])],
-            **_for_pages(result),
+            **for_pages(result),
         }
         if carried := self.in_template.get(subject.id):
             checkpoint["template"] = carried.write(scan, result, self.folder(subject) / safe_name(subject.id))
         return checkpoint, (scan, maps)
 
-    def _locator(self, scan: Scan) -> Locator | None:
+    def locator(self, scan: Scan) -> Locator | None:
         """A reference that does not use the subject's warp does not need it to be sound either."""
         name, warp = scan.participant.id, scan.to_template
         if warp is None and name in self.warps:
@@ -161,33 +158,3 @@ def _as_saved(name: str, values: Array) -> Array:
     if name.startswith("z_"):
         return np.asarray((values.view(np.uint32) + _Z_ROUNDING) & _Z_BITS).view(np.float32)
     return values.view(np.uint8) if values.dtype == bool else values
-
-
-def _records(table: Mapping[str, Any], rows: Array) -> list[dict[str, Any]]:
-    return [{name: column[row] for name, column in table.items()} for row in rows]
-
-
-def _for_pages(result: Result) -> dict[str, Any]:
-    """The first rows of each table. With no focal test, the significant clusters are the findings."""
-    tables = {name: result.tables[name] | {"voxel": peaks} for name, peaks in result.peaks.items()}
-    clusters, others = tables["clusters"], np.arange(len(result.peaks["clusters"]))
-    findings = tables.get("findings", clusters)
-    found = np.arange(len(findings["voxel"]))
-    if findings is clusters:
-        significant = clusters.get("p_corrected", np.ones(len(others))) < LEVEL
-        found, others = others[significant], others[~significant]
-    regions, measures = result.tables["regions"], result.tables["structures"]
-    unusual = np.lexsort((-np.abs(measures["z"]), measures["p_corrected"]))
-    unusual = unusual[measures["p_corrected"][unusual] < LEVEL]
-    return {
-        "findings": _records(findings, found[:_SHOWN_FINDINGS]),
-        "finding_count": len(found),
-        "finding_peaks": findings["voxel"][found],
-        "findings_mm3": findings["volume_mm3"][found].sum(),
-        "measures": _records(measures, unusual[:_SHOWN_MEASURES]),
-        "abnormal_measures": len(unusual) if np.isfinite(measures["p_corrected"]).any() else None,
-        "others": _records(clusters, others[:_SHOWN_CLUSTERS]),
-        "structures": _records(
-            regions, np.argsort(-regions["percent_abnormal"], kind="stable")[:_SHOWN_STRUCTURES]
-        ),
-    }

@@ -8,7 +8,7 @@ import pytest
 
 from frugal_cli.anomaly.result import Result
 from frugal_cli.anomaly.tables import structure_table
-from frugal_cli.workflows.detect.subject import _for_pages
+from frugal_cli.workflows.detect.page_content import for_pages
 from tests.cohorts import AFFINE, FEATURES, LESION, MASK, SHAPE, load, make_cohort, read, save, write
 
 
@@ -51,9 +51,9 @@ def test_the_page_holds_the_findings_and_nothing_outside_the_mask(detect):
     result = detect()
     page, box = page_of(result), np.s_[:-1, 1:, :]
     focal = load(result.out / "p0" / "p0_focal.nii.gz")
-    assert focal[LESION].any() and f"{result.metrics['findings']['p0']} significant finding" in page
-    np.testing.assert_array_equal(layers(page)["Findings"], focal[box])
-    np.testing.assert_array_equal(layers(page)["t1w"] > 0, MASK[box])
+    assert focal[LESION].any() and f"{result.metrics['findings']['p0']} possible lesion" in page
+    np.testing.assert_array_equal(layers(page)["Lesions"], focal[box])
+    np.testing.assert_array_equal(layers(page)["T1w"] > 0, MASK[box])
     assert "regressed on age" in page and "No check raised" in page and "Bright lesions" not in page
     assert "controls of any" in page_of(result, "p1")
     assert "@article{bullmore1999," in (result.out / "citations.bib").read_text("utf-8")
@@ -61,17 +61,16 @@ def test_the_page_holds_the_findings_and_nothing_outside_the_mask(detect):
 
 def test_the_global_mixture_has_no_findings(detect):
     page = page_of(detect(model="global"))
-    assert "gives no p-values" in page and "Findings" not in layers(page) and "focal" not in page
+    assert "gives no p-values" in page and "Lesions" not in layers(page) and "focal" not in page
 
 
 def test_without_a_focal_table_only_significant_clusters_are_findings():
     clusters = {"volume_mm3": np.array([9.0, 5, 2]), "p_corrected": np.array([0.96, 0.04, np.nan])}
     tables = {
         "clusters": clusters,
-        "regions": {"percent_abnormal": np.empty(0)},
         "structures": structure_table({}, {}),
     }
-    shown = _for_pages(Result(tables=tables, peaks={"clusters": np.arange(3)}))
+    shown = for_pages(Result(tables=tables, peaks={"clusters": np.arange(3)}))
     assert [[one["voxel"] for one in shown[key]] for key in ("findings", "others")] == [[1], [0, 2]]
 
 
@@ -90,7 +89,8 @@ def test_within_subject_p_values_are_explained(detect, folder):
     flair = 100 + np.random.default_rng(0).normal(size=SHAPE) + 20 * LESION
     write(folder / "f.tsv", read(folder / "p.tsv").assign(flair=[save(folder / "flair.nii.gz", flair), None]))
     result = detect("--within-subject", "flair", table="f.tsv")
-    assert "spots of normal ageing" in page_of(result) and "z of flair" in layers(page_of(result))
+    assert "spots of normal ageing" in (result.out / "report.html").read_text("utf-8")
+    assert "bright on FLAIR" in page_of(result) and "z of FLAIR" in layers(page_of(result))
     assert "vessels" not in page_of(result, "p1") and "has no flair" in page_of(result, "p1")
 
 
@@ -104,7 +104,7 @@ def test_a_qc_flag_and_an_unexamined_part_are_in_the_answer(detect, folder):
     assert "Part of the brain was not examined" in page_of(result) and "only 50% of the brain" in page_of(
         result
     )
-    assert "quality-check, not-examined" in (result.out / "report.html").read_text("utf-8")
+    assert "1 QC flag to look at" in (result.out / "report.html").read_text("utf-8")
 
 
 def test_a_mask_that_may_hold_the_face_is_not_shown(detect, folder):
