@@ -14,6 +14,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from frugal_cli.reports.citations import bibliography, look_up
+from frugal_cli.reports.pages.words import heading_in_words
 from frugal_cli.reports.report import Report
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.files import to_plain
@@ -43,7 +44,7 @@ def _show(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         if 1e-6 <= math.fabs(value) < 1e-4:
-            return f"{value:.7f}".rstrip("0")
+            return f"{float(f'{value:.2g}'):.7f}".rstrip("0")
         return f"{value:,.0f}" if 1e4 <= math.fabs(value) < 1e9 else f"{value:.4g}"
     if isinstance(value, list):
         return ", ".join(map(_show, value))
@@ -116,7 +117,9 @@ class Page:
         total = len(next(iter(columns.values())))
         rows = list(zip(*(to_plain(values[:MAX_ROWS]) for values in columns.values()), strict=True))
         note = f" The first {MAX_ROWS} of {total:,} rows." if total > MAX_ROWS else ""
-        self._blocks.append({"columns": list(columns), "rows": rows, "caption": caption + note})
+        self._blocks.append(
+            {"columns": list(map(heading_in_words, columns)), "rows": rows, "caption": caption + note}
+        )
 
     def sortable_table(
         self, columns: Mapping[str, Sequence[Any]], links: Sequence[str], caption: str

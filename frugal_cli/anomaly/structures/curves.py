@@ -27,7 +27,7 @@ def centile_curves(
     rows = np.tile(person.covariates, (_AGES, 1))
     for column, one in enumerate(by_column(design.options.norm_covariates)):
         if one.name == "age" and not one.levels:
-            rows[:, column] = np.linspace(*design.bounds[:, column], _AGES)
+            rows[:, column] = np.linspace(design.bounds[0, column], design.bounds[1, column], _AGES)
             ages = one.centre + one.scale * rows[:, column]
     changes = []
     for row in rows:

@@ -47,6 +47,11 @@ def comparison_picture(t1w: Array, grid: Grid, truth: Array, flagged: Mapping[st
 
 def demo_page(picture: bytes, metrics: Mapping[str, Mapping[str, Any]]) -> Page:
     page = Page("Two references on simulated lesions", methods=METHODS, references=cited_in(METHODS))
+    page.answer = [
+        f"frugal found {metrics['focal']['lesion_recall']:.0%} of the simulated lesions, with a Dice "
+        f"overlap of {metrics['focal']['dice']:.2f}.",
+        "For a scan of your own, run `frugal examine T1w.nii.gz -o results`.",
+    ]
     page.figure(
         picture,
         "One patient, with the true lesions outlined in black. Flagged voxels are blue: about 2% of healthy "

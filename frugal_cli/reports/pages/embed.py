@@ -11,6 +11,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import bounding_box, upright
 
@@ -80,6 +81,11 @@ def embed_page(
         )
     references = [SPHERE_REFERENCE, *[_SHAPE_REFERENCE] * (representation == "shape")]
     page = Page("Subjects in a common frame", methods=methods, references=references)
+    what = {"odf": "ODFs", "eap": "propagators"}.get(representation, f"{representation}s")
+    page.answer = [
+        f"The {what} of {counted(metrics['subjects'], 'subject')} are on one grid of "
+        f"{metrics['voxels']:,} voxels."
+    ]
     page.facts({key.title(): metrics[key] for key in ("representation", "subjects", "voxels", "alignment")})
     if images:
         colours = (

@@ -15,7 +15,8 @@ from frugal_cli.mixture.selection import Selection
 from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure, slices_figure
 from frugal_cli.reports.page import Page
-from frugal_cli.reports.pages.anomaly_text import methods_of
+from frugal_cli.reports.pages.anomaly_text import TOO_FEW_CONTROLS, methods_of
+from frugal_cli.reports.pages.words import counted, image_in_words, in_a_row
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import to_volume
 
@@ -119,12 +120,36 @@ def _add_spatial_maps(page: Page, reference: Reference, baseline: Baseline) -> N
         )
 
 
+def _answer(reference: Reference, metrics: Mapping[str, Any]) -> list[str]:
+    images, people = in_a_row(list(map(image_in_words, reference.options.features))), metrics["people"]
+    sentences = [
+        f"A {'spatial' if reference.baseline else 'global'} reference of {images}, from "
+        f"{counted(people, 'control')}."
+    ]
+    if not reference.baseline:
+        sentences.append("It flags unusual voxels, but finds no lesions: for those, add `--spatial`.")
+    elif not reference.can_be_significant:
+        sentences.append(TOO_FEW_CONTROLS)
+    else:
+        norms = f", and give centiles for {metrics['normed_measures']:,} measures" * bool(reference.norms)
+        sentences.append(f"With it, `frugal detect` can find lesions{norms}.")
+    if (rate := metrics["holdout_fpr"]) is not None:
+        sentences.append(
+            f"It flags {rate:.1%} of the voxels of a control that is left out, where "
+            f"{100 * metrics['alpha']:g}% is the aim."
+        )
+    if outliers := metrics["outlying_controls"]:
+        sentences.append(f"Look at the scans of {in_a_row(outliers)}, who lie far from the other controls.")
+    return sentences
+
+
 def fit_reference_page(reference: Reference, data: Array, metrics: Mapping[str, Any]) -> Page:
     """For a reference that was just fitted. `data` is a sample of the controls' voxels."""
     assert reference.mixture.diagnostics
     trace, selection = reference.mixture.diagnostics.fit.trace, reference.mixture.diagnostics.selection
     methods = methods_of(reference)
     page = Page("Reference model", methods=methods, references=cited_in(methods))
+    page.answer = _answer(reference, metrics)
     page.facts(
         {
             "Controls": metrics["controls"],

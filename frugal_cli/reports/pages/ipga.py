@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from frugal_cli.geometry.sphere.pga import PgaFit
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.stacks.layouts import Layout
-from frugal_cli.reports.figures.named_maps import SPHERE_REFERENCE, element_figures
+from frugal_cli.reports.citations import cited_in
+from frugal_cli.reports.figures.named_maps import element_figures
 from frugal_cli.reports.figures.style import literal, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted
 from frugal_cli.runtime.arrays import Array
 
 _METHODS = {
@@ -49,8 +51,18 @@ def ipga_page(
             "to the training subjects alone, and each other subject took the group of its nearest "
             "neighbour's scores."
         )
-    page = Page("Principal geodesic analysis", methods=methods, references=[SPHERE_REFERENCE])
+    page = Page("Principal geodesic analysis", methods=methods, references=cited_in(methods))
     shares = metrics["explained_variance"]
+    page.answer = [
+        f"{shares.sum():.0%} of the variance of {metrics['subjects']:,} subjects lies in "
+        f"{counted(len(shares), 'component')}."
+    ]
+    if "accuracy" in metrics:
+        chance = metrics["classification"][0]["majority_accuracy"]
+        page.answer.append(
+            f"Their scores name the group of {metrics['accuracy']:.0%} of held-out subjects; always "
+            f"naming the larger group gives {chance:.0%}."
+        )
     facts = {
         "Subjects": metrics["subjects"],
         "Components": len(shares),
@@ -63,9 +75,7 @@ def ipga_page(
         columns = as_columns(metrics["classification"])
         page.table(
             {
-                name.replace("_", " "): values
-                if isinstance(values[0], str)
-                else [f"{100 * v:.1f}" for v in values]
+                name: values if isinstance(values[0], str) else [f"{100 * v:.1f}" for v in values]
                 for name, values in columns.items()
             },
             "Percentages on held-out subjects. Splits share subjects, so their spread is no standard error. "

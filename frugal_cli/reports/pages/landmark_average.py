@@ -15,6 +15,7 @@ from frugal_cli.reports.figures.landmarks import (
 )
 from frugal_cli.reports.figures.style import COLOURS, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted, in_a_row
 from frugal_cli.runtime.arrays import Array
 
 _SHOWN = ("participant_id", "group", "distance", "hamiltonian", "weight", "outlier", "strongest_landmark")
@@ -33,6 +34,12 @@ def average_page(
         methods=averaging_methods(options, metrics, f"{np.count_nonzero(average.weights)} subjects"),
         references=[LANDMARK_REFERENCE, *([MEDIAN_REFERENCE] if options["weights"] == "robust" else [])],
     )
+    outliers = list(map(str, metrics["outliers"]))
+    page.answer = [
+        f"The average of {counted(len(shapes), 'shape')}, each of {len(labels):,} landmarks"
+        + ("." if metrics["converged"] else ", did not converge."),
+        f"Far from it: {in_a_row(outliers)}." if outliers else "No subject lies far from it.",
+    ]
     page.facts(
         {
             "Subjects": len(shapes),

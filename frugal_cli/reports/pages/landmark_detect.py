@@ -18,6 +18,7 @@ from frugal_cli.reports.figures.landmarks import (
 )
 from frugal_cli.reports.figures.style import COLOURS, PAGE_WIDTH_INCHES, literal, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import in_a_row, p_in_words
 from frugal_cli.runtime.arrays import Array
 
 _PANELS_PER_ROW = 7
@@ -115,6 +116,14 @@ def detect_page(
         methods=_methods(options, metrics),
         references=[LANDMARK_REFERENCE],
     )
+    verdict = "differs" if metrics["p_value"] <= 0.05 else "does not differ significantly"
+    significant = in_a_row(list(map(str, metrics["significant"])))
+    page.answer = [
+        f"The whole shape {verdict} between {case} and {control} ({p_in_words(metrics['p_value'])}).",
+        f"Significant after correction: landmarks {significant}."
+        if significant
+        else "No single landmark is significant after correction.",
+    ]
     page.facts(
         {f"Subjects in {name}": size for name, size in metrics["groups"].items()}
         | {

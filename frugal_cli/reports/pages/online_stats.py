@@ -6,6 +6,7 @@ from typing import Any
 from frugal_cli.io.stacks.layouts import Layout
 from frugal_cli.reports.figures.statistic_maps import map_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted
 from frugal_cli.runtime.arrays import Array
 
 MAX_T_MAPS = 6
@@ -22,6 +23,12 @@ def online_stats_page(metrics: Mapping[str, Any], maps: Mapping[str, Array], lay
     if contrast:
         methods += f" t is {'that of the group term' if metrics['terms'] else 'by Welch'}, for {contrast}."
     page = Page("Running statistics", methods=methods, references=("Welford 1962", "Chan 1983"))
+    page.answer = [
+        f"Means and variances of {counted(metrics['subjects'], 'subject')}, at "
+        f"{counted(metrics['sites'], 'element')}.",
+        *[f"t is for {contrast}, and is not corrected: for p-values, use `frugal permtest`."]
+        * bool(contrast),
+    ]
     sizes = {f"Subjects, {name}": size for name, size in metrics["groups"].items()}
     page.facts(
         {"Subjects": metrics["subjects"], **sizes, "Read now": metrics["added"], "Elements": metrics["sites"]}

@@ -62,8 +62,8 @@ def _null_figure(null: Array, observed: float, alpha: float, label: str) -> Figu
     return figure
 
 
-def start(options: Record, metrics: Record, tests: Sequence[Record], space: str | None) -> Page:
-    text, title = methods(options, metrics, tests, space), tests[0]["test"]
+def start(options: Record, metrics: Record, tests: Sequence[Record], space: str | None, measure: str) -> Page:
+    text, title = methods(options, metrics, tests, space, measure), tests[0]["test"]
     if len(tests) > 1:
         title = f"{len(tests)} contrasts"
     elif tests[0]["kind"] == "difference":
@@ -75,24 +75,10 @@ def start(options: Record, metrics: Record, tests: Sequence[Record], space: str 
     return page
 
 
-def _answer(test: Record, level: str) -> str:
-    if "p_value" in test:
-        return f"{test['test']}: p = {test['p_value']:.3g}."
-    if not test["significant_fwe"]:
-        return f"{test['test']}: nothing is significant at a family-wise error (FWE) of {level}."
-    clusters = f", in {test['significant_clusters']:,} cluster(s)" if "significant_clusters" in test else ""
-    return (
-        f"{test['test']}: significant at {test['significant_fwe']:,} of {test['sites']:,} elements"
-        f"{clusters}, at a family-wise error (FWE) of {level}."
-    )
-
-
-def add_answer(page: Page, options: Record, test: Record, *, key: str) -> None:
-    """The result in words, and the headline metrics."""
+def add_facts(page: Page, options: Record, test: Record, *, key: str) -> None:
     level = f"{options['alpha']:g}"
     if key:
         page.heading(f"{key}: {test['test']}")
-    page.text(_answer(test, level))
     if single := "p_value" in test:
         facts = {_label_for(_SYMBOLS, test, "t"): test["statistic"], "p": test["p_value"]}
         facts[_label_for(_EFFECTS, test, "Partial r")] = test["effect"]

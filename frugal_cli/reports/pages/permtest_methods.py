@@ -73,10 +73,13 @@ def _spatial(options: Record, space: str | None) -> str:
     )
 
 
-def methods(options: Record, metrics: Record, tests: Sequence[Record], space: str | None) -> str:
+def methods(
+    options: Record, metrics: Record, tests: Sequence[Record], space: str | None, measure: str
+) -> str:
     sizes = ", ".join(f"{name}: {size}" for name, size in metrics["groups"].items())
     parts = [
-        f"The data had {metrics['subjects']} rows" + (f" ({sizes})." if len(metrics["groups"]) > 1 else ".")
+        f"The test was of {measure}, in {metrics['subjects']} rows"
+        + (f" ({sizes})." if len(metrics["groups"]) > 1 else ".")
     ]
     if len(columns := metrics["design_columns"]) > 2 or options["covariates"] or options["design"]:
         parts.append(f"The linear model's columns were: {', '.join(columns)}.")

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from frugal_cli.geometry import spd
 from frugal_cli.io.formats.tables import as_columns
 from frugal_cli.io.stacks.layouts import Layout
+from frugal_cli.reports.citations import cited_in
 from frugal_cli.reports.figures.named_maps import element_figures
 from frugal_cli.reports.figures.style import COLOURS, literal, new_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted, in_a_row, p_in_words
 from frugal_cli.runtime.arrays import Array
 
 _METHODS = {
@@ -23,7 +25,6 @@ _METHODS = {
     "recursive": "The Fréchet mean in the affine-invariant metric was estimated recursively (Ho "
     "et al. 2013).",
 }
-_REFERENCES = ("Yang 2019", "Arsigny 2007", "Ho 2013")
 _MAPS = {
     "fa": ("FA", "Fractional anisotropy of the mean."),
     "shrinkage": (
@@ -55,6 +56,26 @@ def _null_figure(null: Array, statistic: float) -> Figure:
     return figure
 
 
+def _answer(metrics: Mapping[str, Any]) -> list[str]:
+    size, sentences = metrics["matrix_size"], []
+    if "p_value" in metrics:
+        verdict = "differ" if metrics["p_value"] <= 0.05 else "do not differ significantly"
+        sentences.append(
+            f"The means of {in_a_row(list(metrics['groups']))} {verdict} ({p_in_words(metrics['p_value'])})."
+        )
+    sentences.append(
+        f"The {size} × {size} matrices of {counted(metrics['subjects'], 'subject')} were averaged at "
+        f"{counted(metrics['sites'], 'element')}."
+    )
+    for name, fit in metrics.get("groups", {"": metrics}).items():
+        if fit.get("lambda") is not None and fit["risk_log_euclidean"]:
+            cut = 1 - fit["risk"] / fit["risk_log_euclidean"]
+            sentences.append(
+                f"Shrinkage cuts the estimated squared error{f' in {name}' * bool(name)} by {cut:.0%}."
+            )
+    return sentences
+
+
 def shrink_fm_page(
     metrics: Mapping[str, Any],
     layout: Layout,
@@ -75,7 +96,8 @@ def shrink_fm_page(
             f"estimated variance, in {metrics['permutations']:,} draws; {metrics['exchange_reason']}. "
             "Elements were corrected by the maximum."
         )
-    page = Page("Means of SPD matrices", methods=methods, references=_REFERENCES)
+    page = Page("Means of SPD matrices", methods=methods, references=cited_in(methods))
+    page.answer = _answer(metrics)
     facts = {
         "Estimator": "estimator",
         "Subjects": "subjects",

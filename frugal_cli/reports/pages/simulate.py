@@ -6,6 +6,7 @@ from typing import Any
 from frugal_cli.phantoms.brains import FEATURES
 from frugal_cli.reports.figures.style import slices_figure
 from frugal_cli.reports.page import Page
+from frugal_cli.reports.pages.words import counted, image_in_words
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid
 
@@ -19,13 +20,8 @@ TEMPLATE_REFERENCE = "Fonov 2011"
 
 def simulate_page(name: str, maps: Mapping[str, Array], grid: Grid, metrics: Mapping[str, Any]) -> Page:
     page = Page("Simulated cohort", methods=METHODS, references=[TEMPLATE_REFERENCE])
-    page.facts(
-        {
-            "Controls": metrics["controls"],
-            "Patients": metrics["patients"],
-            "Voxels each": float(metrics["voxels"]),
-        }
-    )
+    people = f"{counted(metrics['controls'], 'control')} and {counted(metrics['patients'], 'patient')}"
+    page.answer = [f"{people} were simulated, with {metrics['voxels']:,} voxels each. cohort.tsv lists them."]
     page.heading(name)
     nuclei = maps["labels"] > 0
     lesions = maps.get("truth", 0 * nuclei) > 0
@@ -33,5 +29,5 @@ def simulate_page(name: str, maps: Mapping[str, Array], grid: Grid, metrics: Map
         figure = slices_figure(
             maps[feature], grid, contours=[(nuclei, "cyan"), (lesions, "red")], focus=lesions + 0.2 * nuclei
         )
-        page.figure(figure, f"{feature}, with the nuclei in cyan and any lesions in red.")
+        page.figure(figure, f"{image_in_words(feature)}, with the nuclei in cyan and any lesions in red.")
     return page

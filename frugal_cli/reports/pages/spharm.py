@@ -109,6 +109,11 @@ def spharm_page(
         f"expanded in {basis}.{smoothing}",
         references=[_REFERENCE],
     )
+    ending = "." if fit.converged else ", but the fit did not converge."
+    page.answer = [
+        f"Harmonics up to degree {metrics['degree']} follow the {'values' if is_data else 'surface'} "
+        f"with an RMS error of {metrics['rmse']:.3g}{ending}"
+    ]
     page.facts(
         {
             "Vertices": metrics["vertices"],

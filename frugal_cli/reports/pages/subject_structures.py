@@ -59,7 +59,7 @@ def _ticks(low: float, high: float) -> Array:
     """Two to five round numbers."""
     power = 10 ** np.floor(np.log10((high - low) / 2))
     step = power * next(size for size in (1, 2, 5, 10) if (high - low) / (size * power) < 5)
-    return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0
+    return np.asarray(np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step + 0.0)
 
 
 def _chart(row: Record, ages: Array | None, curves: Array, age: float | None) -> dict[str, Any]:

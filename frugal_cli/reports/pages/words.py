@@ -2,11 +2,35 @@
 
 from collections.abc import Sequence
 
-from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.mri.anat.nomenclature import WORDS, split_side
 
 _IMAGES = {"t1w": "T1w", "t2w": "T2w", **{name: name.upper() for name in ("flair", "fa", "md", "ad", "rd")}}
+_IMAGES |= {"gm": "grey matter", "jacobian": "the log-Jacobian", "focal": "the frequency of lesions"}
 _WEIGHTED = ("t1w", "t2w", "flair")
+_HEADINGS = {
+    **{
+        "participant_id": "Subject",
+        "p": "p",
+        "p_fwe": "p (FWE)",
+        "p_fdr": "p (FDR)",
+        "p_voxel": "p of the voxel",
+    },
+    **{"p_fwe_voxel": "p (FWE) of the voxel", "p_corrected": "Corrected p", "stat": "Statistic", "n": "n"},
+    **{"peak_stat": "Statistic at the peak", "tfce": "TFCE", "lambda": "λ", "voxel_auroc": "AUC of voxels"},
+    **{
+        "voxel_fpr": "Healthy voxels flagged",
+        "lesion_recall": "Lesions found",
+        "gmean": "g-mean",
+        "auc": "AUC",
+    },
+    **{
+        "risk_log_euclidean": "Risk without shrinkage",
+        "sure": "With shrinkage",
+        "x": "x",
+        "y": "y",
+        "z": "z",
+    },
+}
 _CIT168 = {
     **{"Pu": "putamen", "Ca": "caudate", "NAC": "nucleus accumbens", "EXA": "extended amygdala"},
     **{"GPe": "external pallidum", "GPi": "internal pallidum", "VeP": "ventral pallidum"},
@@ -32,8 +56,8 @@ def capitalised(text: str) -> str:
 def p_in_words(p: float | None) -> str:
     if p is None:
         return "p unknown"
-    # Rounding must not carry a p-value across the level.
-    return "p < 0.001" if p < 0.001 else f"p = {p:.4f}" if abs(p - LEVEL) < 0.001 else f"p = {p:.2g}"
+    # Rounding must not carry a p-value across the usual level.
+    return "p < 0.001" if p < 0.001 else f"p = {p:.4f}" if abs(p - 0.05) < 0.001 else f"p = {p:.2g}"
 
 
 def volume_in_words(mm3: float) -> str:
@@ -49,6 +73,11 @@ def direction_in_words(column: str, *, high: bool) -> str:
     if column in _WEIGHTED:
         return f"{'bright' if high else 'dark'} on {image_in_words(column)}"
     return f"{'high' if high else 'low'} {image_in_words(column)}"
+
+
+def heading_in_words(column: str) -> str:
+    """A table's column, for the top of a table on a page."""
+    return _HEADINGS.get(column) or capitalised(column.replace("_mm3", " (mm³)").replace("_", " "))
 
 
 def structure_in_words(name: str) -> str:

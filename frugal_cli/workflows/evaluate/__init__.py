@@ -199,7 +199,11 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
         from frugal_cli.reports.pages.evaluate import evaluate_page
 
         methods = reference_methods(replace(reference, options=fitting), size)
+        healthy_ids = {one.id for one in subjects if groups[one.id] == control}
+        labelled = (one for one in files if one.id in healthy_ids and "labels" in one.structures.images)
+        with collect_warnings():
+            anatomy = next((one.read() for one in labelled), None)
         page = evaluate_page(
-            run.parameters, methods, run.metrics["groups"], rows, scored, regions, comparisons
+            run.parameters, methods, run.metrics["groups"], rows, scored, regions, comparisons, anatomy
         )
     return run.finish(page)
