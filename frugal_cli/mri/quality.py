@@ -26,7 +26,7 @@ _QC_RANGES = {
     "coarsest_mm": (0, 4.01, "with voxels of {:.1f} mm, the volumes of small structures and gyri are rough"),
     **{
         f"{name}_correlation": (
-            0.35,
+            0.45,
             math.inf,
             f"doubtful registration of the {scan} to the T1w (correlation {{:.2f}}). "
             "Check that both are of this person",

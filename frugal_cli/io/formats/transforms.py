@@ -48,7 +48,9 @@ def read_coordinate_map(path: PathLike) -> CoordinateMap:
         raise foreign
     coordinates = image.read()
     if not np.isfinite(coordinates).all():
-        raise InputError(f"{image.path} holds positions that are not finite. Run `frugal preprocess` again.")
+        raise InputError(
+            f"{image.path} holds positions that are not finite. Run `frugal preprocess` again, with --force."
+        )
     if not _maps_one_head_to_another(coordinates, image.grid):
         raise foreign
     return CoordinateMap(image.grid, coordinates)

@@ -67,7 +67,8 @@ def _download_cit168() -> Path:
         # The errors of requests, of the file system and of nilearn share no base.
         raise InputError(
             "The CIT168 atlas is not in nilearn's cache and could not be downloaded "
-            f"({type(error).__name__}). {HOW_TO_GET_CIT168} Or give --atlas FILE or --no-atlas."
+            f"({type(error).__name__}). {HOW_TO_GET_CIT168} Or give --atlas a file; `frugal preprocess` "
+            "also takes --no-atlas."
         ) from None
 
 

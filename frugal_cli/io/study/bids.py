@@ -159,7 +159,7 @@ class _Session:
         }
 
     def _best(self, scans: list[Path]) -> Path:
-        return min(scans, key=lambda scan: list(self._drawbacks(scan).values()))
+        return min(scans, key=lambda scan: list(self._drawbacks(scan).values())) if scans[1:] else scans[0]
 
     def _choose(self, name: str, scans: list[Path]) -> Path:
         best = self._best(scans)

@@ -16,6 +16,7 @@ from frugal_cli.mri.anat.shape_transform import schrodinger_transform
 from frugal_cli.mri.dwi.gradients import join_gradients
 from frugal_cli.mri.dwi.odf import densities
 from frugal_cli.mri.dwi.odf_frames import local_rotations
+from frugal_cli.mri.intensities import unwrap
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
@@ -161,6 +162,10 @@ def _attenuation(run: SelectedRun, points: Array, mm: float) -> Array:
     """The run's volumes in use over its mean b0 (points, volumes), and NaN where that is not positive."""
     b0, signals = np.zeros(len(points), np.float32), []
     for index, volume in enumerate(run.image.volumes()):
+        if unwrap(volume, may_be_signed=False):
+            warn(
+                "overflow", f"{run.image.path} overflowed its integer type. The negative values are repaired."
+            )
         if run.used[index]:
             signals.append(Volume(volume, run.image.grid).blurred(mm).at(points))
         elif run.gradients.b0[index]:

@@ -1,11 +1,14 @@
 """A subject's diffusion scans: corrected, fitted with tensors, and written."""
 
+from pathlib import Path
+
 import numpy as np
 
 from frugal_cli.io.formats.gradients import write_gradients
 from frugal_cli.io.formats.images import SYMMETRIC_MATRIX_INTENT, write_image
 from frugal_cli.io.study.derivatives import SCALARS, MaskedWriter
 from frugal_cli.io.study.diffusion_runs import DiffusionFiles
+from frugal_cli.io.study.other_pipelines import pipeline_of
 from frugal_cli.mri.anat.brain import Brain
 from frugal_cli.mri.dwi.series import brain_mask, tensors_at
 from frugal_cli.mri.dwi.tensors import fit_tensors, scalar_maps
@@ -23,17 +26,17 @@ _RIM_MM = 6.0
 
 
 def _write_series(
-    work: SubjectWork, corrected: CorrectedSeries, mask: Array, tensors: Array, sources: list[str]
+    work: SubjectWork, corrected: CorrectedSeries, mask: Array, tensors: Array, sources: list[Path]
 ) -> None:
-    files, series = work.files, corrected.series
+    files, series, maker = work.files, corrected.series, pipeline_of(sources[0])
     write_image(files["dwi"], series.data, series.grid)
     write_gradients(files["bval"], files["bvec"], series.gradients, series.grid)
     files.describe(
         "dwi",
         "The merged series at its own resolution; its affine leads to the T1w's frame.",
         SkullStripped=False,
-        SusceptibilityCorrected=corrected.shift is not None,
-        Sources=sources,
+        **({"CorrectedBy": maker} if maker else {"SusceptibilityCorrected": corrected.shift is not None}),
+        Sources=[path.as_uri() for path in sources],
     )
     native, maps = MaskedWriter(files, series.grid, series.grid, mask), scalar_maps(tensors)
     native.write("dwi_mask", np.ones(len(tensors), bool), "The voxels that were fitted.", Type="Brain")
@@ -108,7 +111,7 @@ def process_diffusion(
     }
     work.metrics |= {"dwi_volumes": int(used.sum()), "highest_b": shells[-1]}
     with work.stage("writing"):
-        _write_series(work, corrected, mask.data, tensors, [image.path.as_uri() for image in files.images])
+        _write_series(work, corrected, mask.data, tensors, [image.path for image in files.images])
         del series, corrected
         _write_tensors(work, writer, covered, moved, shells)
         if template:

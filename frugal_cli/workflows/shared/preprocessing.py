@@ -17,7 +17,7 @@ _CURES = {
     "dwi_from": "Start everyone from the raw scans, or from the same pipeline's.",
     B_VALUES: "FA and MD depend on the b-values, so take controls of the same protocol.",
 }
-_USUAL_CURE = "Run `frugal preprocess` on everyone with one version and the same options."
+_USUAL_CURE = "Preprocess them as the controls were, or everyone anew and then fit the reference again."
 
 
 def _with_routes(record: Record) -> Record:

@@ -328,3 +328,17 @@ def test_raw_scans_of_two_people_meet_in_the_template(run, real_data, tmp_path, 
     print(np.median(degrees(first, second, axial=True)), np.median(np.abs(first[:, 0])))
     assert result.metrics["alignment"] == "registration" and "b-values differ" in result.stderr
     assert np.median(degrees(first, second, axial=True)) < 15 and np.median(np.abs(first[:, 0])) > 0.9
+
+
+def test_a_b0_that_overflowed_is_repaired(run, tmp_path):
+    subjects = [save_subject(tmp_path, name) for name in ("clean", "wrapped")]
+    for name in ("clean", "wrapped"):
+        image = nib.load(tmp_path / f"{name}_dwi.nii", mmap=False)
+        data = np.rint(image.get_fdata() * np.linspace(28, 38, 12)[:, None, None, None]).astype(np.uint16)
+        nib.save(
+            nib.Nifti1Image(data.view("i2") if name == "wrapped" else data, image.affine),
+            image.get_filename(),
+        )
+    result = run("odf", save_study(tmp_path, *subjects), "--region", "snr")
+    assert result.report["warning_codes"].count("overflow") == 1
+    assert np.array_equal(values(result, "wrapped", "odf"), values(result, "clean", "odf"))
