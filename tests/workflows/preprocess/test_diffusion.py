@@ -111,7 +111,7 @@ def test_runs_shells_phase_directions_and_trace_images(frugal, tmp_path, t1w, st
     stem.with_suffix(".bval").rename(root / "dwi.bval")
     add_dwi(root, data[::-1], grid, entities="_dir-PA")
     result = frugal("preprocess", root, *QUICK, "--susceptibility", "none", "-o", tmp_path / "out")
-    for choice in ("dir-PA_dwi.nii.gz left out", "trace image", "b ≤ 1000", "inherits its gradients"):
+    for choice in ("dir-PA_dwi.nii.gz is left out", "trace image", "b ≤ 1000", "inherits its gradients"):
         assert choice in " ".join(result.report["warnings"])
     assert np.loadtxt(output(result, "bval")).tolist() == [0, *[1000] * 4, 3000, 0, *[1000] * 5]
     both = (values(result, "mask") > 0) & (values(plain, "mask") > 0)
