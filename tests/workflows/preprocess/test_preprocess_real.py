@@ -75,7 +75,7 @@ def test_two_scanners_go_through_the_main_job(frugal, real_data, tmp_path):
         "preprocess", real_data / "bids-dwi", "--resolution", 2, "-j", 1, "-o", tmp_path / "cohort"
     )
     assert result.metrics["with_diffusion"] == 2 and result.metrics["doubtful"] == []
-    assert result.report["warnings"] == []
+    assert result.report["warning_codes"] == ["b-values-differ"]
     cohort, quality = read_cohort(result.out), read_table(result.out / "quality.tsv")
     assert quality.numbers("b0_difference_after")[1] < 0.5 * quality.numbers("b0_difference_before")[1]
     for tensor, fa in zip(cohort.files("tensor"), cohort.files("fa"), strict=True):
