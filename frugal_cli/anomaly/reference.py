@@ -7,6 +7,7 @@ from frugal_cli.anomaly.calibration import Calibration
 from frugal_cli.anomaly.evidence import EvidenceModel
 from frugal_cli.anomaly.global_mixture import GlobalMixture
 from frugal_cli.anomaly.lesions.evidence import Lesions
+from frugal_cli.anomaly.lesions.focal_score import Focal
 from frugal_cli.anomaly.lesions.within_subject import WithinSubject
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.scan import Channels
@@ -15,8 +16,8 @@ from frugal_cli.anomaly.spatial.distance import Distance
 from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
 from frugal_cli.anomaly.structures.norms import Norms
 
-# The evidence of a new spatial reference, in the order of scoring. A new kind is added here.
-SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Lesions, WithinSubject]
+# In the order of scoring. A new spatial reference has those that suit its grid. A new kind is added here.
+SPATIAL_EVIDENCE: list[type[SpatialEvidence[Any]]] = [Distance, Lesions, Focal, WithinSubject]
 
 
 @dataclass(frozen=True)

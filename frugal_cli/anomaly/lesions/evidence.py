@@ -29,8 +29,11 @@ from frugal_cli.anomaly.spatial.evidence import AGES, SpatialEvidence
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals
 from frugal_cli.anomaly.spatial.sampling import subsample
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
 
 MAPS = ("focal_score", "focal", "findings", "probability")
+# The rule's neighbourhoods are a few millimetres wide, so on coarser voxels they hold nothing to judge by.
+_COARSEST_MM = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,8 @@ class LesionParameters:
     # Sinuses, vessels and fat are left out: what is brighter than the first level, where the controls are
     # darker than the second, near the surface or the midline. White matter is 1.
     vessel_levels: tuple[float, float] = (1.2, 0.78)
+    # Inflow makes the arteries at the base of the skull brighter than this, whatever tissue they lie against.
+    artery_level: float = 1.6
     # Clusters form above these log odds. A cluster's mass is this norm of its voxels' odds, which follows
     # the peak more than the size: a small, plain lesion then outweighs a wide, doubtful patch.
     threshold: float = -1.0
@@ -72,6 +77,10 @@ class Lesions(SpatialEvidence[LesionParameters]):
     portable = (MASSES,)
 
     @classmethod
+    def suits(cls, grid: Grid) -> bool:
+        return grid.voxel_mm3 <= _COARSEST_MM**3
+
+    @classmethod
     def default_parameters(cls, controls: Residuals) -> LesionParameters:
         assert controls.options.lesion_rule, "a new spatial reference is given the rule"
         return LesionParameters(controls.options.lesion_rule)
@@ -88,8 +97,9 @@ class Lesions(SpatialEvidence[LesionParameters]):
     def _without_vessels(self, residual: Array) -> Array:
         """Of the structural feature. Their blurred edges go with them."""
         usual, (level, usual_level) = self._usual[0], self.parameters.vessel_levels
-        outer = usual.around.by_the_dura & (usual.values < usual_level)
-        vessels = outer & (usual.values + residual * usual.gain > level)
+        values = usual.values + residual * usual.gain
+        arteries = (usual.around.near_underside > 0.2) & (values > self.parameters.artery_level)
+        vessels = usual.around.by_the_dura & (arteries | ((usual.values < usual_level) & (values > level)))
         return np.where(self.domain.pool(vessels, 2.5) > 0.12, np.float32(np.nan), residual)
 
     def log_odds(self, residual: Array, precision: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The focal score, by which references of release 0.2.0 find lesions. New references use the lesion rule.
+"""The focal score, which finds lesions on grids that are too coarse for the lesion rule.
 
-Those references hold the null of this score alone, so they keep it.
+References of release 0.2.0 hold the null of this score alone, so they keep it too.
 
 Another scanner, old age or diffuse disease raises the distance from the controls everywhere. So each local
 mean of the residuals is first divided by its spread among the controls at that location, and then by its
@@ -30,6 +30,7 @@ from frugal_cli.anomaly.spatial.evidence import SpatialEvidence
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals
 from frugal_cli.anomaly.spatial.sampling import robust_z, subsample
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Focal(SpatialEvidence[FocalParameters]):
     parameter_type = FocalParameters
     # Scores are relative to each brain's own background.
     portable = ("focal_masses",)
+
+    @classmethod
+    def suits(cls, grid: Grid) -> bool:
+        return not Lesions.suits(grid)
 
     @classmethod
     def summed_rows(cls, channels: Channels) -> int:

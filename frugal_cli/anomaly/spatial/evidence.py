@@ -14,6 +14,7 @@ from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.anomaly.spatial.placement import Placement
 from frugal_cli.anomaly.spatial.residuals import Person, Residuals, add_known, average
 from frugal_cli.runtime.arrays import Array
+from frugal_cli.runtime.grid import Grid
 
 Parameters = TypeVar("Parameters")
 # The statistic of a left-out person that sets the thresholds. It is sampled, and the others kept whole.
@@ -81,6 +82,10 @@ class SpatialEvidence(EvidenceModel[Residuals], Generic[Parameters]):
     def anonymous_null(self, null: NullDistribution) -> Mapping[str, Array]:
         """What a published reference keeps: the statistics that hold on any scanner, in order of size."""
         return {name: np.sort(null[name], axis=0) for name in self.portable}
+
+    @classmethod
+    def suits(cls, grid: Grid) -> bool:
+        return True
 
     @classmethod
     def default_parameters(cls, controls: Residuals) -> Any:

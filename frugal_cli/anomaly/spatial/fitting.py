@@ -75,7 +75,7 @@ def fit_spatial(
     models = (
         [one.update(residuals) for one in prior.models]
         if prior
-        else [kind.fit(residuals) for kind in SPATIAL_EVIDENCE]
+        else [kind.fit(residuals) for kind in SPATIAL_EVIDENCE if kind.suits(means.domain.grid)]
     )
     calibration, controls, covariates = calibrate(models, residuals, controls, covariates)
     baseline = Baseline(residuals.variances, covariates, sampled.grid)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from frugal_cli.anomaly.lesions.evidence import Lesions
-from frugal_cli.anomaly.lesions.focal_score import Focal
 from frugal_cli.anomaly.lesions.rule import LesionRule
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE, Reference
@@ -157,8 +156,7 @@ def _rule(arrays: Mapping[str, Array]) -> LesionRule:
 def _model(
     name: str, parameters: Any, arrays: Mapping[str, Array], variances: Variances
 ) -> SpatialEvidence[Any]:
-    kinds: list[type[SpatialEvidence[Any]]] = [*SPATIAL_EVIDENCE, Focal]
-    kind = next((kind for kind in kinds if kind.name == name), None)
+    kind = next((kind for kind in SPATIAL_EVIDENCE if kind.name == name), None)
     if kind is None:
         raise InputError(
             f"The model has evidence of a kind, {name!r}, that this frugal lacks. Upgrade frugal."

@@ -14,7 +14,7 @@ from frugal_cli.anomaly.controls import warn_of_copy
 from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.io.formats.tables import as_columns, write_table
 from frugal_cli.io.study.cohorts import Cohort, read_cohort
-from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups
+from frugal_cli.io.study.groups import CONTROL_NAMES, group_key, read_groups, select_groups, warn_of_slips
 from frugal_cli.io.study.identifiers import repeated_among, safe_name
 from frugal_cli.io.study.scans import ScanFiles
 from frugal_cli.io.study.unpacked_scans import UnpackedScan
@@ -62,6 +62,7 @@ def _groups(cohort: Cohort, column: str, control: str | None) -> tuple[dict[str,
         )
         return dict.fromkeys(cohort.ids, "control"), "control"
     rows = read_groups(cohort.table, column)
+    warn_of_slips(cohort.table, column)
     if control is None:
         likely = [name for name in rows if name.casefold() in CONTROL_NAMES]
         if len(likely) != 1:

@@ -152,3 +152,18 @@ def test_an_update_keeps_to_the_saved_group(fit, tmp_path):
     model = fit(first, tmp_path / "model", "--components", 2, "--group", "hc", "--group-by", "arm").out
     assert fit(more, tmp_path / "updated", "--update", model).metrics["controls"] == 4
     fit(more, tmp_path / "no", "--update", model, "--group", "ill", code=2)
+
+
+def test_lesions_are_found_on_a_grid_too_coarse_for_the_rule(frugal, sample_data, tmp_path):
+    model = frugal(
+        "fit-reference", sample_data / "cohort/controls.tsv", "--spatial", "-o", tmp_path / "model"
+    )
+    maps = frugal("detect", model.out, sample_data / "cohort/patients.tsv", "-o", tmp_path / "maps")
+    assert list(read(maps.out / "subjects.tsv").findings > 0) == [True] * 4
+
+
+def test_an_artery_under_the_brain_is_no_lesion_though_as_bright_a_spot_inside_is(frugal, model, tmp_path):
+    artery, inside = ndimage.distance_transform_edt(Z > Z[BRAIN].min()) <= 2, ball(25, 5)
+    scans = [np.where(spot & BRAIN, 2.2, 1) * brain(np.random.default_rng(3)) for spot in (artery, inside)]
+    maps = frugal("detect", model, cohort(tmp_path, "p", scans), "-o", tmp_path / "maps").out
+    assert list(read(maps / "subjects.tsv").findings) == [0, 1]

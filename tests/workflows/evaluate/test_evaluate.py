@@ -65,6 +65,13 @@ def test_bad_options(frugal, cohort, tmp_path, options, message):
     assert message in frugal("evaluate", cohort, *options, "-o", tmp_path, code=2).stderr
 
 
+def test_a_mistyped_patient_group_is_named(frugal, cohort, tmp_path):
+    table = read(cohort)
+    table.loc[table.index[table.group == "ill"][0], "group"] = "ill."
+    result = frugal("evaluate", write(cohort.with_name("slip.tsv"), table), *QUICK, "-o", tmp_path)
+    assert "is not counted as 'ill'" in result.stderr
+
+
 def test_a_controls_copy_is_not_tested_as_a_new_person(frugal, cohort, tmp_path):
     table = read(cohort)
     copies = table.query("group == 'HC'")[:5].assign(participant_id=lambda rows: rows.participant_id + "b")
