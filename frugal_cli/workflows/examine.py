@@ -20,7 +20,8 @@ from frugal_cli.reports.report import Report
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.files import PathLike, absolute
 from frugal_cli.runtime.messages import collect_warnings, warn
-from frugal_cli.workflows.detect import Model, map_subjects, open_model
+from frugal_cli.workflows.detect.mapping import map_subjects
+from frugal_cli.workflows.detect.model import Model, open_model
 from frugal_cli.workflows.preprocess import preprocess
 from frugal_cli.workflows.shared.run import Run
 from frugal_cli.workflows.shared.workflow import workflow

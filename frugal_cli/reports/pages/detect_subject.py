@@ -123,7 +123,7 @@ class SubjectPage:
                 ),
                 "peak": _peak(cluster),
                 "appearance": capitalised(appearance(cluster)) if z else "",
-                "z": ", ".join(f"{image_in_words(name)} {mean:+.1f}" for name, mean in z.items()),
+                "z": ", ".join(f"{image_in_words(name)} {mean:+z.1f}" for name, mean in z.items()),
                 "p": p_in_words(cluster.get("p_corrected")),
                 "against": _AGAINST[cluster.get("test", CONTROLS)],
             }

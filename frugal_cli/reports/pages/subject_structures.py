@@ -147,7 +147,7 @@ def structures_content(
                 "structure": capitalised(structure_in_words(row["structure"])),
                 "departure": departure(row),
                 "value": value_in_words(row["measure"], row["value"]),
-                "z": f"{row['z']:+.1f}",
+                "z": f"{row['z']:+z.1f}",
                 "p": p_in_words(row["p_corrected"]),
             }
             for row in unusual

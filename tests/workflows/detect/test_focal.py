@@ -163,7 +163,7 @@ def test_lesions_are_found_on_a_grid_too_coarse_for_the_rule(frugal, sample_data
 
 
 def test_an_artery_under_the_brain_is_no_lesion_though_as_bright_a_spot_inside_is(frugal, model, tmp_path):
-    artery, inside = ndimage.distance_transform_edt(Z > Z[BRAIN].min()) <= 2, ball(25, 5)
+    artery, inside = ndimage.distance_transform_edt(Z[BRAIN].min() < Z) <= 2, ball(25, 5)
     scans = [np.where(spot & BRAIN, 2.2, 1) * brain(np.random.default_rng(3)) for spot in (artery, inside)]
     maps = frugal("detect", model, cohort(tmp_path, "p", scans), "-o", tmp_path / "maps").out
     assert list(read(maps / "subjects.tsv").findings) == [0, 1]
