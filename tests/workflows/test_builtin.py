@@ -23,7 +23,8 @@ def test_it_was_fitted_with_the_constants_of_today():
     assert reference.baseline.means.parameters == BaselineParameters()
     assert reference.norms.design.parameters == NormParameters()
     assert reference.calibration.allowance == ScannerAllowance()
-    for model, kind in zip(reference.spatial_models, SPATIAL_EVIDENCE, strict=True):
+    kinds = [kind for kind in SPATIAL_EVIDENCE if kind.suits(reference.baseline.means.domain.grid)]
+    for model, kind in zip(reference.spatial_models, kinds, strict=True):
         expected = asdict(kind.parameter_type())
         expected |= {"rule": asdict(read_lesion_rule())} if "rule" in expected else {}
         np.testing.assert_equal(asdict(model.parameters), expected)

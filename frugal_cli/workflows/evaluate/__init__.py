@@ -179,6 +179,9 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
             order = np.random.default_rng([run.settings.seed, number]).permutation(len(controls))
             fold, reference = run_fold(run, study, {controls[position] for position in order[:size]})
             results.append(fold)
+        # The page draws the nuclei on the first control that has them.
+        labelled = (one for one in subjects if groups[one.id] == control and one.array("labels") is not None)
+        anatomy = next((one.read() for one in labelled), None)
     rows = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.rows]
     scored = [{"fold": number} | row for number, fold in enumerate(results, 1) for row in fold.subjects]
     regions = region_rows(study, results)
@@ -200,10 +203,6 @@ def evaluate(run: Run, options: EvaluateOptions) -> Report:
         from frugal_cli.reports.pages.evaluate import evaluate_page
 
         methods = reference_methods(replace(reference, options=fitting), size)
-        healthy_ids = {one.id for one in subjects if groups[one.id] == control}
-        labelled = (one for one in files if one.id in healthy_ids and "labels" in one.structures.images)
-        with collect_warnings():
-            anatomy = next((one.read() for one in labelled), None)
         page = evaluate_page(
             run.parameters, methods, run.metrics["groups"], rows, scored, regions, comparisons, anatomy
         )
