@@ -41,7 +41,7 @@ def appearance(finding: Record) -> str:
 
 
 def departure(row: Record) -> str:
-    """Which way a row of structures.tsv lies from its norm, such as "large" or "low FA"."""
+    """Which way a row of structures.tsv lies from its norm, such as "large" or "low in FA"."""
     measure, high = row["measure"], row["z"] > 0
     if measure == VOLUME:
         return "large" if high else "small"
@@ -94,9 +94,10 @@ def _lesions(reference: Reference, result: Record) -> list[str]:
 def _structures(result: Record) -> str:
     if not (count := result["abnormal_measures"]):
         return "" if count is None else "No structure lies significantly outside its norm."
-    named = [
-        f"{structure_in_words(row['structure'])} ({departure(row)})" for row in result["measures"][:_NAMED]
-    ]
+    departures: dict[str, list[str]] = {}
+    for row in result["measures"][:_NAMED]:
+        departures.setdefault(structure_in_words(row["structure"]), []).append(departure(row))
+    named = [f"{structure} ({'; '.join(own)})" for structure, own in departures.items()]
     named += [f"{count - _NAMED} more"] * (count > _NAMED)
     return f"Outside the norms: {in_a_row(named)}." + " A lesion can distort these." * bool(
         result["findings"]

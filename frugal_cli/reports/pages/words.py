@@ -69,10 +69,10 @@ def image_in_words(column: str) -> str:
 
 
 def direction_in_words(column: str, *, high: bool) -> str:
-    """Such as "dark on T1w" or "high MD"."""
+    """Such as "dark on T1w" or "high in MD"."""
     if column in _WEIGHTED:
         return f"{'bright' if high else 'dark'} on {image_in_words(column)}"
-    return f"{'high' if high else 'low'} {image_in_words(column)}"
+    return f"{'high' if high else 'low'} in {image_in_words(column)}"
 
 
 def heading_in_words(column: str) -> str:

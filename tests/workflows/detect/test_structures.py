@@ -55,7 +55,7 @@ def test_the_page_names_what_is_outside_its_norm(frugal, cohort, model, tmp_path
     frugal("detect", model, subset(cohort, "one", [-1]), "-o", tmp_path, html=True)
     page = (tmp_path / "stage2-05/stage2-05_report.html").read_text()
     assert "but a structure is outside its norm" in page
-    assert "<td>Left substantia nigra, pars reticulata</td><td>low FA</td>" in page
+    assert "<td>Left substantia nigra, pars reticulata</td><td>low in FA</td>" in page
 
 
 def test_the_axis_order_of_the_labels_changes_nothing(frugal, cohort, model, maps, tmp_path):
