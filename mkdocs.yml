@@ -17,7 +17,8 @@ validation:
 nav:
   - Start here:
       - Overview: index.md
-      - Tutorial: tutorial.md
+      - One scan: examine.md
+      - A study with controls: tutorial.md
       - A study in a notebook: notebook.md
   - Single subjects:
       - Preprocessing: preprocess.md
@@ -27,6 +28,7 @@ nav:
       - The spatial reference: anomaly-methods.md
       - The global mixture: mixture.md
   - Groups:
+      - Group maps: studies.md
       - Permutation tests: group-statistics.md
       - Tensor means: tensor-means.md
       - Directions, ODFs and shapes: sphere-statistics.md

@@ -3,8 +3,10 @@
 import json
 from dataclasses import asdict
 
+import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from frugal_cli.anomaly.allowance import ScannerAllowance
 from frugal_cli.anomaly.reference import SPATIAL_EVIDENCE
@@ -13,8 +15,9 @@ from frugal_cli.anomaly.structures.parameters import NormParameters
 from frugal_cli.io.state.references import SHIPPED, load_reference, load_roster
 from frugal_cli.io.study.derivatives import METHOD_REVISION
 from frugal_cli.io.study.lesion_rule import read_lesion_rule
-from tests.cohorts import read, write
+from tests.cohorts import load, read, save, write
 from tests.workflows.builtin_probe import SAVED, probe
+from tests.workflows.detect.phantoms import dice
 
 
 def test_it_was_fitted_with_the_constants_of_today():
@@ -52,3 +55,14 @@ def test_a_stranger_is_calm_and_large_ventricles_stand_out(frugal, real_data, tm
     assert (subjects.findings == 0).all() and (subjects.diffuse_p > 0.05).all()
     assert set(significant.participant_id) == {"OAS10117"}
     assert significant.structure.str.endswith("Lateral-Ventricle").all()
+
+
+@pytest.mark.slow
+def test_a_rotated_header_gives_the_same_lesion(frugal, real_data, tmp_path):
+    image, turn = nib.load(real_data / "patients/TCIA01201_T1w.nii.gz").slicer[::2, ::2, ::2], np.eye(4)
+    turn[:3, :3] = Rotation.from_euler("xyz", [15, -10, 20], degrees=True).as_matrix()
+    affines = {"straight": image.affine, "turned": turn @ image.affine}
+    scans = [save(tmp_path / f"{name}.nii", image.get_fdata(), affine) for name, affine in affines.items()]
+    table = write(tmp_path / "two.tsv", {"participant_id": list(affines), "t1w": scans})
+    out = frugal("examine", table, "--no-atlas", "-o", tmp_path / "out").out
+    assert dice(*(load(out / name / f"{name}_focal.nii.gz") > 0 for name in affines)) > 0.9
