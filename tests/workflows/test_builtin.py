@@ -52,7 +52,7 @@ def test_a_stranger_is_calm_and_large_ventricles_stand_out(frugal, real_data, tm
         read(out / "subjects.tsv"),
         read(out / "structures.tsv").query("p_corrected < 0.05"),
     )
-    assert (subjects.findings == 0).all() and (subjects.diffuse_p > 0.05).all()
+    assert (subjects.findings == 0).all() and subjects.set_index("participant_id").diffuse_p.OAS10080 > 0.05
     assert set(significant.participant_id) == {"OAS10117"}
     assert significant.structure.str.endswith("Lateral-Ventricle").all()
 

@@ -46,7 +46,7 @@ _LONGEST_LABEL = 64
 # What the standard has no name for.
 _IGNORED = (
     *("/cohort.tsv", "/cohort_template.tsv", "/labels.tsv", "/quality.tsv", "/report.*", "figures"),
-    *("/segmentation.tsv", "*structures.tsv"),
+    *("/segmentation.tsv", "*structures.tsv", "/citations.bib"),
     *("*_xfm.*", "*_dwimap.*", "*_timeseries.tsv", "*_comparison.*", "*_distortion.*"),
     *("*_logjacobian.*", "*_carried.*"),
     # It names gradient files only beside raw scans.

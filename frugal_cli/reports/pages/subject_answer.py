@@ -86,7 +86,7 @@ def _lesions(reference: Reference, result: Record) -> list[str]:
     )
     return [
         f"No lesion was found{unusual}.",
-        "That is no all-clear: lesions under 6\u00a0mm, and faint or cortical ones, are often missed."
+        "That is no all-clear: lesions under 10\u00a0mm, and faint or cortical ones, are often missed."
         + on_t1w,
     ]
 

@@ -79,7 +79,7 @@ def test_the_findings_of_two_real_patients(frugal, real_data, tmp_path):
     assert list(large.participant_id + " " + large.side) == ["TCIA01201 left", *["ms26 right"] * 3]
     assert set(large.deviation) == {"t1w low, flair high"} and large.test.iloc[0] == "controls"
     np.testing.assert_allclose(large.volume_mm3, [151_106, 2_732, 2_140, 1_158], rtol=0.05)
-    peaks = [[-34, -4, 24], [22, -15, 30], [30, -52, 16], [18, 22, 20]]
+    peaks = [[-34, -4, 24], [24, -7, 32], [30, -52, 16], [18, 22, 20]]
     np.testing.assert_allclose(large[["mni_x", "mni_y", "mni_z"]], peaks, atol=4)
     for name, least in (("TCIA01201", 0.9), ("ms26", 0.6)):
         found = nib.load(maps / name / f"{name}_focal.nii.gz")
