@@ -62,9 +62,11 @@ def main() -> None:
     if first in ("-h", "--help", "--version"):
         needed = []
     elif first in COMMANDS:
+        from frugal_cli.runtime.allocator import reuse_freed_memory
         from frugal_cli.runtime.workers import ONE_THREAD
 
         needed = [first]
         # Before NumPy loads, so that BLAS starts no threads of its own.
         os.environ.update(ONE_THREAD)
+        reuse_freed_memory()
     build_app(needed)(prog_name="frugal")

@@ -16,6 +16,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, TypeVar
 
+from frugal_cli.runtime.allocator import reuse_freed_memory
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.messages import Notice, collect_warnings, pass_on
 from frugal_cli.runtime.resources import Meter, Usage, peak_rss_mb, process_name
@@ -66,6 +67,11 @@ def _follow_parent(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _start_worker(parent: int) -> None:
+    reuse_freed_memory()
+    _follow_parent(parent)
 
 
 class Workers:
@@ -129,7 +135,7 @@ class Workers:
             if _QUIET_TRACKER not in sys.warnoptions:
                 sys.warnoptions.append(_QUIET_TRACKER)
             self._processes = ProcessPoolExecutor(
-                self.jobs, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
+                self.jobs, initializer=_start_worker, initargs=(os.getpid(),), env=ONE_THREAD
             )
         return self._processes
 

@@ -34,7 +34,7 @@ from frugal_cli.workflows.shared.updates import Update
 from frugal_cli.workflows.shared.workflow import workflow
 
 # Raise this whenever a change to the method changes the saved model. Release 0.2.0 is revision 1.
-METHOD_REVISION = 5
+METHOD_REVISION = 6
 
 
 def _metrics(fitted: Fitted) -> dict[str, Any]:

@@ -31,11 +31,13 @@ def fit_ageing(masses: Array, ages: Array, min_mass: float, shrinkage: float) ->
     }
 
 
-def masses_at(null: NullDistribution, age: float | None) -> Array:
+def masses_at(null: NullDistribution, age: float | None, *, same_scanner: bool) -> Array:
+    """On another scanner, that and not age makes the heaviest clusters. So youth lowers no bar there."""
     if age is None or not len(null[_AGEING]):
         return null[MASSES]
     slope, mean, *bounds = null[_AGEING]
-    return _aged(null[_AT_MEAN_AGE], slope, np.clip(age, *bounds) - mean)
+    masses = _aged(null[_AT_MEAN_AGE], slope, np.clip(age, *bounds) - mean)
+    return masses if same_scanner else max(masses, null[MASSES], key=np.sum)
 
 
 def anonymous_masses(null: NullDistribution) -> dict[str, Array]:

@@ -45,6 +45,11 @@ class LesionParameters:
     vessel_levels: tuple[float, float] = (1.2, 0.78)
     # Inflow makes the arteries at the base of the skull brighter than this, whatever tissue they lie against.
     artery_level: float = 1.6
+    # The base of the skull is where `near_underside` is above this.
+    underside: float = 0.2
+    # A vessel's blurred edge goes with it: where vessels make up this share of a Gaussian of this σ.
+    vessel_share: float = 0.12
+    vessel_mm: float = 2.5
     # Clusters form above these log odds. A cluster's mass is this norm of its voxels' odds, which follows
     # the peak more than the size: a small, plain lesion then outweighs a wide, doubtful patch.
     threshold: float = -1.0
@@ -61,7 +66,7 @@ class LesionParameters:
     known_background: float = 2.5
     background_mass: float = 25.0
     background_power: float = 4.0
-    # Past this background the scanner, and not age, makes the heaviest clusters, so youth lowers no bar.
+    # Up to this background, a scan is taken to be from the controls' scanner.
     own_background: float = 1.5
     # The slope of the log mass on age is shrunk as if by a sum of squares of this many years².
     age_shrinkage: float = 4000.0
@@ -95,12 +100,12 @@ class Lesions(SpatialEvidence[LesionParameters]):
         return [UsualImage(around, *pair) for pair in zip(means.mean[features], means.covered, strict=False)]
 
     def _without_vessels(self, residual: Array) -> Array:
-        """Of the structural feature. Their blurred edges go with them."""
-        usual, (level, usual_level) = self._usual[0], self.parameters.vessel_levels
-        values = usual.values + residual * usual.gain
-        arteries = (usual.around.near_underside > 0.2) & (values > self.parameters.artery_level)
+        """Of the structural feature."""
+        p, usual = self.parameters, self._usual[0]
+        values, (level, usual_level) = usual.values + residual * usual.gain, p.vessel_levels
+        arteries = (usual.around.near_underside > p.underside) & (values > p.artery_level)
         vessels = usual.around.by_the_dura & (arteries | ((usual.values < usual_level) & (values > level)))
-        return np.where(self.domain.pool(vessels, 2.5) > 0.12, np.float32(np.nan), residual)
+        return np.where(self.domain.pool(vessels, p.vessel_mm) > p.vessel_share, np.float32(np.nan), residual)
 
     def log_odds(self, residual: Array, precision: Array) -> Array:
         """(features, domain). The warp's anatomy counts with the structural feature alone, and so once."""
@@ -188,9 +193,9 @@ class Lesions(SpatialEvidence[LesionParameters]):
                 self._clusters(log_odds), self._discounts(backgrounds, null), strict=True
             )
         ]
-        highest, masses = log_odds.max(axis=0), masses_at(null, case.scan.participant.age)
-        if backgrounds.max() > self.parameters.own_background and masses.sum() < null[MASSES].sum():
-            masses = null[MASSES]
+        same_scanner = backgrounds.max() <= self.parameters.own_background
+        masses = masses_at(null, case.scan.participant.age, same_scanner=same_scanner)
+        highest = log_odds.max(axis=0)
         on_domain = np.array([highest - FLOOR, sigmoid(highest)])
         result.tests.append(against_controls(maps, masses, self.parameters.min_mass, on_domain, placement))
 

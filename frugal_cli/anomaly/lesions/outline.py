@@ -20,15 +20,18 @@ from frugal_cli.runtime.grid import subscripts, to_volume
 # Raters follow a small lesion voxel by voxel, and draw a large one freely. So these lengths are shares of
 # the seed's radius: how far the outline may reach, and the σ that smooth the prior and the posterior.
 _REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_VOXELS = 0.55, 0.12, 0.04, 3.0
+# A mean-field Potts prior: the log odds that a voxel gains if all within this σ, a share too, is lesion.
+_NEIGHBOUR_LOG_ODDS, _NEIGHBOUR_SIGMA = 2.0, 0.25
 _PRIOR_RANGE, _MAX_LOG_ODDS = (-5.0, 3.0), 4.0
 # The rule was fitted with small lesions weighted up, and this power of that weight is taken out again. Real
 # edges are fainter than simulated ones, hence the bonus. A contrast shows the edge itself, and needs neither.
-_UNWEIGHTING, _EDGE_BONUS = 0.75, 0.8
+_UNWEIGHTING, _EDGE_BONUS = 0.75, 1.0
 _STEPS, _BINS, _BIN_SIGMA, _MIN_DENSITY = 3, 48, 1.5, 0.002
-# The images are not independent, so each likelihood is raised to this power.
-_TEMPERING = 0.7
-# A piece with less than this share of its seed's largest is a crumb.
-_MIN_PIECE = 0.05
+# The images are not independent, so each likelihood is raised to a power. Raters draw on the contrasts, so
+# those share the last power, and the features beside them have the second.
+_FEATURE_POWER, _BESIDE_CONTRASTS_POWER, _CONTRASTS_POWER = 0.7, 0.3, 1.4
+# A piece is a crumb if it has less than this share of its seed's largest, or less than this volume.
+_MIN_PIECE, _MIN_PIECE_MM3 = 0.05, 8.0
 _KERNEL = np.exp(-0.5 * (np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _BIN_SIGMA) ** 2)
 
 
@@ -66,6 +69,16 @@ class Outliner:
         ranks = np.arange(len(self.scan.indices), dtype=np.int32)
         return to_volume(ranks, self.scan.indices, self.scan.grid, fill=-1)
 
+    @cached_property
+    def _powers(self) -> Array:
+        """Of each channel's likelihood."""
+        powers = np.full(len(self.scan.values), _FEATURE_POWER, np.float32)
+        if self.in_contrasts is not None:
+            features = len(self.scan.channels.features)
+            contrasts = sum(name in self.scan.coverage for name in self.scan.channels.contrasts)
+            powers[:features], powers[features:] = _BESIDE_CONTRASTS_POWER, _CONTRASTS_POWER / contrasts
+        return powers
+
     def _domain(self, voxels: Array) -> Domain:
         return Domain.cropped(self.scan.grid, self.scan.indices[voxels])
 
@@ -84,7 +97,7 @@ class Outliner:
     def _prior(self, domain: Domain, voxels: Array, seed_mm3: float, radius_mm: float) -> Array:
         prior = _log_odds(domain.smooth(self.against_controls[voxels], _PRIOR_SIGMA * radius_mm))
         if self.in_contrasts is None:
-            prior += _EDGE_BONUS - _UNWEIGHTING * float(np.log(size_weights(np.array(seed_mm3))))
+            prior += _EDGE_BONUS - _UNWEIGHTING * max(float(np.log(size_weights(np.array(seed_mm3)))), 0)
         else:
             prior = np.maximum(prior, _log_odds(self.in_contrasts[voxels]))
         return np.asarray(np.clip(prior, *_PRIOR_RANGE))
@@ -99,9 +112,13 @@ class Outliner:
         domain, images = self._domain(voxels), [_bins(values[voxels]) for values in self.scan.values]
         prior = self._prior(domain, voxels, seed_mm3, radius_mm)
         lesion, surroundings = inside * sigmoid(prior), ~inside
-        for _ in range(_STEPS):
-            evidence = sum(_log_likelihood_ratio(bins, lesion, surroundings) for bins in images)
-            log_odds = np.clip(prior + _TEMPERING * evidence, -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
+        for step in range(_STEPS):
+            evidence = self._powers @ [_log_likelihood_ratio(bins, lesion, surroundings) for bins in images]
+            if step:
+                evidence += _NEIGHBOUR_LOG_ODDS * (
+                    2 * domain.smooth(lesion, _NEIGHBOUR_SIGMA * radius_mm) - 1
+                )
+            log_odds = np.clip(prior + evidence, -_MAX_LOG_ODDS, _MAX_LOG_ODDS)
             lesion = sigmoid(domain.smooth(log_odds, _POSTERIOR_SIGMA * radius_mm))
             surroundings = 1 - lesion
         if not (lesion[inside] > 0.5).any():
@@ -120,4 +137,9 @@ class Outliner:
         for label in range(labels.max(initial=-1) + 1):
             voxels, own = self.outline(seeds[labels == label])
             probability[voxels] = np.maximum(probability[voxels], own)
+        found = np.flatnonzero(probability > 0.5)
+        pieces = label_clusters(self.scan.indices[found], self.scan.grid)
+        volumes = np.bincount(pieces) * self.scan.grid.voxel_mm3
+        # The largest stays however small, so that a significant subject has a finding.
+        probability[found[(volumes < min(_MIN_PIECE_MM3, volumes.max(initial=0)))[pieces]]] = 0.5
         return probability

@@ -14,7 +14,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
 from frugal_cli.runtime.grid import Box, Grid, bounding_box, subgrid, transformed, voxel_positions
-from frugal_cli.runtime.spare_cores import each, soon
+from frugal_cli.runtime.spare_cores import each, soon, spans
 
 # Below a half, so that a small error of registration adds CSF and does not cut cortex.
 _MIN_FRACTION = 0.3
@@ -67,9 +67,14 @@ def template_mask(template: MniTemplate, normalisation: Normalisation, grid: Gri
 
 
 def _priors(template: MniTemplate, to_template: CoordinateMap, grid: Grid, mask: Array) -> Array:
-    positions = to_template.at(voxel_positions(grid, mask))
-    grey, white = template.grey.at(positions), template.white.at(positions)
-    return np.array([grey, white, np.maximum(1 - grey - white, 0)])
+    def in_slab(planes: slice) -> Array:
+        inside = np.zeros_like(mask)
+        inside[planes] = mask[planes]
+        positions = to_template.at(voxel_positions(grid, inside))
+        grey, white = template.grey.at(positions), template.white.at(positions)
+        return np.array([grey, white, np.maximum(1 - grey - white, 0)])
+
+    return np.hstack(each(in_slab, spans(len(mask), len(mask) // 2 + 1)))
 
 
 def _priors_by_intensity(values: Array) -> Array:

@@ -12,6 +12,7 @@ from frugal_cli.mri.bias import block_labels, fit_around_lesions
 from frugal_cli.mri.polynomials import PolynomialBasis, fit_field
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import RunError
+from frugal_cli.runtime.spare_cores import each, spans
 
 # The indices of BIDS's standard table.
 GREY_MATTER = 1
@@ -37,6 +38,10 @@ class Tissues:
     classes: Array
     bias: Array
     means: Array
+
+
+def _softened(priors: Array) -> Array:
+    return _PRIOR_WEIGHT * priors + (1 - _PRIOR_WEIGHT) / 3
 
 
 def _densities(values: Array, priors: Array, means: Array, sds: Array) -> Array:
@@ -71,7 +76,7 @@ def _fit(
     for _ in range(4):
         coefficients = refit(logs, weights)
         weights = posteriors[_WHITE] / (1 + ((logs - coefficients @ terms) / 0.1) ** 2)
-    softened = _PRIOR_WEIGHT * priors + (1 - _PRIOR_WEIGHT) / 3
+    softened = _softened(priors)
     for _ in range(_STEPS):
         corrected = np.minimum(values / np.exp(coefficients @ terms), 3)
         totals = posteriors.sum(axis=1)
@@ -105,9 +110,13 @@ def segment(image: Array, mask: Array, priors: Array, trusted: Array) -> Tissues
     fitted = coefficients @ terms
     bias = np.exp(np.clip(field, fitted.min(), fitted.max())).astype(np.float32)
     corrected = values / bias
-    # Beyond the outer means, the widest Gaussian would win whatever its mean.
-    clipped = np.clip(corrected, means.min(), means.max())
-    classes = _densities(clipped, _PRIOR_WEIGHT * priors + (1 - _PRIOR_WEIGHT) / 3, means, sds).argmax(axis=0)
+
+    def classify(part: slice) -> Array:
+        # Beyond the outer means, the widest Gaussian would win whatever its mean.
+        clipped = np.clip(corrected[part], means.min(), means.max())
+        return np.asarray(_densities(clipped, _softened(priors[:, part]), means, sds).argmax(axis=0))
+
+    classes = np.concatenate(each(classify, spans(len(values), _MAX_SAMPLES)))
     white = corrected[usable][classes[usable] == _WHITE]
     level = np.float32(np.median(white) if white.size else means[_WHITE])
     return Tissues(corrected / level, (classes + 1).astype(np.uint8), bias * level, means / level)

@@ -4,8 +4,9 @@ This is the greedy scheme of Avants et al. (2008), in one direction. A displacem
 (3, x, y, z), in voxels of the fixed grid, and is applied before the affine matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,14 +17,16 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.grid import Grid, transformed
 from frugal_cli.runtime.jit import kernel
-from frugal_cli.runtime.spare_cores import each
+from frugal_cli.runtime.spare_cores import each, spans
 
+T = TypeVar("T")
 _STEP_VOXELS = 0.5
 # Variance floors, for images whose white matter is near 1. The fixed image's stops the warp from shrinking
 # lesions to match the template's uniform white matter. The moving image's is lower, for low-contrast scans.
 _FIXED_FLOOR, _MOVING_FLOOR = 1e-3, 6e-4
 _INVERSE_TOLERANCE_MM = 0.02
 _INVERSE_STEPS = 60
+_PIECE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +45,15 @@ class Level:
     field_sigma: float = 0.6
 
 
+def _in_pieces(work: Callable[[slice], T], size: int) -> list[T]:
+    """Several passes over one piece of flat arrays stay in the CPU's cache."""
+    return each(work, spans(size, _PIECE))
+
+
 @kernel(fast=True, allocates=False)
-def _window_terms(means: Array, constants: Array, out: Array) -> None:
+def _window_terms(means: Array, constants: Array, start: int, stop: int, out: Array) -> None:
     """A window's score changes by a·fixed − b·warped + c with one of its voxels. Gives a, b and c, flat."""
-    for n in range(out.shape[1]):
+    for n in range(np.uint64(start), np.uint64(stop)):
         share, fixed_mean, gain = constants[0, n], constants[1, n], constants[2, n]
         mean = means[0, n] * share
         variance = means[2, n] * share - mean * mean + np.float32(_MOVING_FLOOR)
@@ -58,19 +66,28 @@ class LocalCorrelation:
     """ρ|ρ| between the fixed image and another, over the weighted voxels of a window around each voxel."""
 
     def __init__(self, fixed: Array, weight: Array, radius: int) -> None:
-        self._fixed, self._weight, self._radius = fixed, weight.astype(np.float32), radius
-        self._products, self._means = np.empty((2, 3, *fixed.shape), np.float32)
-        share = 1 / np.maximum(box_mean(self._weight, self._radius), 1e-3)
-        mean, _, square = self._window_means(fixed) * share
+        self._fixed, self._weight = fixed.ravel(), weight.astype(np.float32).ravel()
+        self._shape, self._radius = (3, *fixed.shape), radius
+        self._products, self._means = np.empty((2, 3, fixed.size), np.float32)
+        share = 1 / np.maximum(box_mean(weight, radius).ravel(), 1e-3)
+        mean, _, square = self._window_means(self._fixed) * share
         gain = self._weight * share / (square - mean**2 + _FIXED_FLOOR)
-        self._constants = np.array([share, mean, gain], np.float32).reshape(3, -1)
+        self._constants = np.array([share, mean, gain], np.float32)
+
+    def _averaged_products(self) -> Array:
+        box_mean(self._products.reshape(self._shape), self._radius, out=self._means.reshape(self._shape))
+        return self._means
 
     def _window_means(self, image: Array) -> Array:
         """Local means of the weighted image, its product with the fixed one, and its square."""
-        weighted = np.multiply(image, self._weight, out=self._products[0])
-        np.multiply(weighted, self._fixed, out=self._products[1])
-        np.multiply(weighted, image, out=self._products[2])
-        return box_mean(self._products, self._radius, out=self._means)
+
+        def multiply(part: slice) -> None:
+            weighted = np.multiply(image[part], self._weight[part], out=self._products[0, part])
+            np.multiply(weighted, self._fixed[part], out=self._products[1, part])
+            np.multiply(weighted, image[part], out=self._products[2, part])
+
+        _in_pieces(multiply, image.size)
+        return self._averaged_products()
 
     def derivative(self, warped: Array) -> Array:
         """Half the derivative of the weighted sum of scores with respect to each voxel's intensity.
@@ -78,21 +95,35 @@ class LocalCorrelation:
         It counts every window that holds the voxel. Avants et al. count only its own, which aligns
         faint structures such as the pallidum less well.
         """
-        _window_terms(
-            self._window_means(warped).reshape(3, -1), self._constants, self._products.reshape(3, -1)
+        means, flat = self._window_means(warped.ravel()), warped.ravel()
+        _in_pieces(
+            lambda part: _window_terms(means, self._constants, part.start, part.stop, self._products),
+            flat.size,
         )
-        a, b, c = box_mean(self._products, self._radius, out=self._means)
-        a *= self._fixed
-        b *= warped
-        a += np.subtract(c, b, out=c)
-        return np.asarray(np.multiply(a, self._weight, out=a))
+        terms = self._averaged_products()
+
+        def combine(part: slice) -> None:
+            a, b, c = terms[:, part]
+            a *= self._fixed[part]
+            b *= flat[part]
+            a += np.subtract(c, b, out=c)
+            a *= self._weight[part]
+
+        _in_pieces(combine, flat.size)
+        return np.asarray(terms[0].reshape(warped.shape))
 
     def force(self, warped: Array, out: Array) -> Array:
         """The direction (3, x, y, z) in which each voxel should move."""
         flat, derivative = warped.ravel(), self.derivative(warped).ravel()
-        for component, stride in zip(out.reshape(3, -1), _strides(warped), strict=True):
-            np.subtract(flat[2 * stride :], flat[: -2 * stride], out=component[stride:-stride])
-            component[stride:-stride] *= derivative[stride:-stride]
+
+        def along_gradient(part: slice) -> None:
+            for component, stride in zip(out.reshape(3, -1), _strides(warped), strict=True):
+                start, stop = max(part.start, stride), min(part.stop, flat.size - stride)
+                if start < stop:
+                    above, below = flat[start + stride : stop + stride], flat[start - stride : stop - stride]
+                    np.multiply(above - below, derivative[start:stop], out=component[start:stop])
+
+        _in_pieces(along_gradient, flat.size)
         _clear_faces(out)
         return out
 
@@ -135,12 +166,20 @@ def _gradient_ascent(level: Level, matrix: Array, field: Array) -> Array:
     needed = box_mean(level.weight, 1) > 0
     indices, voxels = np.flatnonzero(needed), np.array(np.nonzero(needed), np.float32)
     warped, step, spare = np.zeros(needed.shape, np.float32), np.empty_like(field), np.empty_like(field)
+    moving, steps = np.ascontiguousarray(level.moving.data[None], np.float32), step.reshape(3, -1)
+
+    def warp(part: slice) -> None:
+        points = field.reshape(3, -1).take(indices[part], axis=1)
+        points += voxels[:, part]
+        warped.ravel()[indices[part]] = interpolate(moving, to_moving, points)[0]
+
+    def longest_squared(part: slice) -> np.float32:
+        return np.float32(np.einsum("cn,cn->n", steps[:, part], steps[:, part]).max())
+
     for _ in range(level.steps):
-        points = field.reshape(3, -1).take(indices, axis=1)
-        points += voxels
-        warped.ravel()[indices] = interpolate(level.moving.data[None], to_moving, points)[0]
+        _in_pieces(warp, len(indices))
         gaussian(correlation.force(warped, out=spare), level.step_sigma, out=step)
-        step *= _STEP_VOXELS / np.sqrt(np.einsum("c...,c...->...", step, step, out=spare[0]).max() + 1e-12)
+        step *= _STEP_VOXELS / np.sqrt(max(_in_pieces(longest_squared, warped.size)) + 1e-12)
         gaussian(compose(field, step, out=spare), level.field_sigma, out=field)
     return field
 

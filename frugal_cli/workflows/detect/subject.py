@@ -29,7 +29,7 @@ from frugal_cli.workflows.detect.page_content import for_pages
 from frugal_cli.workflows.detect.template_space import SubjectInTemplate
 
 # Raise this whenever a change to the method changes a subject's files or result. Release 0.2.0 is revision 1.
-METHOD_REVISION = 6
+METHOD_REVISION = 7
 PAGE, PICTURE = "report.html", "slices.png"
 # Keeps 7 bits of a float32's mantissa: z to under 1%, in a file that is smaller and quicker to write.
 _Z_ROUNDING, _Z_BITS = np.uint32(0x8000), np.uint32(0xFFFF0000)

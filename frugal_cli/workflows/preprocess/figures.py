@@ -27,7 +27,7 @@ class _Images:
         self.files, stored = files, open_image(files["brain_mask"])
         whole = Volume(stored.read_mask(), stored.grid)
         self.box = bounding_box(whole.data, np.ceil(_RIM_MM / whole.grid.spacing) + 1)
-        self.mask = whole.cropped(self.box)
+        self.grid, self.mask = whole.grid, whole.cropped(self.box)
 
     def read(self, kind: str) -> Volume:
         return self.mask.with_data(open_image(self.files[kind]).read(None)[self.box])
@@ -38,7 +38,10 @@ class _Images:
 
     def _raw(self, path: Path, shown: Array) -> Volume:
         raw, data = open_image(path), np.zeros(self.mask.grid.shape, np.float32)
-        data[shown] = Volume(raw.read(), raw.grid).at(voxel_positions(self.mask.grid, shown), order=0)
+        if raw.grid.matches(self.grid):
+            np.copyto(data, raw.read(onto=self.grid)[self.box], where=shown)
+        else:
+            data[shown] = Volume(raw.read(), raw.grid).at(voxel_positions(self.mask.grid, shown), order=0)
         return self.mask.with_data(data)
 
     def mask_figure(self, t1w: Path) -> bytes:

@@ -19,7 +19,7 @@ from frugal_cli.mri.volumes import Volume
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.runtime.errors import InputError
 from frugal_cli.runtime.grid import subgrid, voxel_positions
-from frugal_cli.runtime.spare_cores import each
+from frugal_cli.runtime.spare_cores import each, soon
 from frugal_cli.workflows.preprocess.work import SubjectWork
 
 _DESCRIPTIONS = {
@@ -61,16 +61,20 @@ def write_structures(
     atlas: Labelling | None,
 ) -> None:
     to_template, head_size = normalisation.to_template, round(normalisation.head_size_mm3)
+
+    def labelled() -> dict[str, Array]:
+        if isinstance(atlas, OwnLabels):
+            return {"labels": atlas.onto(writer)}
+        return {} if atlas is None else {"labels": writer.volume(atlas.at(to_template.at(writer.points)))}
+
+    finish_labels = soon(labelled)
     with work.stage("segmentation"):
         found = segment_structures(
             brain, to_template, read_brain_atlas(), writer.grid, writer.points, work.features["t1w"]
         )
     images = {"segmentation": writer.volume(found.labels), "wm_lobes": writer.volume(found.lobes)}
-    if isinstance(atlas, OwnLabels):
-        images["labels"] = atlas.onto(writer)
-    elif atlas is not None:
-        with work.stage("atlas"):
-            images["labels"] = writer.volume(atlas.at(to_template.at(writer.points)))
+    with work.stage("atlas"):
+        images |= finish_labels()
     work.metrics |= found.metrics | {HEAD_SIZE_COLUMN: head_size}
     with work.stage("measuring"):
         voxels = Voxels(np.flatnonzero(writer.mask), work.features, writer.grid.voxel_mm3)

@@ -117,7 +117,8 @@ def process_subject(
     scans = open_scans(subject, options)
     work = SubjectWork(subject.id, files, options)
     with work.stage("reading"):
-        template, scan = read_template(), read_upright(scans.t1w, subject.id)
+        finish_template = soon(read_template)
+        scan, template = read_upright(scans.t1w, subject.id), finish_template()
         given = scans.mask.read_mask(onto=scan.grid) if scans.mask else None
     if scans.mask and given is not None and not given.any():
         raise InputError(f"{scans.mask.path} is an empty mask. Correct it, or leave its cell empty.")

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from frugal_cli.anomaly.lesions.descriptors import Description, UsualImage
 from frugal_cli.anomaly.lesions.neighbourhoods import SHELL_RADII_MM, Neighbourhoods
 from frugal_cli.anomaly.lesions.outline import Outliner
 from frugal_cli.anomaly.lesions.rule import LesionRule, perceptron
+from frugal_cli.anomaly.scan import Channels
 from frugal_cli.anomaly.spatial.domain import Domain
 from frugal_cli.io.study.lesion_rule import SHIPPED, read_lesion_rule
 from frugal_cli.runtime.grid import Grid
@@ -73,3 +75,22 @@ def test_the_outline_follows_the_image_where_the_prior_is_a_blur(change):
     outliner = Outliner(scan_of(DOMAIN.grid, DOMAIN.indices, image[None]), prior, None)
     found = outliner.probability(prior > 0.25) > 0.5
     assert np.sum(found != lesion) < 0.05 * lesion.sum() < np.sum((prior > 0.5) != lesion)
+
+
+def test_a_contrast_keeps_the_outline_out_of_cortex_that_is_dark_only_on_the_t1w():
+    lesion, cortex = ball([30, 30, 30], 12), ball([30, 30, 30], 18) & (DOMAIN.positions[:, 0] > 36)
+    images = np.random.default_rng(2).normal([1 - 0.3 * (lesion | cortex), 1 + 0.6 * lesion], 0.04)
+    scan = replace(
+        scan_of(DOMAIN.grid, DOMAIN.indices, images.astype("f4")), channels=Channels(("t1w",), ("flair",))
+    )
+    outliner = Outliner(scan, np.where(lesion, 0.9, 0.02 + 0.5 * cortex), np.where(lesion, 0.9, 0.02))
+    np.testing.assert_array_equal(outliner.probability(lesion) > 0.5, lesion)
+
+
+def test_a_crumb_is_a_finding_only_if_it_is_the_largest():
+    domain = whole((30, 30, 30), 1.0)
+    lesion, crumb = (np.linalg.norm(domain.positions - at, axis=1) < mm for at, mm in ((8, 4), (22, 1.1)))
+    for seeds, expected in ((lesion | crumb, lesion), (crumb, crumb)):
+        image = np.random.default_rng(3).normal(1 - 0.5 * seeds, 0.02).astype("f4")
+        outliner = Outliner(scan_of(domain.grid, domain.indices, image[None]), 0.01 + 0.9 * seeds, None)
+        np.testing.assert_array_equal(outliner.probability(seeds) > 0.5, expected)
