@@ -9,7 +9,7 @@ Each name is imported when it is first used. `__init__.pyi` lists them for type 
 
 import importlib
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 COMMANDS = (
     "examine",
