@@ -32,6 +32,8 @@ _STEPS, _BINS, _BIN_SIGMA, _MIN_DENSITY = 3, 48, 1.5, 0.002
 _FEATURE_POWER, _BESIDE_CONTRASTS_POWER, _CONTRASTS_POWER = 0.7, 0.3, 1.4
 # A piece is a crumb if it has less than this share of its seed's largest, or less than this volume.
 _MIN_PIECE, _MIN_PIECE_MM3 = 0.05, 8.0
+# A seed that peaks under this probability, beside a far plainer one, is only the fringe of a wide cluster.
+_MIN_PEAK = 0.35
 _KERNEL = np.exp(-0.5 * (np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _BIN_SIGMA) ** 2)
 
 
@@ -134,7 +136,11 @@ class Outliner:
         """At all voxels. It is 0 far from the mask of `seeds`."""
         probability, seeds = np.zeros(len(seeds), np.float32), np.flatnonzero(seeds)
         labels = label_clusters(self.scan.indices[seeds], self.scan.grid)
-        for label in range(labels.max(initial=-1) + 1):
+        peaks = np.zeros(labels.max(initial=-1) + 1)
+        np.maximum.at(peaks, labels, self.against_controls[seeds])
+        if self.in_contrasts is not None:
+            np.maximum.at(peaks, labels, self.in_contrasts[seeds])
+        for label in np.flatnonzero(peaks >= min(_MIN_PEAK, peaks.max(initial=0) / 2)):
             voxels, own = self.outline(seeds[labels == label])
             probability[voxels] = np.maximum(probability[voxels], own)
         found = np.flatnonzero(probability > 0.5)

@@ -159,7 +159,10 @@ def test_lesions_are_found_on_a_grid_too_coarse_for_the_rule(frugal, sample_data
         "fit-reference", sample_data / "cohort/controls.tsv", "--spatial", "-o", tmp_path / "model"
     )
     maps = frugal("detect", model.out, sample_data / "cohort/patients.tsv", "-o", tmp_path / "maps")
-    assert list(read(maps.out / "subjects.tsv").findings > 0) == [True] * 4
+    for name, findings in read(maps.out / "subjects.tsv")[["participant_id", "findings"]].to_numpy():
+        truth = load(sample_data / f"cohort/{name}_truth.nii.gz") > 0
+        assert findings == ndimage.label(truth, np.ones((3, 3, 3)))[1]
+        assert dice(load(maps.out / name / f"{name}_focal.nii.gz") > 0, truth) > 0.8
 
 
 def test_an_artery_under_the_brain_is_no_lesion_though_as_bright_a_spot_inside_is(frugal, model, tmp_path):
