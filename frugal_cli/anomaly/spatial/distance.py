@@ -260,9 +260,7 @@ class Distance(SpatialEvidence[DistanceParameters]):
             ]
         return [
             *sentences,
-            f"Voxels were flagged at a false-positive rate of {options.alpha:g}. Cluster masses (Bullmore et "
-            "al. 1999) were ranked among the largest of each control, left out in turn, which corrects p "
-            "over the brain.",
+            f"Voxels were flagged at a false-positive rate of {options.alpha:g}.",
             "A diffuse difference was tested by comparing the log of the subject's median score with the "
             "controls' (one-sided t)." * self.parameters.tests_median,
         ]

@@ -6,7 +6,7 @@ from frugal_cli.anomaly.findings import LEVEL
 from frugal_cli.anomaly.options import ReferenceOptions
 from frugal_cli.anomaly.reference import Reference
 from frugal_cli.anomaly.scan import Channels
-from frugal_cli.reports.pages.words import counted, image_in_words
+from frugal_cli.reports.pages.words import counted, image_in_words, in_a_row
 
 NO_P_VALUES = (
     "The global mixture gives no p-values, so flagged voxels are not findings. It also misses lesions that "
@@ -25,10 +25,14 @@ def within_subject_caveat(contrasts: Sequence[str]) -> str:
     )
 
 
+def _images(names: Sequence[str]) -> str:
+    return in_a_row([image_in_words(name) for name in names])
+
+
 def _baseline(options: ReferenceOptions, people: int) -> list[str]:
-    gain, covariates = ", ".join(options.gain), ", ".join(one.name for one in options.covariates)
+    gain, covariates = _images(options.gain), in_a_row([one.name for one in options.covariates])
     return [
-        f"The mean and covariance of {', '.join(options.features)} at each location were learnt from "
+        f"The mean and covariance of {_images(options.features)} at each location were learnt from "
         f"{counted(people, 'control')}, read one at a time. A mixture fitted to a sample of their voxels "
         "by online EM (Cappé and Moulines 2009; Oudoumanessah et al. 2023) gave the prior for the variances.",
         f"The mean, and the spread of the score, were regressed on {covariates}." * bool(covariates),
@@ -41,12 +45,17 @@ def reference_methods(reference: Reference, people: int, channels: Channels | No
     """How a reference of this many people is fitted, and how it scores a scan with these `channels`."""
     options = reference.options
     sentences = [
-        f"Each subject's {', '.join(options.normalize)} was divided by its median." * bool(options.normalize)
+        f"Each subject's {_images(options.normalize)} was divided by its median." * bool(options.normalize)
     ]
     if reference.baseline:
         sentences += _baseline(options, people)
     for model in reference.models:
         sentences += model.methods(options, channels or Channels(tuple(options.features)), people)
+    if reference.baseline and people > 1 and not reference.is_published:
+        sentences.append(
+            "The mass of each cluster of flagged voxels (Bullmore et al. 1999) was ranked among the largest "
+            "of each control, left out in turn."
+        )
     return " ".join(filter(None, sentences))
 
 

@@ -20,8 +20,8 @@ Rows: TypeAlias = list[dict[str, Any]]
 _TABLES = {
     "The share of people with a finding, and the findings against any lesion masks. Over folds, means of the "
     "first two and medians of the rest.": {
-        "patient_finding_rate": "With a finding",
-        "control_finding_rate": "Controls with one",
+        "patient_finding_rate": "Share with a finding",
+        "control_finding_rate": "Share of controls",
         "focal_dice": "Dice",
         "focal_lesion_recall": "Lesions found",
         "focal_average_precision": "Average precision",
@@ -66,8 +66,8 @@ def _answer(summary: Mapping[str, Mapping[str, Any]], comparisons: Rows) -> list
                 f", with a Dice overlap of {own['focal_dice']:.2f}" if _known(own.get("focal_dice")) else ""
             )
             sentences.append(
-                f"Lesions were found in {own['patient_finding_rate']:.0%} of {group}{dice}, and in "
-                f"{own['control_finding_rate']:.0%} of the controls."
+                f"Lesions were found in {own['patient_finding_rate']:.0%} of the group {group}{dice}, and "
+                f"in {own['control_finding_rate']:.0%} of the controls."
             )
         elif _known(own.get("auc")):
             sentences.append(

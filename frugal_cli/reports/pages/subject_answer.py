@@ -109,7 +109,7 @@ def _examined(result: Record) -> str:
     images = in_a_row([image_in_words(name) for name, share in result["coverage"].items() if share])
     sentences = [f"{percent:.0f}% of the brain was examined, with {images}."] if percent is not None else []
     sentences += dict.fromkeys(text for code, text in _NOT_EXAMINED.items() if code in codes)
-    warnings = f"Read the {counted(len(result['checks']), 'warning')} below before you rely on this."
+    warnings = f"Read the warning{'s' * (len(result['checks']) > 1)} below before you rely on this."
     return " ".join([*sentences, warnings if codes else "No check raised a warning."])
 
 
