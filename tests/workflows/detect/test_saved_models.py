@@ -64,6 +64,32 @@ def test_a_model_with_warps_gives_the_tables_of_its_release(frugal, tmp_path, ex
     np.testing.assert_allclose(now.p_corrected[by_controls], then.p_corrected[by_controls], rtol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("expected", "source", "flag"),
+    [
+        ("as-saved", "", None),
+        ("published", "publishable", None),
+        ("updated", "", "--update"),
+        ("adapted", "publishable", "--adapt"),
+    ],
+)
+def test_a_model_of_format_3_gives_the_tests_of_its_release(frugal, tmp_path, expected, source, flag):
+    """Simulated: 24 controls with age, sex and two structures. It pins the lesion rule's descriptors too."""
+    saved = SAVED / "warped-model-format-3"
+    model, controls = saved / source, SAVED / "warped-subjects/controls.tsv"
+    if flag:
+        model = frugal("fit-reference", controls, flag, model, "-o", tmp_path / "model").out
+    maps = frugal("detect", model, saved / "patients.tsv", "-o", tmp_path / "maps").out
+    decided = {
+        "subjects": ["percent_abnormal", "p_corrected", "diffuse_p", "focal_p", "findings"],
+        "findings": ["participant_id", "peak_score", "p_corrected", "p_fwe"],
+        "structures": ["structure", "measure", "value", "z", "p_corrected"],
+    }
+    for name, columns in decided.items():
+        now, released = (read(folder / f"{name}.tsv")[columns] for folder in (maps, saved / expected))
+        pd.testing.assert_frame_equal(now, released, rtol=5e-3, atol=2e-3 if name == "structures" else 1e-6)
+
+
 def test_a_preprocessed_cohort_opens(frugal, tmp_path):
     """Its images are thinned to 15 or 20 mm, to be small; its table, names and frames are as written."""
     cohort = SAVED / "preprocessed-format-1"
