@@ -35,8 +35,8 @@ def _answer(reference: Reference, subjects: Sequence[Record], metrics: Record) -
         f"Possible lesions in {found:,} of {everyone}"
         + f", and a structure outside its norm in {f'{unusual:,}' if unusual else 'none'}" * normed
         + ".",
-        f"About {LEVEL:.0%} of healthy people have a finding by chance, and more may on another scanner. Faint "
-        "lesions are often missed."
+        f"About {LEVEL:.0%} of healthy people have a finding by chance, and more may on another scanner. "
+        "Faint lesions are often missed."
         if reference.can_be_significant
         else TOO_FEW_CONTROLS,
     ]

@@ -100,3 +100,13 @@ def test_a_preprocessed_cohort_opens(frugal, tmp_path):
     tensors = frugal("embed", "tensor", cohort, "-o", tmp_path / "tensors")
     md = load(frugal("shrink-fm", tensors.out, "-o", tmp_path / "mean").out / "md.nii.gz")
     assert np.median(md[md > 0]) == pytest.approx(1e-3, rel=0.3)
+
+
+def test_a_segmented_cohort_keeps_its_measures(frugal, tmp_path):
+    """Written at 8 mm, with its warps thinned to 12 mm."""
+    cohort, key = SAVED / "preprocessed-with-segmentation", ["participant_id", "structure", "measure"]
+    model = frugal("fit-reference", cohort, "--spatial", "--components", 2, "-o", tmp_path / "model")
+    maps = frugal("detect", model.out, cohort, "-o", tmp_path / "maps")
+    then, now = (read(folder / "structures.tsv").set_index(key).value for folder in (cohort, maps.out))
+    assert len(then) > 300
+    np.testing.assert_allclose(now[then.index], then, rtol=1e-4, atol=1e-4)
