@@ -15,18 +15,15 @@ validation:
   anchors: warn
 
 nav:
-  - Start here:
-      - Overview: index.md
-      - One scan: examine.md
-      - A study with controls: tutorial.md
-      - A study in a notebook: notebook.md
-  - Single subjects:
+  - Overview: index.md
+  - One scan: examine.md
+  - A study with controls:
+      - Tutorial: tutorial.md
       - Preprocessing: preprocess.md
-      - Anomaly maps: anomalies.md
+      - Finding lesions: anomalies.md
       - Controls and findings: findings.md
       - Structures and their norms: structures.md
-      - The spatial reference: anomaly-methods.md
-      - The global mixture: mixture.md
+      - In a notebook: notebook.md
   - Groups:
       - Group maps: studies.md
       - Permutation tests: group-statistics.md
@@ -34,10 +31,13 @@ nav:
       - Directions, ODFs and shapes: sphere-statistics.md
       - Landmarks: landmarks.md
       - Surfaces: surfaces.md
+  - Make and clusters: clusters.md
+  - Methods:
+      - The spatial reference: anomaly-methods.md
+      - The global mixture: mixture.md
+      - Benchmarks: benchmarks.md
   - Reference:
       - Commands and functions: reference.md
       - Files and reports: formats.md
       - Python: python.md
-      - Make and clusters: clusters.md
-      - Benchmarks: benchmarks.md
       - Architecture: architecture.md

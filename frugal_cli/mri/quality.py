@@ -5,8 +5,10 @@ from collections.abc import Mapping
 
 _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
 _BRIGHT_FLUID = 1.15
-# Each metric's usual range, and what to say outside it. docs/preprocess.md gives the evidence.
+# Each metric's usual range, and what to say outside it. The FLAIR's limits were chosen on 14 patients, and
+# held on 14 others.
 _QC_RANGES = {
+    # Right registrations of real scans gave 0.79 to 0.89; a wrong orientation or contrast, 0.73 at most.
     "template_correlation": (
         0.75,
         math.inf,
@@ -24,6 +26,7 @@ _QC_RANGES = {
         "lesion. Check the contours before you use the measures there",
     ),
     "coarsest_mm": (0, 4.01, "with voxels of {:.1f} mm, the volumes of small structures and gyri are rough"),
+    # Those FLAIRs gave 0.50 to 0.73. Against another patient's T1w, one gave 0.47 and the rest under 0.44.
     **{
         f"{name}_correlation": (
             0.45,
@@ -37,6 +40,7 @@ _QC_RANGES = {
         f"{name}_coverage": (0.9, math.inf, f"poor coverage: the {scan} covers {{:.0%}} of the brain")
         for name, scan in _CONTRASTS
     },
+    # They gave −0.08 or less, and 0.08 or more when mirrored.
     **{
         f"{name}_mirror_gain": (
             -math.inf,
@@ -46,12 +50,14 @@ _QC_RANGES = {
         )
         for name, scan in _CONTRASTS
     },
+    # They gave 0.95 to 1.16, and those patients' T1w scans 0.73 to 0.92.
     "flair_grey_to_white": (
         0.93,
         math.inf,
         "the FLAIR's grey matter has only {:.2f} of white matter's intensity, as in a T1-weighted scan, "
         "where lesions are dark. Check that it is a T2 FLAIR",
     ),
+    # They gave 0.11 to 0.89.
     "flair_fluid_to_white": (
         0,
         _BRIGHT_FLUID,
@@ -62,6 +68,7 @@ _QC_RANGES = {
         math.inf,
         "the T2w's CSF is not bright ({:.1f} times white matter). Check that it is no FLAIR or T1w scan",
     ),
+    # Two real scans and slabs of them gave 0.44 to 0.68; against the other person's T1w, 0.38 at most.
     "dwi_correlation": (
         0.4,
         math.inf,

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before any memory is taken. docs/formats.md lists them."""
+"""Sizes past which input is refused before any memory is taken."""
 
 from frugal_cli.runtime.errors import InputError
 

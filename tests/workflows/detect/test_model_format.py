@@ -100,7 +100,7 @@ class BrightnessParameters:
 
 
 class Brightness(SpatialEvidence[BrightnessParameters]):
-    """The example of docs/architecture.md."""
+    """The example that docs/architecture.md points to."""
 
     name = "brightness"
     parameter_type = BrightnessParameters
