@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 _CONTRASTS = (("flair", "FLAIR"), ("t2w", "T2w"))
 _BRIGHT_FLUID = 1.15
+# A large lesion raises this flag, in a scan that has no fault.
+LESION_FLAG = "unexplained_ml"
 # Each metric's usual range, and what to say outside it. The FLAIR's limits were chosen on 14 patients, and
 # held on 14 others.
 _QC_RANGES = {
@@ -19,7 +21,7 @@ _QC_RANGES = {
     "in_view": (0.95, math.inf, "poor coverage: only {:.0%} of the brain lies within the T1w scan"),
     "brain_ml": (700, 2200, "the brain mask holds {:.0f} ml, which is unusual for an adult's whole brain"),
     "grey_to_white": (0, 0.92, "grey matter has {:.2f} of white matter's intensity, too near it for a T1w"),
-    "unexplained_ml": (
+    LESION_FLAG: (
         0,
         8,
         "doubtful segmentation: {:.0f} ml of deep tissue do not look like their structure, as in a large "

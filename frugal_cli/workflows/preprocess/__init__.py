@@ -22,7 +22,7 @@ from frugal_cli.io.study.derivatives import (
 from frugal_cli.io.study.other_pipelines import ASEG, ASEG_NAMES
 from frugal_cli.mri.anat.atlas import Atlas
 from frugal_cli.mri.anat.nomenclature import NAMES
-from frugal_cli.mri.quality import qc_flags
+from frugal_cli.mri.quality import LESION_FLAG, qc_flags
 from frugal_cli.options.declaration import keywords
 from frugal_cli.options.preprocess import PreprocessOptions, ProcessingOptions
 from frugal_cli.reports.report import Report
@@ -203,6 +203,16 @@ def _page(batch: _Batch, done: _Done, rows: list[dict[str, Any]], metrics: dict[
     return preprocess_page(rows, files, metrics, options)
 
 
+def _warn_of_lesions(rows: list[dict[str, Any]]) -> None:
+    """Once for everyone. Among patients, a warning for each would bury those of scans that need mending."""
+    if count := sum(LESION_FLAG in (row["doubts"] or "").split() for row in rows):
+        warn(
+            "quality-check",
+            f"{count} subject(s) have a doubtful segmentation, as beside a large lesion: see {LESION_FLAG} in "
+            f"the column doubts of {_QUALITY_TABLE}. Check their contours before you use their measures.",
+        )
+
+
 def _metrics(done: _Done, rows: list[dict[str, Any]]) -> dict[str, Any]:
     seconds: Counter[str] = Counter()
     for _, outcome in done:
@@ -253,6 +263,7 @@ def preprocess(run: Run, options: PreprocessOptions) -> Report:
     ) as done:
         write_description(run.output(DESCRIPTION), dataset.source)
         rows = _write_tables(run, batch, done)
+        _warn_of_lesions(rows)
         warn_of_b_values({one.id: batch.files(one)["t1w"] for one, _ in done if one.runs})
         run.metrics |= _metrics(done, rows)
         return run.finish(_page(batch, done, rows, run.metrics) if run.settings.html else None)

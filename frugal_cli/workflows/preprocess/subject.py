@@ -13,7 +13,7 @@ from frugal_cli.io.study.template_tissues import TEMPLATE_NAME
 from frugal_cli.mri.anat.brain import Brain, extract_brain
 from frugal_cli.mri.anat.tissues import TISSUES
 from frugal_cli.mri.contrasts import correct_contrast
-from frugal_cli.mri.quality import qc_flags
+from frugal_cli.mri.quality import LESION_FLAG, qc_flags
 from frugal_cli.mri.registration.template import MniTemplate, Normalisation, normalise
 from frugal_cli.options.declaration import parameters
 from frugal_cli.options.preprocess import ProcessingOptions
@@ -147,7 +147,8 @@ def process_subject(
 
         process_diffusion(work, scans.diffusion, brain, writer, warped)
     write_structures(work, brain, normalisation, writer, atlas)
-    for sentence in qc_flags(work.metrics).values():
-        warn("quality-check", f"{subject.id}: {sentence}.")
+    for name, sentence in qc_flags(work.metrics).items():
+        if name != LESION_FLAG:
+            warn("quality-check", f"{subject.id}: {sentence}.")
     # Released checkpoints call the metrics "figures".
     return {"figures": work.metrics, "seconds": work.seconds}

@@ -24,7 +24,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from frugal_cli.anomaly.evaluation import classify_subjects
 
-SPATIAL_PARAMETERS = ("mean", "residual_squares", "departure_products", "focal_sizes")
+SPATIAL_PARAMETERS = ("mean", "residual_squares", "sums_distance", "rule_proposer", "rule_judges")
 FIT_OPTIONS = {"gmm": ["--model", "gmm"], "mst": ["--model", "mst"], "spatial": ["--spatial"]}
 TITLES = {
     "gmm": "Gaussian mixture",
@@ -91,7 +91,7 @@ def fit(method, work, controls, effort):
     )
     parameters = report["metrics"]["parameters"]
     if method == "spatial":
-        with np.load(next(model.glob("model-controls-*.npz"))) as arrays:
+        with np.load(model / json.loads((model / "model.json").read_text())["arrays"]) as arrays:
             parameters = sum(arrays[name].size for name in SPATIAL_PARAMETERS)
     return report["resources"] | {"parameters": parameters}
 

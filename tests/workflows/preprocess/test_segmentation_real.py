@@ -74,6 +74,7 @@ def test_a_large_lesion_is_flagged_and_spares_the_other_side(segment, person):
     centre = points[truth == 57].mean(axis=0) + np.array([0, 5, 22])
     lesion = np.linalg.norm(points - centre, axis=-1) < 22
     labels, result = segment(scan.with_data(np.where(lesion, 0.55 * scan.data, scan.data)))
+    assert result.metrics["doubtful"] == ["one"]
     assert "doubtful segmentation" in result.stderr and overlaps(labels, truth).mean() > 0.85
     assert np.isin(labels[lesion & (truth == 44)], (4, 43)).mean() < 0.1
 
