@@ -18,13 +18,16 @@ from scipy import ndimage
 from sklearn.metrics import average_precision_score
 
 import frugal_cli
+from frugal_cli.anomaly.scan import Measured
+from frugal_cli.anomaly.structures.curves import centile_curves
+from frugal_cli.io.state.references import load_reference
 
 QUIET = frugal_cli.Settings(html=False)
 SPATIAL = {"features": "t1w", "spatial": True, "settings": QUIET}
 LOCAL_CONTROLS = size(10, 3)
 AGE_BANDS = [0, 35, 60, 120]
 TINY_ROWS = {"ixi-ages": 13, "patients": 1, "second-scanner": 4, "oasis": 1}
-# Constants were chosen on the first set of patients, and not on the second.
+# Most constants were chosen on the first set of patients. docs/anomalies.md says which saw the second.
 PATIENTS = size(("patients", "more-patients"), ("patients",))
 # The lowest Dice and share of lesions found, and the most false pieces. A tiny run has one glioma.
 LESION_TARGETS = size(
@@ -80,23 +83,30 @@ def dice(found, lesion):
     return 2 * np.sum(found & lesion) / (found.sum() + lesion.sum())
 
 
+def brightest(patient, share):
+    """The plain baseline: that share of the FLAIR's voxels, smoothed."""
+    flair, brain = np.nan_to_num(voxels(patient.flair)), voxels(patient.mask) > 0
+    bright, mm = (
+        brain & (flair > np.quantile(flair[brain], 1 - share)),
+        nib.load(patient.flair).header.get_zooms(),
+    )
+    return ndimage.gaussian_filter(bright.astype(np.float32), 1 / np.array(mm)) > 0.5
+
+
 def against_truth(out, patient):
     """A lesion of 30 mm³ or more is found if a tenth of it is. A false piece is over 5 mm from any lesion."""
-    image, brain = nib.load(patient.t1w), voxels(patient.mask) > 0
+    image = nib.load(patient.t1w)
     mm, numbers = np.array(image.header.get_zooms()), map_of(out, patient, "findings")
     lesion = resample_from_to(nib.load(patient.truth), image, order=0, mode="nearest").get_fdata() > 0.5
     found, lesions = numbers > 0, ndimage.label(lesion, TOUCHING)[0][lesion]
     sizes, hits = np.bincount(lesions), np.bincount(lesions, found[lesion])
     near = ndimage.distance_transform_edt(~lesion, mm) <= 5
-    # The plain baseline: the brightest voxels of the FLAIR, smoothed.
-    flair = np.nan_to_num(voxels(patient.flair))
-    bright = brain & (flair > np.quantile(flair[brain], 0.98 if patient.group == "ms" else 0.95))
     return {
         "dice": dice(found, lesion),
         "volume_error": abs(found.sum() / lesion.sum() - 1),
         "lesions_found": np.mean((hits >= sizes / 10)[sizes * mm.prod() >= 30]),
         "false_pieces": numbers.max() - len(np.unique(numbers[found & near])),
-        "threshold_dice": dice(ndimage.gaussian_filter(bright.astype(np.float32), 1 / mm) > 0.5, lesion),
+        "threshold_dice": dice(brightest(patient, 0.02 if patient.group == "ms" else 0.05), lesion),
     }
 
 
@@ -223,6 +233,44 @@ def scanner(work):
         accuracy("  average precision on faint lesions", precision, at_least=size(target, 0.1))
 
 
+def band_width(model, rows):
+    """Half the width of the median volume's central 95%, in percent, for the person of these `rows`."""
+    reference = load_reference(model)[0]
+    values = dict(zip(zip(rows.structure, rows.measure, strict=True), rows.value, strict=True))
+    keys = [(name, "volume_mm3") for name in rows.query("measure == 'volume_mm3'").dropna().structure]
+    person, allowance = Measured(values, np.zeros(2)), reference.calibration.allowance
+    curves = centile_curves(reference.norms, person, keys, np.array([2.5, 50, 97.5]), allowance)[1]
+    low, middle, high = np.median(curves, axis=2).T
+    return np.median(50 * (high - low) / middle)
+
+
+def adapting(work):
+    """What local controls add to `builtin`."""
+    people = preprocessed("second-scanner")
+    local, tested = people[:LOCAL_CONTROLS], people[LOCAL_CONTROLS:]
+    frugal_cli.fit_reference(local, work / "adapted", adapt="builtin", settings=QUIET)
+    for name, model in (("builtin", "builtin"), ("adapted", work / "adapted")):
+        subjects, rows = detected(model, tested, work / "maps"), pd.read_table(work / "maps/structures.tsv")
+        z = rows.query("measure == 'volume_mm3'").z.dropna()
+        accuracy(f"{name}: volumes outside the central 95%, %", 100 * (z.abs() > 1.96).mean())
+        accuracy("  that band, ± %", band_width(model, rows[rows.participant_id == rows.participant_id[0]]))
+        accuracy("  measures with a centile", rows.centile.notna().sum() / len(tested))
+        accuracy("  people with a significant one", (subjects.abnormal_measures > 0).sum())
+
+
+def unseen(work):
+    """A glioma that no constant of the findings was chosen on."""
+    t1w, flair, tumour = (real_data() / f"glioma/{name}.nii.gz" for name in ("t1w", "flair", "tumour"))
+    for name, contrast in size((("T1w", None), ("T1w and FLAIR", flair)), (("T1w", None),)):
+        maps = frugal_cli.examine(t1w, work / name, flair=contrast, no_atlas=True, settings=QUIET)
+        accuracy(
+            f"UCSF-PDGM-0004, {name}: Dice", dice(voxels(maps.path("t1w_focal")) > 0, voxels(tumour) > 0)
+        )
+        if contrast:
+            (patient,) = table(work / name / "preprocessed/cohort.tsv").itertuples()
+            accuracy("  of a plain threshold", dice(brightest(patient, 0.05), voxels(tumour) > 0))
+
+
 def age(work):
     people, folds = preprocessed("ixi-ages").sort_values("age"), []
     for fold in size(range(4), [1]):
@@ -242,4 +290,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=scratch, help="a folder for the preprocessed scans")
         parser.add_argument("--figure", type=Path, help="where to draw the curve")
-        main(lesions, healthy, curve, scanner, age)
+        main(lesions, unseen, healthy, curve, scanner, adapting, age)

@@ -208,8 +208,8 @@ def _warn_of_lesions(rows: list[dict[str, Any]]) -> None:
     if count := sum(LESION_FLAG in (row["doubts"] or "").split() for row in rows):
         warn(
             "quality-check",
-            f"{count} subject(s) have a doubtful segmentation, as beside a large lesion: see {LESION_FLAG} in "
-            f"the column doubts of {_QUALITY_TABLE}. Check their contours before you use their measures.",
+            f"{count} subject(s) have a doubtful segmentation, as beside a large lesion: see {LESION_FLAG} "
+            f"in the column doubts of {_QUALITY_TABLE}. Check their contours before you use their measures.",
         )
 
 
