@@ -66,15 +66,17 @@ def lesion_mapping(folder):
     # The score follows the raters' share of a ball, at the place where most patients have a lesion.
     positions = voxel_positions(brain.grid).reshape(*brain.grid.shape, 3)
     overlap = brain.with_data(truths.sum(axis=0)).blurred(REGION_MM).data
-    distances = np.linalg.norm(positions - positions.reshape(-1, 3)[overlap.argmax()], axis=-1)
+    centre = positions.reshape(-1, 3)[overlap.argmax()]
+    distances = np.linalg.norm(positions - centre, axis=-1)
     damage = truths[:, distances < REGION_MM].mean(axis=1)
     people["score"] = damage + np.random.default_rng(0).normal(0, 0.25 * damage.std(), len(people))
     options = {"feature": "focal", "test": "score", "covariates": "lesion_volume", "min_overlap": 3}
     test = frugal_cli.permtest(people, folder / "symptom", **options, settings=QUIET)
-    t, p = (voxels(test.path(f"{name}.nii.gz")) for name in ("stat", "p_fwe"))
-    peak = np.nanargmax(t)
-    accuracy("  peak of a score's map: mm from its region's centre", distances.flat[peak], at_most=REGION_MM)
-    accuracy("  its family-wise p", p.flat[peak], at_most=0.05, significant_voxels=np.sum(p < 0.05))
+    peak, significant = test.load("peaks").iloc[0], voxels(test.path("p_fwe.nii.gz")) < 0.05
+    apart = np.linalg.norm(peak[["x_mm", "y_mm", "z_mm"]].to_numpy(float) - centre)
+    accuracy("  peak of a score's map: mm from its region's centre", apart, at_most=REGION_MM)
+    accuracy("  its family-wise p", peak.p_fwe, at_most=0.05, significant_voxels=significant.sum())
+    accuracy("  share of the region that is significant", significant[distances < REGION_MM].mean())
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from frugal_cli.inference.permutation.peaks import find_peaks
+from frugal_cli.inference.permutation.peaks import find_peaks, off_centre
 from frugal_cli.runtime.arrays import Array
 from frugal_cli.workflows.permtest.space import Space
 
@@ -48,9 +48,13 @@ def find_clusters(space: Space, maps: dict[str, Array]) -> Array:
 def clusters_table(space: Space, maps: dict[str, Array], cluster_index: Array, distinct: Array) -> Table:
     """One row per cluster, located by its strongest element."""
     members = np.flatnonzero((cluster_index > 0) & distinct)
-    members = members[np.lexsort((-np.abs(maps["stat"][members]), cluster_index[members]))]
+    order, grid = [-np.abs(maps["stat"][members]), cluster_index[members]], space.layout.grid
+    if grid is not None and len(space.shape) == 1:
+        # As one number, since a plateau lies within one cluster.
+        order.insert(0, off_centre(order[0] + 1j * order[1], space.layout.voxels()[members]))
+    members = members[np.lexsort(order)]
     clusters, starts, sizes = np.unique(cluster_index[members], return_index=True, return_counts=True)
-    peaks, grid = members[starts], space.layout.grid
+    peaks = members[starts]
     table: Table = {"cluster": clusters, "size": sizes}
     if grid is not None:
         table["volume_mm3"] = (sizes * grid.voxel_mm3).round(2)

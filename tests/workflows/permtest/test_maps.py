@@ -1,5 +1,6 @@
 """Smoothing, and lesion-symptom mapping."""
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +76,18 @@ def test_groups_of_sparse_maps_are_permuted_with_a_pooled_variance(frugal, tmp_p
     )
     found = frugal("permtest", *stack, *QUICK, *options.split(), "-o", tmp_path / "out").metrics
     assert found["test_statistic"] == "student" and "signs" not in found["exchanged"]
+
+
+def test_a_plateau_is_located_by_its_centre(frugal, tmp_path):
+    maps = np.zeros((12, *SHAPE), "u1")
+    maps[:6, 2:9, 3:8, 1:6] = 1
+    score = np.repeat([5, 0], 6) + np.random.default_rng(0).normal(size=12)
+    stack = save_stack(tmp_path, "4d", maps, people(6, 6, score=score))
+    out = frugal("permtest", *stack, "--test", "score", *QUICK, "-o", tmp_path / "out").out
+    centre = nib.affines.apply_affine(nib.load(out / "stat.nii.gz").affine, [5, 5, 3])
+    for name in ("peaks", "clusters"):
+        first = pd.read_csv(out / f"{name}.tsv", sep="\t").iloc[0]
+        assert list(first[["x_mm", "y_mm", "z_mm"]]) == list(centre)
 
 
 def test_images_that_are_not_lesions_give_no_lesion_volume(frugal, tmp_path):
