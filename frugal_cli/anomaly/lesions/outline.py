@@ -20,7 +20,8 @@ from frugal_cli.runtime.grid import subscripts, to_volume
 # Raters follow a small lesion voxel by voxel, and draw a large one freely. So these lengths are shares of
 # the seed's radius: how far the outline may reach, and the σ that smooth the prior and the posterior.
 _REACH, _PRIOR_SIGMA, _POSTERIOR_SIGMA, _MIN_REACH_VOXELS = 0.55, 0.12, 0.04, 3.0
-# A mean-field Potts prior: the log odds that a voxel gains if all within this σ, a share too, is lesion.
+# A mean-field Potts prior: the log odds that a voxel gains if all of its neighbours are lesion, and the σ
+# of that neighbourhood as a share of the seed's radius.
 _NEIGHBOUR_LOG_ODDS, _NEIGHBOUR_SIGMA = 2.0, 0.25
 _PRIOR_RANGE, _MAX_LOG_ODDS = (-5.0, 3.0), 4.0
 # The rule was fitted with small lesions weighted up, and this power of that weight is taken out again. Real
