@@ -62,7 +62,9 @@ def show(label, risks):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=1000)
-    parser.add_argument("--sites", type=int, nargs="+", default=[100], help="the paper has 50 100 150 200")
+    parser.add_argument(
+        "--sites", dest="elements", type=int, nargs="+", default=[100], help="the paper has 50 100 150 200"
+    )
     options = parser.parse_args()
     header = f"{'':<22}{'log-Eucl.':>11}{'recursive':>11}{'SURE':>11}{'gain':>11}"
     print(f"Algorithm 1 (simulated). The paper reports gains of 20 to 40%.\n{header}{'A known':>11}")
