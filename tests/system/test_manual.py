@@ -58,6 +58,14 @@ def test_links(page):
             ]
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_table_has_a_header_and_rows_of_its_width(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.MULTILINE):
+        rows = table.replace("\\|", "").splitlines()
+        assert len(rows) > 2 and set(rows[1]) <= set("|-: "), table
+        assert len({row.count("|") for row in rows}) == 1, table
+
+
 def flags(command):
     return {flag for one in command.params for flag in [*one.opts, *one.secondary_opts] if flag[0] == "-"}
 
