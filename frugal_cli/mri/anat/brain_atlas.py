@@ -30,6 +30,8 @@ PROBABILITY_STEP, INTENSITY_STEP = 1 / 255, 1 / 100
 _CSF, _CORTEX, _WHITE_MATTER = map(CLASSES.index, (CSF, CORTEX, WHITE_MATTER))
 # Tissue names a place better than the fluid beside it does.
 _FLUID, _FLUID_VOTE = [label for one in (CSF, *VENTRICLES) for label in one.names()], 0.25
+# White matter's lobes are far larger than the gyri, and would outvote them in a smooth map of grey matter.
+_WHITE, _WHITE_VOTE = [label for one in LOBES for label in one.names()], 0.01
 # A place is bilateral if each side has this share of it.
 _MIN_SIDE_SHARE = 0.25
 
@@ -92,13 +94,17 @@ class BrainAtlas:
     def share_in_tissue(self, points: Array) -> float:
         return float(np.mean(self.entries[..., 0, 0][self._nearest(points)] != _CSF))
 
-    def places(self, points: Array, groups: Array) -> list[str]:
-        """The words for the structure that holds most of each group of points. Groups count from 0."""
+    def places(self, points: Array, groups: Array, *, grey: bool = False) -> list[str]:
+        """The words for the structure that holds most of each group of points. Groups count from 0.
+
+        With `grey`, the points are from a map of grey matter.
+        """
         labels, members = np.unique(self.likeliest(points), return_inverse=True)
         votes = np.bincount(groups * len(labels) + members, minlength=(groups.max() + 1) * len(labels))
-        winners = (votes.reshape(-1, len(labels)) * np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)).argmax(
-            axis=1
-        )
+        weights = np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)
+        if grey:
+            weights[np.isin(labels, _WHITE + _FLUID)] *= _WHITE_VOTE
+        winners = (votes.reshape(-1, len(labels)) * weights).argmax(axis=1)
         left = np.bincount(groups, points[:, 0] < 0) / np.bincount(groups)
         return [
             re.sub("^(left|right)", "bilateral", PLACES[label]) if both else PLACES[label]

@@ -141,7 +141,8 @@ class Space:
         if self.layout.grid is None or self._atlas is None:
             return {}
         voxels = self.layout.voxels(np.unravel_index(elements, self.shape)[0])
-        return {"place": self._atlas.places(self.layout.grid.to_world(voxels), groups) if len(voxels) else []}
+        points, grey = self.layout.grid.to_world(voxels), self.features == ["gm"]
+        return {"place": self._atlas.places(points, groups, grey=grey) if len(voxels) else []}
 
     @cached_property
     def graph(self) -> Graph:

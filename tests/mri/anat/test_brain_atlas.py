@@ -46,6 +46,14 @@ def test_well_known_coordinates_have_their_names():
     assert ATLAS.places(np.array([(12, -18, 8), (-12, -18, 8)]), np.zeros(2, int)) == ["bilateral thalamus"]
 
 
+def test_a_wide_cluster_of_grey_matter_is_named_after_a_gyrus():
+    front = np.mgrid[4:50:2, 20:60:2, 0:40:2].reshape(3, -1).T
+    together = np.zeros(len(front), int)
+    assert ATLAS.places(front, together) == ["right frontal white matter"]
+    assert ATLAS.places(front, together, grey=True) == ["right middle frontal gyrus"]
+    assert ATLAS.places(np.array([(22, 30, 14)]), together[:1], grey=True) == ["right frontal white matter"]
+
+
 @pytest.mark.parametrize(
     ("tissue", "load"),
     [(CORTEX, datasets.load_mni152_gm_template), (WHITE_MATTER, datasets.load_mni152_wm_template)],
