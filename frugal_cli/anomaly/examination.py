@@ -29,11 +29,11 @@ Membership = Literal["first scan", "later scan"]
 
 
 def _warn_of_coverage(name: str, scan: Scan, result: Result) -> None:
-    scored = result.scored
-    if scored.mean() < _MIN_SCORED:
+    scored = np.count_nonzero(result.scored)
+    if (covered := scored / len(result.scored)) < _MIN_SCORED:
         warn(
             "partial-coverage",
-            f"{name}: the reference covers only {scored.mean():.0%} of the mask. The rest is not scored.",
+            f"{name}: the reference covers only {covered:.0%} of the mask. The rest is not scored.",
         )
     if (percent := result.summary.get("percent_examined", 100)) < 100 * _MIN_EXAMINED:
         warn(
@@ -45,7 +45,7 @@ def _warn_of_coverage(name: str, scan: Scan, result: Result) -> None:
         if channel not in result.examined:
             if channel in scan.channels.features:
                 warn("partly-examined", f"{name} has no {channel}, and was examined without it.")
-        elif (share := result.examined[channel].sum() / scored.sum()) < _MIN_EXAMINED:
+        elif (share := np.count_nonzero(result.examined[channel]) / scored) < _MIN_EXAMINED:
             warn(
                 "partly-examined",
                 f"{name}: {channel} was compared in only {share:.0%} of the examined brain. The rest was "

@@ -131,7 +131,9 @@ class GlobalMixture(EvidenceModel[ControlReader]):
     def score(self, case: Case, result: Result) -> None:
         scan = case.scan
         result.examined.update(scan.coverage)
-        result.coverage.update({name: float(mask.mean()) for name, mask in scan.coverage.items()})
+        result.coverage.update(
+            {name: np.count_nonzero(mask) / len(mask) for name, mask in scan.coverage.items()}
+        )
         scores = self.scores(scan.features)
         add_flagged(case, result, scores, Parts.clusters(case, scores > case.threshold), {})
 

@@ -30,14 +30,13 @@ _MIN_SHARE = 0.25
 _SAMPLED_VOXELS = 20_000
 
 
-def _tissue(grey: int, white: int, csf: int) -> str | None:
-    """From a cluster's voxels in each class."""
-    most = max(grey, white, csf)
-    if not most:
-        return None
-    if min(grey, white) >= _MIN_SHARE * (grey + white + csf):
-        return "grey and white matter"
-    return "white matter" if white == most else "grey matter" if grey == most else "CSF"
+def _tissues(grey: Array, white: Array, csf: Array) -> Array:
+    """From each cluster's voxels in each class."""
+    names = np.array(["white matter", "grey matter", "CSF"], object)[np.argmax([white, grey, csf], axis=0)]
+    total = grey + white + csf
+    names[np.minimum(grey, white) >= _MIN_SHARE * total] = "grey and white matter"
+    names[total == 0] = None
+    return np.asarray(names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +82,9 @@ class Locator:
         named = [[atlas.names.get(label) for label in atlas.at(peaks).tolist()] for atlas in atlases]
         values = (
             sides.tolist(),
-            [_tissue(*row) for row in votes[:, 1:].tolist()],
+            _tissues(*votes[:, 1:].T).tolist(),
             *(peaks.astype(float).round(1).T + 0),
-            ["; ".join(name for names in named if (name := names[row])) or None for row in range(count)],
+            ["; ".join(filter(None, names)) or None for names in zip(*named, strict=True)] or [None] * count,
         )
         return dict(zip(COLUMNS, values, strict=True))
 

@@ -42,11 +42,11 @@ class Parts:
 
 def _examined_with(result: Result, parts: Parts, channels: Iterable[str]) -> Array:
     """For each part, the channels that examined at least half of it."""
-    half, names = np.bincount(parts.labels) / 2, [name for name in channels if name in result.examined]
-    covers = np.array([parts.sums(result.examined[name]) >= half for name in names]).T
-    patterns, of_part = np.unique(covers, axis=0, return_inverse=True)
-    words = [",".join(np.compress(pattern, names)) or None for pattern in patterns]
-    return np.array(words, object)[of_part.ravel()]
+    half, words = np.bincount(parts.labels) / 2, np.full(len(parts), "", object)
+    for name in channels:
+        if name in result.examined:
+            words[parts.sums(result.examined[name]) >= half] += f",{name}"
+    return np.array([one[1:] or None for one in words], object)
 
 
 def deviations(result: Result, parts: Parts, channels: Sequence[str]) -> dict[str, Array]:

@@ -100,13 +100,13 @@ class BrainAtlas:
         With `grey`, the points are from a map of grey matter.
         """
         labels, members = np.unique(self.likeliest(points), return_inverse=True)
-        votes = np.bincount(groups * len(labels) + members, minlength=(groups.max() + 1) * len(labels))
         weights = np.where(np.isin(labels, _FLUID), _FLUID_VOTE, 1)
         if grey:
             weights[np.isin(labels, _WHITE + _FLUID)] *= _WHITE_VOTE
-        winners = (votes.reshape(-1, len(labels)) * weights).argmax(axis=1)
+        votes = np.bincount(
+            groups * len(labels) + members, weights[members], (groups.max() + 1) * len(labels)
+        )
         left = np.bincount(groups, points[:, 0] < 0) / np.bincount(groups)
-        return [
-            re.sub("^(left|right)", "bilateral", PLACES[label]) if both else PLACES[label]
-            for label, both in zip(labels[winners], np.minimum(left, 1 - left) > _MIN_SIDE_SHARE, strict=True)
-        ]
+        words = [(PLACES[label], re.sub("^(left|right)", "bilateral", PLACES[label])) for label in labels]
+        bilateral = (np.minimum(left, 1 - left) > _MIN_SIDE_SHARE).astype(int)
+        return list(np.array(words, object)[votes.reshape(-1, len(labels)).argmax(axis=1), bilateral])
