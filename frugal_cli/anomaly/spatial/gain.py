@@ -62,7 +62,9 @@ class GainModel:
 
     def remove(self, mean: Array, variance: Array, residual: Array) -> Array:
         """The `residual` from the controls' `mean`, with the gain regressed out. NaN stays NaN."""
-        chosen = np.flatnonzero(~np.isnan(residual))[:: max(1, len(residual) // self.parameters.gain_voxels)]
+        known = np.flatnonzero(~np.isnan(residual))
+        step = max(1, len(residual) // self.parameters.gain_voxels)
+        chosen = known[known % step == 0] if self.parameters.gain_fixed_sample else known[::step]
         if not len(chosen):
             return residual
         usual, precision, target, trends = mean[chosen], 1 / variance[chosen], residual[chosen], self._trends

@@ -22,6 +22,8 @@ class BaselineParameters:
     gain_voxels: int = 16_000
     gain_steps: int = 3
     gain_outlier: float = 8.0
+    # Whether all scans use the same voxels. If not, one more at the mask's edge changes the whole sample.
+    gain_fixed_sample: bool = True
     # Whether large lesions are filled in before the fit, and the largest relative change that counts there.
     gain_spares_lesions: bool = True
     max_gain_change: float = 0.5

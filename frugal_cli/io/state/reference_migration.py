@@ -22,7 +22,7 @@ _BASELINE = {
     "working_mm": 2.0, "min_jacobian": 0.05, "detail_mm": 3.0, "min_detail": 0.05,
     "gain_mm": 40.0, "gain_degree": 3, "gain_voxels": 16_000, "gain_steps": 3, "gain_outlier": 8.0,
     "max_gain_change": 0.5, "clip": 0.9, "prior_controls": 1.0, "neighbourhood_mm": 2.0, "tissue_share": 0.1,
-    "slope_mm": 2.0, "slope_shrinkage": 8.0,
+    "slope_mm": 2.0, "slope_shrinkage": 8.0, "gain_fixed_sample": False,
 }
 _DISTANCE = {
     "second_pooling": 0.5, "prior_controls": 4.0, "ridge": 1e-3,

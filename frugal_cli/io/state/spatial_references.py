@@ -106,10 +106,12 @@ def _variances(record: dict[str, Any], arrays: Mapping[str, Array], features: li
     def by_channel(name: str) -> Array:
         return checked(np.broadcast_to(arrays[name], shape), shape, np.float32)
 
+    # Format 3 may lack this one. Either sample is as good as random, so the null holds for both.
+    parameters = {"gain_fixed_sample": True} | record["parameters"]
     means = Means(
         domain=domain,
         channels=channels,
-        parameters=parameters_from(BaselineParameters, record["parameters"]),
+        parameters=parameters_from(BaselineParameters, parameters),
         counts=by_channel("counts"),
         mean=checked(arrays["mean"], shape, np.float32),
         tissue_variance=checked(record["tissue_variance"], shape[:1], positive=True),

@@ -117,3 +117,13 @@ def test_a_smooth_gain_is_removed_and_a_lesion_is_not(spares_lesions, centre, ra
     depth = 0.6 / np.median(gain) if spares_lesions else 0.6
     assert np.abs(residual[~lesion]).max() < 0.02
     np.testing.assert_allclose(residual[lesion], -depth, atol=0.02)
+
+
+def test_a_voxel_missing_at_the_edge_leaves_the_gain_as_it_was():
+    grid, rng = Grid((30, 30, 30), np.diag([5.0, 5, 5, 1])), np.random.default_rng(0)
+    mean = rng.uniform(2, 5, (1, grid.size)).astype(np.float32)
+    means = means_of(Domain(grid, np.arange(grid.size)), mean, 20, has_gain=True, gain_voxels=2000)
+    whole = (1.1 * mean + rng.normal(0, 0.5, mean.shape)).astype(np.float32)
+    clipped = whole.copy()
+    clipped[0, 1] = np.nan
+    np.testing.assert_allclose(means.residual(clipped)[0, 2:], means.residual(whole)[0, 2:], atol=1e-5)
