@@ -77,7 +77,8 @@ def test_the_findings_of_two_real_patients(frugal, real_data, tmp_path):
     # The smaller ones are near the significance level, where another processor's rounding could decide.
     large = findings[findings.volume_mm3 > 1000]
     assert list(large.participant_id + " " + large.side) == ["TCIA01201 left", *["ms26 right"] * 3]
-    assert set(large.deviation) == {"t1w low, flair high"} and large.test.iloc[0] == "controls"
+    furthest_first = np.where(-large.z_t1w > large.z_flair, "t1w low, flair high", "flair high, t1w low")
+    assert list(large.deviation) == list(furthest_first) and large.test.iloc[0] == "controls"
     np.testing.assert_allclose(large.volume_mm3, [151_106, 2_732, 2_140, 1_158], rtol=0.05)
     peaks = [[-34, -4, 24], [24, -7, 32], [30, -52, 16], [18, 22, 20]]
     np.testing.assert_allclose(large[["mni_x", "mni_y", "mni_z"]], peaks, atol=4)
