@@ -2,6 +2,7 @@
 
 A benchmark is a script that hands its parts to `main`. Each part takes a scratch folder, and records what it
 measures with `accuracy` or `cost`. To compare with another release, set FRUGAL_BASELINE to its `frugal`.
+FRUGAL_BENCHMARK_DATA names a folder that keeps simulated cohorts and preprocessed scans between runs.
 """
 
 import argparse
@@ -24,6 +25,8 @@ BASELINE = os.environ.get("FRUGAL_BASELINE")
 # Read ahead of the other options, so that a script's constants can depend on it.
 TINY = "--tiny" in sys.argv
 MISSED, BROKEN = 1, 2
+_SCRATCH = tempfile.TemporaryDirectory()
+KEPT = Path(os.environ.get("FRUGAL_BENCHMARK_DATA", _SCRATCH.name)).resolve()
 
 # A script may add options of its own. `main` parses them all into `options`.
 parser = argparse.ArgumentParser(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)

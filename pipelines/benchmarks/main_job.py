@@ -1,12 +1,8 @@
-"""fit-reference, detect and --spatial beside scikit-learn, nibabel and another release.
-
-FRUGAL_BENCHMARK_DATA names a folder in which to keep the simulated cohorts (3 GB) between runs.
-"""
+"""fit-reference, detect and --spatial beside scikit-learn, nibabel and another release."""
 
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -16,6 +12,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from harness import (
+    KEPT,
     ROOT,
     TINY,
     accuracy,
@@ -41,8 +38,6 @@ IMAGES = (*FEATURES, "mask")
 # 64 subjects at this voxel size have the paper's 70 million voxels.
 PAPER_MM = 1.195
 QUIET = frugal_cli.Settings(html=False)
-_SCRATCH = tempfile.TemporaryDirectory()
-DATA = Path(os.environ.get("FRUGAL_BENCHMARK_DATA", _SCRATCH.name)).resolve()
 
 
 def read_cohort(path):
@@ -64,7 +59,7 @@ def cohort(resolution, distinct, rows=None):
     """
     rows = rows or distinct
     resolution, distinct, rows = size((resolution, distinct, rows), (8.0, 4, min(rows, 5)))
-    folder = DATA / f"{resolution}mm-{distinct}"
+    folder = KEPT / f"{resolution}mm-{distinct}"
     frugal_cli.simulate(folder, controls=distinct, patients=0, resolution=resolution, settings=QUIET)
     brains = read_cohort(folder / "controls.tsv")
     columns = {
@@ -88,7 +83,7 @@ def masked_voxels(path):
 @cache
 def warm_up():
     """Kernels are compiled once for an installation, so that is not timed."""
-    small, out = cohort(6.0, 3), DATA / "warm-up"
+    small, out = cohort(6.0, 3), KEPT / "warm-up"
     for flags in size((["--model", "gmm"], [], ["--spatial"]), ()):
         run_frugal("fit-reference", small, *flags, out=out / "model")
         run_frugal("detect", out / "model", small, out=out / "maps")

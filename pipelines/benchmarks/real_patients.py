@@ -1,17 +1,16 @@
 """The main job from raw scans: real and added lesions, other scanners, and age. Needs FRUGAL_TEST_DATA.
 
-About 170 scans are preprocessed first. --work keeps them for the next run.
+About 170 scans are preprocessed first.
 """
 
 import functools
-import tempfile
 from itertools import product
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from harness import accuracy, main, options, parser, real_data, size
+from harness import KEPT, accuracy, main, options, parser, real_data, size
 from matplotlib.figure import Figure
 from nibabel.processing import resample_from_to
 from scipy import ndimage
@@ -52,17 +51,10 @@ def table(path):
 
 
 def preprocessed(name):
-    raw, work = (
-        table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS.get(name))],
-        options.work.resolve(),
-    )
-    work.mkdir(parents=True, exist_ok=True)
-    (work / f"{name}.tsv").write_text(
-        raw.drop(columns="truth", errors="ignore").to_csv(sep="\t", index=False)
-    )
-    quick = size({}, {"denoise_t1w": False})
-    frugal_cli.preprocess(work / f"{name}.tsv", work / name, no_atlas=True, settings=QUIET, **quick)
-    done = table(work / name / "cohort.tsv")
+    raw = table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS.get(name))]
+    scans, quick = raw.drop(columns="truth", errors="ignore"), size({}, {"denoise_t1w": False})
+    frugal_cli.preprocess(scans, KEPT / name, no_atlas=True, settings=QUIET, **quick)
+    done = table(KEPT / name / "cohort.tsv")
     return done.merge(raw[["participant_id", "truth"]]) if "truth" in raw else done
 
 
@@ -93,28 +85,40 @@ def brightest(patient, share):
     return ndimage.gaussian_filter(bright.astype(np.float32), 1 / np.array(mm)) > 0.5
 
 
-def against_truth(out, patient):
+class RatersMask:
     """A lesion of 30 mm³ or more is found if a tenth of it is. A false piece is over 5 mm from any lesion."""
-    image = nib.load(patient.t1w)
-    mm, numbers = np.array(image.header.get_zooms()), map_of(out, patient, "findings")
-    lesion = resample_from_to(nib.load(patient.truth), image, order=0, mode="nearest").get_fdata() > 0.5
-    found, lesions = numbers > 0, ndimage.label(lesion, TOUCHING)[0][lesion]
-    sizes, hits = np.bincount(lesions), np.bincount(lesions, found[lesion])
-    near = ndimage.distance_transform_edt(~lesion, mm) <= 5
-    return {
-        "dice": dice(found, lesion),
-        "volume_error": abs(found.sum() / lesion.sum() - 1),
-        "lesions_found": np.mean((hits >= sizes / 10)[sizes * mm.prod() >= 30]),
-        "false_pieces": numbers.max() - len(np.unique(numbers[found & near])),
-        "threshold_dice": dice(brightest(patient, 0.02 if patient.group == "ms" else 0.05), lesion),
-    }
+
+    def __init__(self, patient):
+        image = nib.load(patient.t1w)
+        mm = np.array(image.header.get_zooms())
+        self.lesion = resample_from_to(nib.load(patient.truth), image, 0, "nearest").get_fdata() > 0.5
+        self.pieces = ndimage.label(self.lesion, TOUCHING)[0][self.lesion]
+        self.sizes = np.bincount(self.pieces)
+        self.counted = self.sizes * mm.prod() >= 30
+        self.near = ndimage.distance_transform_edt(~self.lesion, mm) <= 5
+
+    def agreement(self, numbers):
+        """With a map of the findings' numbers."""
+        found = numbers > 0
+        hits = np.bincount(self.pieces, found[self.lesion])
+        return {
+            "dice": dice(found, self.lesion),
+            "volume_error": abs(found.sum() / self.sizes.sum() - 1),
+            "lesions_found": np.mean((hits >= self.sizes / 10)[self.counted]),
+            "false_pieces": numbers.max() - len(np.unique(numbers[found & self.near])),
+        }
+
+
+def against_truth(out, patient):
+    truth, plain = RatersMask(patient), brightest(patient, 0.02 if patient.group == "ms" else 0.05)
+    return truth.agreement(map_of(out, patient, "findings")) | {"threshold_dice": dice(plain, truth.lesion)}
 
 
 @functools.cache
 def model():
     """From the four in five IXI scans that the lesion rule learnt from."""
     controls = preprocessed("ixi-ages")
-    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), options.work / "model", **SPATIAL)
+    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), KEPT / "model", **SPATIAL)
 
 
 def lesions(work):
@@ -287,7 +291,5 @@ def age(work):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        parser.add_argument("--work", type=Path, default=scratch, help="a folder for the preprocessed scans")
-        parser.add_argument("--figure", type=Path, help="where to draw the curve")
-        main(lesions, unseen, healthy, curve, scanner, adapting, age)
+    parser.add_argument("--figure", type=Path, help="where to draw the curve")
+    main(lesions, unseen, healthy, curve, scanner, adapting, age)

@@ -2,21 +2,20 @@
 
 For SAMSEG, which needs NumPy 1, make an environment of its own with `pip install samseg "numpy<2"`, and set
 FRUGAL_SAMSEG to its `run_samseg`. The labels' protocol is the one that our atlas follows, and not SAMSEG's,
-which favours us. FRUGAL_BENCHMARK_DATA names a folder that keeps the preprocessed scans between runs.
+which favours us.
 """
 
 import os
 import resource
 import subprocess
 import sys
-import tempfile
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from harness import ROOT, TINY, accuracy, cost, main, peak_mb, real_data, run_frugal, size, skip
+from real_patients import QUIET, preprocessed
 
 import frugal_cli
 from frugal_cli.io.study.cohorts import read_cohort
@@ -32,9 +31,6 @@ from fit import fit_atlas, in_parallel, read_scans
 # The ventricle, thalamus, caudate, putamen, pallidum, hippocampus and amygdala, as places in CLASSES.
 DEEP = [place for place, one in enumerate(CLASSES) if one.left in (4, 10, 11, 12, 13, 17, 18)]
 AGE_BANDS = {"under 35": (0, 35), "35 to 60": (35, 60), "over 60": (60, 200)}
-QUIET = frugal_cli.Settings(html=False)
-_SCRATCH = tempfile.TemporaryDirectory()
-KEPT = Path(os.environ.get("FRUGAL_BENCHMARK_DATA", _SCRATCH.name)).resolve()
 
 
 def classes_of(labels):
@@ -77,32 +73,20 @@ def record(name, scores, *, dice, cortex, correlation):
         accuracy("  lowest correlation", min(r), at_least=0.6)
 
 
-@cache
-def preprocessed(name, rows=None):
-    """The cohort of a data set's first rows, with the files of images as absolute paths."""
-    table = pd.read_table(real_data() / name / "cohort.tsv")[:rows]
-    for column in {"t1w", "truth"} & set(table):
-        table[column] = [str(real_data() / name / cell) for cell in table[column]]
-    folder = frugal_cli.preprocess(table, KEPT / name, no_atlas=True, settings=QUIET).folder
-    cohort = pd.read_table(folder / "cohort.tsv").dropna(axis=1, how="all")
-    for column in cohort.select_dtypes(exclude="number"):
-        if cohort[column][0].endswith(".nii.gz"):
-            cohort[column] = [str(folder / cell) for cell in cohort[column]]
-    return cohort
-
-
-def manual_labels(_):
-    cohort = preprocessed("oasis", size(None, 1))
-    scores = np.array(
-        [agreement(labels_in(one.segmentation), labels_in(one.truth)) for one in cohort.itertuples()]
-    )
+def record_manual(scans, scores):
     record("OASIS, manual labels", scores, dice=0.85, cortex=0.88, correlation=0.85)
-    volumes = dict(zip(cohort.participant_id, scores[:, 1:, DEEP], strict=True))
+    volumes = dict(zip(scans, scores[:, 1:, DEEP], strict=True))
     if changes := [
         abs(own / volumes[name[:-6]] - 1) for name, own in volumes.items() if name.endswith("rescan")
     ]:
         ours, theirs = 100 * np.mean(changes, axis=(0, 2))
         accuracy("  change in a rescan, %", ours, at_most=1.5, manual_labels=theirs)
+
+
+def manual_labels(_):
+    cohort = preprocessed("oasis")
+    scores = [agreement(labels_in(one.segmentation), labels_in(one.truth)) for one in cohort.itertuples()]
+    record_manual(cohort.participant_id, np.array(scores))
 
 
 def agreement_with(atlas, scan):
@@ -138,7 +122,7 @@ def structures_against(controls, subjects, folder):
 
 def norms(folder):
     """Each fifth of the healthy people against the others. --tiny has too few of them for a target."""
-    people, folds = preprocessed("ixi-ages", size(None, 5)), size(5, 1)
+    people, folds = preprocessed("ixi-ages")[: size(None, 5)], size(5, 1)
     tables = [people[fold::5] for fold in range(folds)]
     found = pd.concat(structures_against(people.drop(one.index), one, folder) for one in tables)
     outside = ~found.centile.between(2.5, 97.5)
@@ -150,7 +134,7 @@ def norms(folder):
     significant = found.groupby("participant_id").p_corrected.min() < 0.05
     accuracy("Healthy: % with a significant structure", 100 * significant.mean(), at_most=8)
     if not TINY:
-        others = preprocessed("oasis", None)
+        others = preprocessed("oasis")
         found = structures_against(people, others[others.participant_id.str.startswith("OAS10117")], folder)
         ventricles = found[
             found.structure.str.endswith("Lateral-Ventricle") & (found.measure == "volume_mm3")

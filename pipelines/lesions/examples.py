@@ -97,10 +97,10 @@ def _files(folder, controls, others, lesioned, copies):
     return [(file(copy, row), row) for copy, row in tasks]
 
 
-def real_scans(data, folder):
-    """Four in five of the IXI scans, and the first ten of a second scanner. The rest are left for testing."""
+def real_scans(data, folder, split):
+    """Four in five of the IXI scans, and ten of a second scanner. `split`, from 0 to 2, says which."""
     ixi, second = (read_cohort(data / name / "cohort.tsv") for name in ("ixi-ages", "second-scanner"))
-    chosen = [name for row, name in enumerate(ixi.ids) if row % 5], second.ids[:10]
+    chosen = [name for row, name in enumerate(ixi.ids) if row % 5 != split], second.ids[10 * split :][:10]
     people = []
     for name, cohort, ids in zip(("controls", "second"), (ixi, second), chosen, strict=True):
         frugal.preprocess(cohort.path, folder / name, participant_label=ids, no_atlas=True, settings=SETTINGS)

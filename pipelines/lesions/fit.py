@@ -12,8 +12,8 @@ from frugal_cli.anomaly.lesions.rule import LesionRule
 from frugal_cli.io.study.lesion_rule import SHIPPED, write_lesion_rule
 
 
-def examples_from(data, work):
-    scans = [(*scan, 0) for scan in real_scans(data, work / "real")]
+def examples_from(data, work, split):
+    scans = [(*scan, 0) for scan in real_scans(data, work / f"real-{split}", split)]
     scans += [(*scan, feature) for scan in phantoms(work / "phantoms") for feature in range(3)]
     return [Example(*scan, seed) for seed, scan in enumerate(scans)]
 
@@ -37,5 +37,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("work", type=Path)
     parser.add_argument("-o", "--out", type=Path, default=SHIPPED)
+    parser.add_argument("--split", type=int, default=0, choices=range(3), help="which people it learns from")
     arguments = parser.parse_args()
-    write_lesion_rule(arguments.out, fit_rule(examples_from(arguments.data, arguments.work.resolve())))
+    examples = examples_from(arguments.data, arguments.work.resolve(), arguments.split)
+    write_lesion_rule(arguments.out, fit_rule(examples))
