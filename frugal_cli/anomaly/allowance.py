@@ -11,7 +11,7 @@ from frugal_cli.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class ScannerAllowance:
-    """Chosen on the 30 people of OpenNeuro ds002748 against 100 of IXI. A published model saves its own."""
+    """Chosen on OpenNeuro ds002748 and OASIS, against IXI. A published model saves its own."""
 
     # The mean and SD, over scanners, of the rise in the log of a healthy person's median score.
     median_shift: tuple[float, float] = (0.4, 0.2)

@@ -26,7 +26,7 @@ SPATIAL = {"features": "t1w", "spatial": True, "settings": QUIET}
 LOCAL_CONTROLS = size(10, 3)
 AGE_BANDS = [0, 35, 60, 120]
 TINY_ROWS = {"ixi-ages": 13, "patients": 1, "second-scanner": 4, "oasis": 1}
-# Most constants were chosen on the first set of patients. docs/anomalies.md says which saw the second.
+# The defaults were chosen on both sets. The manual's figures are those of tuning/outlines.py.
 PATIENTS = size(("patients", "more-patients"), ("patients",))
 # The lowest Dice and share of lesions found, and the most false pieces. A tiny run has one glioma.
 LESION_TARGETS = size(
@@ -115,29 +115,33 @@ def against_truth(out, patient):
 
 
 @functools.cache
-def model():
+def model(name="model"):
     """From the four in five IXI scans that the lesion rule learnt from."""
     controls = preprocessed("ixi-ages")
-    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), KEPT / "model", **SPATIAL)
+    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), KEPT / name, **SPATIAL)
+
+
+def record_lesions(model, source, work):
+    patients = preprocessed(source)
+    for name, contrasts in (("T1w", None), ("T1w and FLAIR", "flair")):
+        detected(model, patients, work / "lesions", within_subject=contrasts)
+        scored = pd.DataFrame([against_truth(work / "lesions", one) for one in patients.itertuples()])
+        for group, rows in scored.groupby(patients.group):
+            (least_dice, least_found, most_false), means = LESION_TARGETS[name, group], rows.mean()
+            title = f"{source}, {len(rows)} with {group}, {name}: Dice"
+            accuracy(title, means.dice, at_least=least_dice, flair_threshold=means.threshold_dice)
+            accuracy("  median volume error", rows.volume_error.median())
+            accuracy("  lesions found", means.lesions_found, at_least=least_found)
+            accuracy("  false pieces", means.false_pieces, at_most=most_false)
 
 
 def lesions(work):
     for source in PATIENTS:
-        patients = preprocessed(source)
-        for name, contrasts in (("T1w", None), ("T1w and FLAIR", "flair")):
-            detected(model(), patients, work / "lesions", within_subject=contrasts)
-            scored = pd.DataFrame([against_truth(work / "lesions", one) for one in patients.itertuples()])
-            for group, rows in scored.groupby(patients.group):
-                (least_dice, least_found, most_false), means = LESION_TARGETS[name, group], rows.mean()
-                title = f"{source}, {len(rows)} with {group}, {name}: Dice"
-                accuracy(title, means.dice, at_least=least_dice, flair_threshold=means.threshold_dice)
-                accuracy("  median volume error", rows.volume_error.median())
-                accuracy("  lesions found", means.lesions_found, at_least=least_found)
-                accuracy("  false pieces", means.false_pieces, at_most=most_false)
+        record_lesions(model(), source, work)
 
 
 def healthy(work):
-    """People that the lesion rule has not seen. It has seen nobody from the scanner of OASIS."""
+    """The lesion rule has not seen these people, but constants were chosen on them: see tuning/healthy.py."""
     groups = {
         "ixi-ages": slice(None, None, 5),
         "second-scanner": slice(LOCAL_CONTROLS, None),
@@ -168,9 +172,10 @@ def with_spheres(raw, subject, rng):
 
 def curve(work):
     """The share of spheres found by size and contrast. Each must pass family-wise, as if it were alone."""
-    raw, rng = table(real_data() / "second-scanner/cohort.tsv"), np.random.default_rng(0)
-    people, found = preprocessed("second-scanner")[LOCAL_CONTROLS:], []
-    marked, truths = raw.loc[people.index].copy(), []
+    people, found, rng = preprocessed("oasis"), [], np.random.default_rng(0)
+    people = people.loc[people.index.repeat(size(2, 1))]
+    marked, truths = table(real_data() / "oasis/cohort.tsv").loc[people.index].drop(columns="truth"), []
+    marked = marked.reset_index(drop=True).assign(participant_id=[f"draw{n}" for n in range(len(people))])
     for person, subject in zip(marked.itertuples(), people.itertuples(), strict=True):
         image, spheres = with_spheres(person, subject, rng)
         marked.loc[person.Index, "t1w"] = path = str(work / f"{person.participant_id}.nii")
@@ -213,9 +218,8 @@ def with_faint_lesions(subject, rng):
     return nib.Nifti1Image(values * (1 - np.float32(0.12) * balls), image.affine), balls[brain]
 
 
-def scanner(work):
-    controls, others = preprocessed("ixi-ages"), preprocessed("second-scanner")
-    local, tested, rng = others[:LOCAL_CONTROLS], others[LOCAL_CONTROLS:], np.random.default_rng(0)
+def record_scanner(local, tested, work):
+    controls, rng = preprocessed("ixi-ages"), np.random.default_rng(0)
     marked, truth = tested.copy(), []
     for subject in tested.itertuples():
         image, balls = with_faint_lesions(subject, rng)
@@ -235,6 +239,11 @@ def scanner(work):
         scores = [map_of(work / "marked", one, "score")[voxels(one.mask) > 0] for one in tested.itertuples()]
         precision = average_precision_score(np.concatenate(truth)[::7], np.concatenate(scores)[::7])
         accuracy("  average precision on faint lesions", precision, at_least=size(target, 0.1))
+
+
+def scanner(work):
+    people = preprocessed("second-scanner")
+    record_scanner(people[:LOCAL_CONTROLS], people[LOCAL_CONTROLS:], work)
 
 
 def band_width(model, rows):

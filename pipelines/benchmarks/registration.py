@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from frugal_cli.io.formats.images import open_image, write_image
 from frugal_cli.io.study.atlases import read_atlas, read_template
+from frugal_cli.io.study.cohorts import read_cohort
 from frugal_cli.mri.anat.brain import template_mask
 from frugal_cli.mri.registration.coordinate_maps import CoordinateMap
 from frugal_cli.mri.registration.template import normalise
@@ -116,9 +117,15 @@ def heads(folder):
     os.environ["NILEARN_DATA"] = str(data / "nilearn-cache")
     atlas, _ = read_atlas(None)
     results = {name: [] for name in ["frugal", *(peer for peer in peers if installed(python, peer))]}
-    for path in sorted((data / "ixi-raw").glob("*_T1w.nii.gz"))[: options.subjects]:
-        scan = read_upright(open_image(path))
-        labels = open_image(path.with_name(path.name.replace("T1w", "dlmuse")))
+    cohort = read_cohort(data / "ixi-labels")
+    # The settings were chosen on the scans of ixi-raw.
+    unseen = [
+        pair
+        for pair in zip(cohort.files("t1w"), cohort.files("truth"), strict=True)
+        if pair[0].parent.name != "ixi-raw"
+    ]
+    for path, labels_path in unseen[: options.subjects]:
+        scan, labels = read_upright(open_image(path)), open_image(labels_path)
         truth = Volume(labels.read_labels(onto=scan.grid), scan.grid)
         if options.stripped:
             scan = scan.with_data(scan.data * (truth.data > 0))
@@ -143,6 +150,6 @@ def heads(folder):
 if __name__ == "__main__":
     parser.add_argument("--peer-python", default=sys.executable, help="the interpreter that has the peers")
     parser.add_argument("--peers", nargs="*", choices=PEERS, help=f"default: {' '.join(USUAL_PEERS)}")
-    parser.add_argument("--subjects", type=int, default=size(12, 1), help="how many scans, up to 12")
+    parser.add_argument("--subjects", type=int, default=size(12, 1), help="how many scans, up to 88")
     parser.add_argument("--stripped", action="store_true", help="remove the skull first, for all programs")
     main(heads)

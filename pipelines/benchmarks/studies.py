@@ -50,9 +50,10 @@ def morphometry(folder):
     accuracy(f"  runs that find anything, of {SHUFFLES} with ages shuffled", found, at_most=4)
 
 
-def lesion_mapping(folder):
-    scans = raw(folder, "patients", "more-patients", rows=size(None, 1))
-    maps = frugal_cli.examine(scans, folder / "maps", no_atlas=True, template_space=True, settings=QUIET)
+def record_frequency(folder, *sources, settings=QUIET):
+    """It returns the gliomas of these `sources` on the template, and their raters' masks there."""
+    scans = raw(folder, *sources, rows=size(None, 1))
+    maps = frugal_cli.examine(scans, folder / "maps", no_atlas=True, template_space=True, settings=settings)
     people, brain = table(maps.path("cohort_template.tsv")), read_template().brain
     truths, inside = np.array([voxels(path) > 0 for path in people.truth]), brain.data > 0.5
     agreement = np.corrcoef(voxels(maps.path("frequency.nii.gz"))[inside], truths.mean(axis=0)[inside])[0, 1]
@@ -61,6 +62,11 @@ def lesion_mapping(folder):
         agreement,
         at_least=size(0.9, 0.6),
     )
+    return people, truths
+
+
+def lesion_mapping(folder):
+    (people, truths), brain = record_frequency(folder, "patients", "more-patients"), read_template().brain
     if len(people) == 1:
         return
     # The score follows the raters' share of a ball, at the place where most patients have a lesion.

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import main, real_data
+from harness import accuracy, main, real_data
 from search import Search, applied
 from segmentation import CLASSES, CORTEX, DEEP, agreement_with, in_parallel, read_scans, record_manual
 
@@ -41,7 +41,11 @@ def manual_labels(_):
         return names.assign(scores=in_parallel(partial(scored, choice), scans, "Segmenting"))
 
     rows = pd.concat(Search(GRID, measure, merit).left_out([name] for name in names.person.unique()))
-    record_manual(rows.scan, np.stack(rows.scores))
+    record_manual(rows.scan, scores := np.stack(rows.scores))
+    accuracy(f"  mean Dice of {rows.scan.iloc[0]}, SAMSEG's scan", scores[0, 0, DEEP].mean())
+    ratios = np.mean(scores[:, 1] / np.maximum(scores[:, 2], 1), axis=0)
+    for place in (*DEEP, CLASSES.index(CORTEX)):
+        accuracy(f"  {CLASSES[place].words}: our volume over the manual one", ratios[place])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python pipelines/papers/oudoumanessah2023_table1 WORK [--redo METHOD ...]
 
-FRUGAL_TEST_DATA names the folder with `ixi-ages` and `patients`. WORK keeps the preprocessed scans and
+FRUGAL_TEST_DATA names the folder with `ixi-ages` and `more-patients`. WORK keeps the preprocessed scans and
 each method's results, and only what is missing is computed. The networks need the [networks] extra.
 """
 
@@ -190,7 +190,7 @@ def main():
     work, data = options.work.resolve(), Path(os.environ["FRUGAL_TEST_DATA"]).resolve()
     work.mkdir(parents=True, exist_ok=True)
     controls = preprocessed(read_subjects(data / "ixi-ages/cohort.tsv"), work / "controls")
-    raw = {one["participant_id"]: one for one in read_subjects(data / "patients/cohort.tsv")}
+    raw = {one["participant_id"]: one for one in read_subjects(data / "more-patients/cohort.tsv")}
     patients = [raw[one["participant_id"]] | one for one in preprocessed(raw.values(), work / "patients")]
     tested = controls[::5] + patients
     reference = [one for one in controls if one not in tested]
