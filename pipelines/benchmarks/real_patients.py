@@ -1,6 +1,6 @@
 """The main job from raw scans: real and added lesions, other scanners, and age. Needs FRUGAL_TEST_DATA.
 
-About 170 scans are preprocessed first.
+About 170 scans are preprocessed first. --work keeps them for the next run.
 """
 
 import functools
@@ -50,11 +50,16 @@ def table(path):
     return rows.map(lambda cell: str(path.parent / cell) if str(cell).endswith(".nii.gz") else cell)
 
 
+def kept(name):
+    """Scripts that import this one have no --work."""
+    return getattr(options, "work", KEPT).resolve() / name
+
+
 def preprocessed(name):
     raw = table(real_data() / name / "cohort.tsv")[: size(None, TINY_ROWS.get(name))]
     scans, quick = raw.drop(columns="truth", errors="ignore"), size({}, {"denoise_t1w": False})
-    frugal_cli.preprocess(scans, KEPT / name, no_atlas=True, settings=QUIET, **quick)
-    done = table(KEPT / name / "cohort.tsv")
+    frugal_cli.preprocess(scans, kept(name), no_atlas=True, settings=QUIET, **quick)
+    done = table(kept(name) / "cohort.tsv")
     return done.merge(raw[["participant_id", "truth"]]) if "truth" in raw else done
 
 
@@ -118,7 +123,7 @@ def against_truth(out, patient):
 def model(name="model"):
     """From the four in five IXI scans that the lesion rule learnt from."""
     controls = preprocessed("ixi-ages")
-    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), KEPT / name, **SPATIAL)
+    return frugal_cli.fit_reference(controls.drop(controls.index[::5]), kept(name), **SPATIAL)
 
 
 def record_lesions(model, source, work):
@@ -141,7 +146,7 @@ def lesions(work):
 
 
 def healthy(work):
-    """The lesion rule has not seen these people, but constants were chosen on them: see tuning/healthy.py."""
+    """The lesion rule has not seen these people, but constants were chosen on the first two groups."""
     groups = {
         "ixi-ages": slice(None, None, 5),
         "second-scanner": slice(LOCAL_CONTROLS, None),
@@ -300,5 +305,6 @@ def age(work):
 
 
 if __name__ == "__main__":
+    parser.add_argument("--work", type=Path, default=KEPT, help="a folder for the preprocessed scans")
     parser.add_argument("--figure", type=Path, help="where to draw the curve")
     main(lesions, unseen, healthy, curve, scanner, adapting, age)
