@@ -21,9 +21,8 @@ def raw(folder, *names, rows):
     return folder / "raw.tsv"
 
 
-def morphometry(folder):
-    scans, flags = raw(folder, "ixi-ages", rows=size(None, 6)), ("--no-atlas", "--template-space")
-    steps = [run_frugal("preprocess", scans, *flags, out=folder / "cohort")[1]]
+def record_morphometry(scans, folder):
+    steps = [run_frugal("preprocess", scans, "--no-atlas", "--template-space", out=folder / "cohort")[1]]
     listed, flags = (
         folder / "cohort/cohort_template.tsv",
         [f"--{key}={value}" for key, value in AGE_TEST.items()],
@@ -48,6 +47,10 @@ def morphometry(folder):
 
     found = sum(map(finds_anything, range(SHUFFLES)))
     accuracy(f"  runs that find anything, of {SHUFFLES} with ages shuffled", found, at_most=4)
+
+
+def morphometry(folder):
+    record_morphometry(raw(folder, "ixi-ages", rows=size(None, 6)), folder)
 
 
 def record_frequency(folder, *sources, settings=QUIET):

@@ -1,13 +1,17 @@
-"""Healthy people that no constant of the findings or of the voxel-wise maps was chosen on."""
+"""Healthy people that no constant of the findings, the voxel-wise maps or the registration was chosen on."""
 
 import subprocess
 import sys
 from unittest.mock import patch
 
+import numpy as np
 from harness import KEPT, ROOT, accuracy, main, real_data
-from real_patients import LOCAL_CONTROLS, SPATIAL, detected, preprocessed, record_scanner
+from real_patients import LOCAL_CONTROLS, SPATIAL, detected, preprocessed, record_scanner, table
+from studies import record_morphometry
 
 import frugal_cli
+from frugal_cli.anomaly.lesions.rule import LesionRule
+from frugal_cli.workflows.shared import reference_options
 
 SPLIT = 1
 
@@ -19,7 +23,10 @@ def findings(folder):
         subprocess.run([*fit, "--split", str(SPLIT), "-o", rule], check=True)
     ixi = preprocessed("ixi-ages")
     groups = {"IXI": ixi[SPLIT::5], "ds002748": preprocessed("second-scanner")[:LOCAL_CONTROLS]}
-    with patch("frugal_cli.io.study.lesion_rule.SHIPPED", rule):
+    with (
+        np.load(rule) as saved,
+        patch.object(reference_options, "read_lesion_rule", lambda: LesionRule(**saved)),
+    ):
         model = frugal_cli.fit_reference(ixi.drop(groups["IXI"].index), folder / "model", **SPATIAL)
     for name, people in groups.items():
         found = detected(model, people, folder / name)
@@ -32,5 +39,11 @@ def scanner(folder):
     record_scanner(people[-LOCAL_CONTROLS:], people[:LOCAL_CONTROLS], folder)
 
 
+def morphometry(folder):
+    people = table(real_data() / "ixi-ages/cohort.tsv")
+    people[~people.t1w.str.contains("/ixi-raw/")].to_csv(folder / "raw.tsv", sep="\t", index=False)
+    record_morphometry(folder / "raw.tsv", folder)
+
+
 if __name__ == "__main__":
-    main(findings, scanner)
+    main(findings, scanner, morphometry)

@@ -192,7 +192,8 @@ def main():
     controls = preprocessed(read_subjects(data / "ixi-ages/cohort.tsv"), work / "controls")
     raw = {one["participant_id"]: one for one in read_subjects(data / "more-patients/cohort.tsv")}
     patients = [raw[one["participant_id"]] | one for one in preprocessed(raw.values(), work / "patients")]
-    tested = controls[::5] + patients
+    # Constants were chosen on the first fifth. The lesion rule, which the score does not use, saw this one.
+    tested = controls[1::5] + patients
     reference = [one for one in controls if one not in tested]
     for method in options.redo:
         shutil.rmtree(work / method, ignore_errors=True)
